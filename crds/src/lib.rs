@@ -1,0 +1,1 @@
+//! The CosmosAccount and Container resources.

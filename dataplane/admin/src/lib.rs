@@ -1,0 +1,1 @@
+//! The admin API of a node, and the certificates that guard it.

@@ -1,0 +1,1 @@
+//! A signed REST client that never retries.

@@ -1,0 +1,1 @@
+//! Checks a history of operations against the consistency promises.

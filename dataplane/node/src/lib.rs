@@ -1,0 +1,1 @@
+//! Drives replication with threads, a disk and sockets.

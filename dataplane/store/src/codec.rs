@@ -1,0 +1,30 @@
+//! The encoding of row values.
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Result, StoreError};
+
+/// Compact, for rows that are written often. Adding a field to such a type changes the format.
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
+    let size = postcard::experimental::serialized_size(value).expect("row types have a postcard encoding");
+    postcard::to_extend(value, Vec::with_capacity(size)).expect("row types have a postcard encoding").into()
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    postcard::from_bytes(bytes).map_err(|error| corrupt::<T>(&error))
+}
+
+/// Self-describing, for rows that are written seldom and gain fields over time.
+pub fn encode_json<T: Serialize>(value: &T) -> Bytes {
+    serde_json::to_vec(value).expect("row types have a JSON encoding").into()
+}
+
+pub fn decode_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    serde_json::from_slice(bytes).map_err(|error| corrupt::<T>(&error))
+}
+
+fn corrupt<T>(error: &dyn std::fmt::Display) -> StoreError {
+    StoreError::Corrupt(format!("a row does not hold a {}: {error}", std::any::type_name::<T>()))
+}

@@ -1,0 +1,34 @@
+//! The items that readers see.
+
+use orrery_model::{Epk, Item};
+
+use crate::derived::Derived;
+use crate::{KeyReader, Result, RowKey, Staged, Table, View, codec};
+
+pub fn row_key(table: Table, key: &Epk, id: &str) -> RowKey {
+    table.key().epk(key).raw(id.as_bytes())
+}
+
+/// The inverse of [`row_key`].
+pub fn locate(row_key: &[u8]) -> Result<(Epk, String)> {
+    let mut reader = KeyReader::new(row_key);
+    Ok((reader.epk()?, reader.text()?.to_owned()))
+}
+
+/// Finds an item whether or not it has expired.
+pub fn get(view: &dyn View, key: &Epk, id: &str) -> Result<Option<Item>> {
+    view.get(&row_key(Table::Item, key, id))?.map(|value| codec::decode(&value)).transpose()
+}
+
+/// Replaces `before`, which must be what is stored, and updates the derived tables with it.
+pub fn write(
+    rows: &mut Staged<'_>,
+    derived: &Derived,
+    key: &Epk,
+    id: &str,
+    before: Option<&Item>,
+    after: Option<&Item>,
+) -> Result<()> {
+    rows.set(row_key(Table::Item, key, id), after.map(codec::encode));
+    derived.update(rows, key, id, before, after)
+}

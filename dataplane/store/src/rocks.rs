@@ -1,0 +1,195 @@
+//! The disk of a real node: one RocksDB database, so that one fsync serves every replica.
+//!
+//! Raft logs have a column family of their own, because their rows are written once and soon cleared. Both families
+//! share the write-ahead log, which is what keeps batches in order across a crash.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rocksdb::{
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, ErrorKind, Options,
+    ReadOptions, Snapshot, WriteBatch, WriteOptions,
+};
+
+use crate::disk::Step;
+use crate::{Batch, Direction, Disk, KeyRange, Result, Rows, Space, StoreError, View};
+
+const STATE: &str = "default";
+const LOG: &str = "log";
+const PREFIX_BYTES: usize = 4;
+
+#[derive(Clone, Copy, Debug)]
+pub struct RocksOptions {
+    /// Shared among the memtables and the block cache.
+    pub memory_bytes: usize,
+}
+
+impl Default for RocksOptions {
+    fn default() -> RocksOptions {
+        RocksOptions { memory_bytes: 256 << 20 }
+    }
+}
+
+pub struct RocksDisk {
+    db: Arc<DB>,
+}
+
+impl RocksDisk {
+    pub fn open(folder: &Path, options: RocksOptions) -> Result<RocksDisk> {
+        let memory = options.memory_bytes;
+        let mut tables = BlockBasedOptions::default();
+        tables.set_block_cache(&Cache::new_lru_cache(memory / 2));
+        tables.set_block_size(16 << 10);
+        tables.set_cache_index_and_filter_blocks(true);
+        tables.set_pin_l0_filter_and_index_blocks_in_cache(true);
+
+        let mut log = Options::default();
+        log.set_block_based_table_factory(&tables);
+        log.set_compression_type(DBCompressionType::None);
+        log.set_write_buffer_size(memory / 16);
+
+        tables.set_bloom_filter(10.0, false);
+        let mut state = Options::default();
+        state.set_block_based_table_factory(&tables);
+        state.set_compression_type(DBCompressionType::Lz4);
+        state.set_write_buffer_size(memory / 8);
+        state.set_max_write_buffer_number(3);
+
+        let mut database = Options::default();
+        database.create_if_missing(true);
+        database.create_missing_column_families(true);
+        database.set_max_total_wal_size(memory as u64 / 2);
+        database.set_max_open_files(512);
+        database.set_keep_log_file_num(3);
+        database.set_max_log_file_size(4 << 20);
+        database.set_manifest_preallocation_size(64 << 10);
+        database.set_max_file_opening_threads(1);
+
+        let families = [ColumnFamilyDescriptor::new(STATE, state), ColumnFamilyDescriptor::new(LOG, log)];
+        Ok(RocksDisk { db: Arc::new(DB::open_cf_descriptors(&database, folder, families)?) })
+    }
+}
+
+impl Disk for RocksDisk {
+    fn write(&self, batch: Batch, sync: bool) -> Result<()> {
+        let mut rocks = WriteBatch::default();
+        let (state, log) = (family(&self.db, Space::Node), family(&self.db, Space::Log(0)));
+        let mut full_key = Vec::new();
+        for (space, step) in batch.steps {
+            let family = if matches!(space, Space::Log(_)) { log } else { state };
+            match step {
+                Step::Set(key, value) => {
+                    full_key.clear();
+                    full_key.extend_from_slice(&prefix(space));
+                    full_key.extend_from_slice(&key);
+                    match value {
+                        Some(value) => rocks.put_cf(family, &full_key, value),
+                        None => rocks.delete_cf(family, &full_key),
+                    }
+                }
+                Step::Clear(range) => {
+                    rocks.delete_range_cf(family, prefixed(space, &range.start), prefixed(space, &range.end));
+                }
+            }
+        }
+        let mut options = WriteOptions::default();
+        options.set_sync(sync);
+        Ok(self.db.write_opt(rocks, &options)?)
+    }
+
+    fn live(&self, space: Space) -> Arc<dyn View> {
+        Arc::new(RocksView { pinned: Pinned::new(self.db.clone(), |_| None), space })
+    }
+
+    fn snapshot(&self, space: Space) -> Arc<dyn View> {
+        Arc::new(RocksView { pinned: Pinned::new(self.db.clone(), |db| Some(db.snapshot())), space })
+    }
+}
+
+type MaybeSnapshot<'a> = Option<Snapshot<'a>>;
+
+self_cell::self_cell!(
+    struct Pinned {
+        owner: Arc<DB>,
+        #[covariant]
+        dependent: MaybeSnapshot,
+    }
+);
+
+struct RocksView {
+    pinned: Pinned,
+    space: Space,
+}
+
+impl RocksView {
+    fn read_options(&self) -> ReadOptions {
+        let mut options = ReadOptions::default();
+        if let Some(snapshot) = self.pinned.borrow_dependent() {
+            options.set_snapshot(snapshot);
+        }
+        options
+    }
+}
+
+impl View for RocksView {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let db = self.pinned.borrow_owner();
+        let value = db.get_pinned_cf_opt(family(db, self.space), prefixed(self.space, key), &self.read_options())?;
+        Ok(value.map(|value| Bytes::copy_from_slice(&value)))
+    }
+
+    fn scan(&self, range: &KeyRange, direction: Direction) -> Rows<'_> {
+        if range.is_empty() {
+            return Box::new(std::iter::empty());
+        }
+        let db = self.pinned.borrow_owner();
+        let mut options = self.read_options();
+        options.set_iterate_lower_bound(prefixed(self.space, &range.start));
+        options.set_iterate_upper_bound(prefixed(self.space, &range.end));
+        let mut cursor = db.raw_iterator_cf_opt(family(db, self.space), options);
+        let (mut started, mut finished) = (false, false);
+        Box::new(std::iter::from_fn(move || {
+            if finished {
+                return None;
+            }
+            match (std::mem::replace(&mut started, true), direction) {
+                (false, Direction::Forward) => cursor.seek_to_first(),
+                (false, Direction::Backward) => cursor.seek_to_last(),
+                (true, Direction::Forward) => cursor.next(),
+                (true, Direction::Backward) => cursor.prev(),
+            }
+            let Some((key, value)) = cursor.item() else {
+                finished = true;
+                return cursor.status().err().map(|error| Err(error.into()));
+            };
+            Some(Ok((Bytes::copy_from_slice(&key[PREFIX_BYTES..]), Bytes::copy_from_slice(value))))
+        }))
+    }
+}
+
+fn family(db: &DB, space: Space) -> &ColumnFamily {
+    let name = if matches!(space, Space::Log(_)) { LOG } else { STATE };
+    db.cf_handle(name).expect("both column families are created on opening")
+}
+
+fn prefix(space: Space) -> [u8; PREFIX_BYTES] {
+    match space {
+        Space::Node => u32::MAX,
+        Space::Log(number) | Space::State(number) => number,
+    }
+    .to_be_bytes()
+}
+
+fn prefixed(space: Space, key: &[u8]) -> Vec<u8> {
+    [&prefix(space), key].concat()
+}
+
+impl From<rocksdb::Error> for StoreError {
+    fn from(error: rocksdb::Error) -> StoreError {
+        match error.kind() {
+            ErrorKind::Corruption => StoreError::Corrupt(error.into_string()),
+            _ => StoreError::Io(error.into_string()),
+        }
+    }
+}
