@@ -1,3 +1,82 @@
-//! A multi-region document database for the Azure Cosmos DB SDKs.
+//! The `orrery` binary. Each subcommand is a module with `Args` and `run`; this file only dispatches.
 
-fn main() {}
+mod supervised;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const AFTER_HELP: &str = "\
+Examples:
+  orrery dev                          One region on localhost:8081, with the emulator's key
+  orrery dev -f shop.yaml             The account and containers that the file describes
+  orrery fault cut \"West Europe\"      Cut a region off
+  orrery status                       See how far behind it is
+  orrery fault heal                   Let it catch up
+
+Exit status:
+  0  Success
+  1  The command failed, or `check` found a broken promise
+  2  The command line or a manifest is invalid
+  3  No `orrery dev` runs on that port";
+
+/// A multi-region document database for the Azure Cosmos DB SDKs
+#[derive(Parser)]
+#[command(name = "orrery", version, after_help = AFTER_HELP)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  orrery completions bash > ~/.local/share/bash-completion/completions/orrery")]
+    Completions { shell: clap_complete::Shell },
+}
+
+/// A failure with an exit status of its own. Any other error exits with 1.
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotRunning(String),
+}
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    supervised::die_with_supervisor();
+    let outcome = match command {
+        Command::Completions { shell } => completions(shell),
+    };
+    outcome.unwrap_or_else(|error| {
+        let _ = writeln!(std::io::stderr(), "error: {error:#}");
+        match error.downcast_ref() {
+            Some(Failure::Invalid(_)) => ExitCode::from(2),
+            Some(Failure::NotRunning(_)) => ExitCode::from(3),
+            None => ExitCode::FAILURE,
+        }
+    })
+}
+
+/// Runs an asynchronous subcommand on the main thread, with a worker for each core.
+fn block_on(command: impl Future<Output = anyhow::Result<ExitCode>>) -> anyhow::Result<ExitCode> {
+    tokio::runtime::Runtime::new()?.block_on(command)
+}
+
+/// Prints a line. Unlike `println!` it does not panic when the reader has gone, as after `| head`.
+fn say(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "orrery", &mut script);
+    say(String::from_utf8(script)?.trim_end());
+    Ok(ExitCode::SUCCESS)
+}
