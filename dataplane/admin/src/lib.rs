@@ -1,1 +1,22 @@
-//! The admin API of a node, and the certificates that guard it.
+//! How the operator, `orrery dev` and the drainer talk to a node, and the certificates that guard that port.
+//!
+//! This crate does not link RocksDB, so the operator can use it.
+
+mod bootstrap;
+mod client;
+mod dev_control;
+mod files;
+pub mod pki;
+
+pub use bootstrap::{Bootstrap, BootstrapError, FoundingRecord, bootstrap};
+pub use client::{AdminClient, AdminError, DrainReport, HubPartition, causes, endpoint};
+pub use dev_control::{DevControl, LinkFault};
+pub use pki::Credentials;
+
+/// The generated gRPC messages, clients and servers.
+pub mod proto {
+    tonic::include_proto!("orrery.v1");
+}
+
+/// The largest gRPC message that either side accepts: an envelope of 32 MiB, and the small ones coalesced with it.
+pub const MESSAGE_BYTES_MAX: usize = 34 << 20;
