@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use crate::key::{KeyHash, PartitionKeyDefinition};
 use crate::{ContainerId, EpkRange, Error, Reply, Timestamp};
 
 #[derive(Clone, Debug, Default)]
@@ -92,7 +93,7 @@ pub struct Container {
 impl Container {
     /// The key ranges that it starts with, in order.
     pub fn initial_ranges(&self) -> Vec<EpkRange> {
-        unimplemented!()
+        self.settings.partition_key.even_ranges(self.initial_partitions)
     }
 }
 
@@ -109,20 +110,6 @@ pub struct ContainerSettings {
     /// How long the all-versions change feed reaches back. `None` turns it off.
     pub change_retention_minutes: Option<u32>,
     pub drainer: Option<Drainer>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PartitionKeyDefinition {
-    pub paths: Vec<String>,
-    pub hash: KeyHash,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum KeyHash {
-    V1,
-    #[default]
-    V2,
-    Hierarchical,
 }
 
 /// Paths are as the REST protocol writes them. The default indexes every path.
