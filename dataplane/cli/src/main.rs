@@ -1,5 +1,8 @@
 //! The `orrery` binary. Each subcommand is a module with `Args` and `run`; this file only dispatches.
 
+mod control;
+mod fault;
+mod status;
 mod supervised;
 
 use std::io::Write;
@@ -34,6 +37,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Show the regions, hub, nodes, lag and conflicts of a running `dev`
+    Status(status::Args),
+    /// Cut, delay, stop or heal the regions and nodes of a running `dev`
+    Fault(fault::Args),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  orrery completions bash > ~/.local/share/bash-completion/completions/orrery")]
     Completions { shell: clap_complete::Shell },
@@ -52,6 +59,8 @@ fn main() -> ExitCode {
     let command = Cli::parse().command;
     supervised::die_with_supervisor();
     let outcome = match command {
+        Command::Status(args) => block_on(status::run(args)),
+        Command::Fault(args) => block_on(fault::run(args)),
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {
