@@ -1,0 +1,1 @@
+//! Tests that run the real binary, with a process for each node.
