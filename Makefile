@@ -1,0 +1,39 @@
+# Every target installs what it lacks. Everything is built as `--release --workspace`, so dependencies compile once.
+
+CARGO := scripts/cargo
+BUILT := $(or $(CARGO_TARGET_DIR),target)/release
+
+.PHONY: help dev test build lint bench kind dist clean
+
+help: ## List the targets
+	@sed -n 's/^\([a-z]*\):.*## /make \1:/p' Makefile | awk -F: '{ printf "%-12s %s\n", $$1, $$2 }'
+
+dev: build ## Run a two-region account on this machine, with an SDK demonstration to paste
+	@scripts/setup python
+	@scripts/show-demo
+	@bin/orrery dev -f manifests/dev.yaml $(ARGS)
+
+test: build ## Run the tests; ARGS=name runs those whose name has that in it
+	@scripts/setup python node prometheus
+	$(CARGO) test --release --workspace --locked --no-fail-fast $(ARGS)
+
+build: ## Leave optimised binaries in bin/
+	$(CARGO) build --release --workspace --locked
+	@mkdir -p bin
+	install "$(BUILT)/orrery" "$(BUILT)/orrery-operator" bin/
+
+lint: ## Check the format and run the linters of every language
+	@scripts/lint
+
+bench: build ## Run the benchmarks; ARGS=name runs one
+	@scripts/setup benchmark-peers
+	$(CARGO) bench --profile release --workspace --locked --bench '*' -- $(ARGS)
+
+kind: ## Build the image and install the chart on a kind cluster
+	@scripts/kind
+
+dist: build ## Pack the binaries, the chart and the manual into dist/
+	@scripts/dist
+
+clean: ## Remove what was built, except RocksDB and the SDKs in ~/.cache/orrery
+	rm -rf bin dist target tests/sdk/node_modules

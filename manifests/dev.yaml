@@ -1,0 +1,25 @@
+# What `make dev` runs. Edit it meanwhile: `orrery dev` follows.
+apiVersion: orrery.dev/v1alpha1
+kind: CosmosAccount
+metadata:
+  name: demo
+spec:
+  locations:
+    - locationName: East US 2
+      failoverPriority: 0
+    - locationName: West Europe
+      failoverPriority: 1
+  enableAutomaticFailover: true
+  consistencyPolicy:
+    defaultConsistencyLevel: Session
+  nodesPerRegion: 4
+---
+apiVersion: orrery.dev/v1alpha1
+kind: Container
+metadata:
+  name: orders
+spec:
+  account: demo
+  database: demo
+  partitionKey:
+    paths: [/customer]
