@@ -77,7 +77,7 @@ pub struct CosmosAccountSpec {
     /// Where the witness of a two-region account runs. It should not fail together with either region.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub witness: Option<Witness>,
-    /// The certificate that nodes show to clients and to each other. By default the operator issues and renews it.
+    /// The certificates that nodes show to clients and to each other. By default the operator issues and renews them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
     /// The account keys. By default the operator generates them.
@@ -332,11 +332,15 @@ pub struct Witness {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Tls {
-    /// A Secret of your own with `ca.crt`, `tls.crt` and `tls.key`. Whoever holds a client certificate from that
-    /// authority can administer the account, so use one that signs nothing else.
+    /// A Secret with your own certificate for port 8081: `tls.crt`, `tls.key` and, for the connection Secret, `ca.crt`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253))]
     pub secret_name: Option<String>,
+    /// A Secret with the `tls.crt` and `tls.key` of an authority to sign with, instead of a generated one. Whoever holds
+    /// a client certificate from it can administer the account, so it should sign nothing else.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub authority_secret_name: Option<String>,
     /// More host names or IP addresses for the generated certificate.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 32), inner(length(min = 1, max = 253)))]

@@ -61,7 +61,12 @@ fn description(schema: &Value) -> &str {
 
 fn type_name(schema: &Value) -> String {
     if let Some(values) = schema["enum"].as_array() {
-        return values.iter().filter_map(Value::as_str).map(|value| format!("`{value}`")).collect::<Vec<_>>().join(", ");
+        return values
+            .iter()
+            .filter_map(Value::as_str)
+            .map(|value| format!("`{value}`"))
+            .collect::<Vec<_>>()
+            .join(", ");
     }
     match schema["type"].as_str().unwrap_or_default() {
         "integer" if schema["maximum"].is_number() => format!("{} to {}", schema["minimum"], schema["maximum"]),

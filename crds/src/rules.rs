@@ -208,8 +208,8 @@ fn clusters() -> Vec<Rule> {
         rule(
             "spec",
             "!self.locations.exists(a, has(a.cluster)) ||
-                (has(self.tls) && has(self.tls.secretName) && has(self.keys) && has(self.keys.secretName))",
-            "clusters must share a certificate authority and keys: set tls.secretName and keys.secretName",
+                (has(self.tls) && has(self.tls.authoritySecretName) && has(self.keys) && has(self.keys.secretName))",
+            "clusters must share a certificate authority and keys: set tls.authoritySecretName and keys.secretName",
         ),
         rule(
             "spec",
@@ -259,12 +259,17 @@ fn fixed() -> Vec<Rule> {
 }
 
 fn spelling() -> Vec<Rule> {
-    let ids =
-        ["spec.database", "spec.id", "spec.storedProcedures[].id", "spec.triggers[].id", "spec.userDefinedFunctions[].id"]
-            .map(|scope| {
-                let message = "SDKs cannot address an id that holds / \\ ? or #, or ends in a space: remove that";
-                rule(scope, r"!self.matches('[/\\\\?#\\x00-\\x1f]| $')", message)
-            });
+    let ids = [
+        "spec.database",
+        "spec.id",
+        "spec.storedProcedures[].id",
+        "spec.triggers[].id",
+        "spec.userDefinedFunctions[].id",
+    ]
+    .map(|scope| {
+        let message = "SDKs cannot address an id that holds / \\ ? or #, or ends in a space: remove that";
+        rule(scope, r"!self.matches('[/\\\\?#\\x00-\\x1f]| $')", message)
+    });
     let paths = [
         "spec.partitionKey.paths[]",
         "spec.uniqueKeyPolicy.uniqueKeys[].paths[]",
@@ -276,10 +281,12 @@ fn spelling() -> Vec<Rule> {
         let message = "must be the path of a property, without wildcards: write /name or /address/city, for example";
         rule(scope, "self.matches('^(/[^/*?]+)+$')", message)
     });
-    let index_paths = ["spec.indexingPolicy.includedPaths[].path", "spec.indexingPolicy.excludedPaths[].path"].map(|scope| {
-        let message = "must start with / and end in /? or /*: write /name/? for one value, or /name/* for all below it";
-        rule(scope, "self.matches('^(/[^/]+)*/[*?]$')", message)
-    });
+    let index_paths =
+        ["spec.indexingPolicy.includedPaths[].path", "spec.indexingPolicy.excludedPaths[].path"].map(|scope| {
+            let message =
+                "must start with / and end in /? or /*: write /name/? for one value, or /name/* for all below it";
+            rule(scope, "self.matches('^(/[^/]+)*/[*?]$')", message)
+        });
     let distinct = [
         ("spec.storedProcedures", "id"),
         ("spec.triggers", "id"),

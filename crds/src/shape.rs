@@ -19,7 +19,8 @@ pub(crate) fn check(schema: &Value, value: &Value, path: &FieldPath, problems: &
         }
         ("string", Value::String(text)) => check_text(schema, text),
         ("integer", Value::Number(number)) if let Some(number) = number.as_i128() => {
-            outside(number, &schema["minimum"], &schema["maximum"]).map(|bound| format!("must be {bound}, not {number}"))
+            outside(number, &schema["minimum"], &schema["maximum"])
+                .map(|bound| format!("must be {bound}, not {number}"))
         }
         ("boolean", Value::Bool(_)) | ("int-or-string", Value::String(_)) => None,
         ("int-or-string", Value::Number(number)) if number.is_i64() => None,
@@ -36,7 +37,8 @@ fn check_fields(schema: &Value, fields: &Map<String, Value>, path: &FieldPath, p
         } else if let Some(known) = schema["properties"].as_object() {
             let known: Vec<&str> = known.keys().map(String::as_str).collect();
             misspelt.extend(nearest(name, &known));
-            problems.push(Problem { path: path.field(name), message: format!("unknown field; {}", hint(name, &known)) });
+            problems
+                .push(Problem { path: path.field(name), message: format!("unknown field; {}", hint(name, &known)) });
         }
     }
     for name in strings(&schema["required"]) {

@@ -4,6 +4,7 @@
 
 mod bootstrap;
 mod client;
+pub mod desired;
 mod dev_control;
 mod files;
 pub mod pki;
