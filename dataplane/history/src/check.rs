@@ -1,0 +1,201 @@
+//! Judges a history, one logical partition at a time.
+
+mod bits;
+mod feed;
+mod integrity;
+mod linearizability;
+mod multi_write;
+mod order;
+mod single_write;
+mod stranded;
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use orrery_model::ConsistencyLevel;
+
+use crate::history::{History, Item, Key, Operation, Outcome, Region, Snapshot, Value};
+use crate::report::{Promise, Report};
+
+/// Judging a logical partition takes up to cubic time in its operations. The workload stays far below this.
+const OPERATIONS_PER_KEY_MAX: usize = 1024;
+
+/// Holds every answer to the promises of the level that it was asked at. It needs no clock, so it is deterministic.
+pub fn check(history: &History) -> Report {
+    let mut report = Report::default();
+    let mut context = Context::new(history);
+    integrity::check_answers(&mut context, &mut report);
+    integrity::check_replicas(&context, &mut report);
+    if history.resolution.is_none() {
+        stranded::decide_fates(&mut context, &mut report);
+    }
+    let mut by_key: BTreeMap<Key, Vec<usize>> = BTreeMap::new();
+    for (index, operation) in history.operations.iter().enumerate() {
+        if context.fates[index] == Fate::Void {
+            continue;
+        }
+        by_key.entry(operation.key).or_default().push(index);
+        if context.is_acknowledged(index) {
+            context.acknowledged.entry(context.partition(operation.key)).or_default().push(index);
+        }
+    }
+    for (key, operations) in by_key {
+        let promises = context.promises(&operations);
+        promises.iter().for_each(|promise| report.tested(*promise));
+        if operations.len() > OPERATIONS_PER_KEY_MAX {
+            let reason = format!("{key} has more than {OPERATIONS_PER_KEY_MAX} operations");
+            promises.iter().for_each(|promise| report.undecided(*promise, reason.clone()));
+        } else if let Some(resolution) = history.resolution {
+            multi_write::check(&context, resolution, key, &operations, &mut report);
+        } else {
+            single_write::check(&context, key, &operations, &mut report);
+        }
+        feed::check_completeness(&context, key, &operations, &mut report);
+    }
+    report
+}
+
+/// How far an operation counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fate {
+    /// It changed nothing and showed nothing, or has already been reported.
+    Void,
+    Stands,
+    /// A write that a failover stranded.
+    Undone,
+    /// A write that a failover may have stranded.
+    Doubtful,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Partition {
+    Known(u32),
+    Alone(Key),
+}
+
+struct Context<'a> {
+    history: &'a History,
+    /// The operation that tried to store each value.
+    writers: HashMap<Value, usize>,
+    /// By operation.
+    fates: Vec<Fate>,
+    /// The acknowledged writes that stand, in the order in which they started.
+    acknowledged: BTreeMap<Partition, Vec<usize>>,
+}
+
+impl<'a> Context<'a> {
+    fn new(history: &'a History) -> Context<'a> {
+        let mut writers = HashMap::new();
+        for (index, operation) in history.operations.iter().enumerate() {
+            writers.extend(operation.changes().iter().filter_map(|change| Some((change.value()?, index))));
+        }
+        let fate = |operation: &Operation| match operation.outcome {
+            Outcome::Refused(_) => Fate::Void,
+            Outcome::Unknown | Outcome::Malformed(_) if operation.changes().is_empty() => Fate::Void,
+            _ => Fate::Stands,
+        };
+        Context { history, writers, fates: history.operations.iter().map(fate).collect(), acknowledged: BTreeMap::new() }
+    }
+
+    fn operation(&self, index: usize) -> &'a Operation {
+        &self.history.operations[index]
+    }
+
+    fn is_acknowledged(&self, index: usize) -> bool {
+        self.fates[index] == Fate::Stands && self.operation(index).outcome == Outcome::Applied
+    }
+
+    fn partition(&self, key: Key) -> Partition {
+        self.history.partitions.get(&key).map_or(Partition::Alone(key), |partition| Partition::Known(*partition))
+    }
+
+    /// The acknowledged writes to the key's physical partition that began after `after` and ended before `before`.
+    fn acknowledged_between(&self, key: Key, after: Duration, before: Duration) -> impl Iterator<Item = &'a Operation> {
+        let writes = self.acknowledged.get(&self.partition(key)).map_or(&[][..], Vec::as_slice);
+        let later = &writes[writes.partition_point(|index| self.operation(*index).start <= after)..];
+        let writes = later.iter().map(|index| self.operation(*index));
+        writes.take_while(move |write| write.start < before).filter(move |write| write.end < before)
+    }
+
+    /// Whether any region was offline at some moment of the interval.
+    fn any_offline(&self, from: Duration, until: Duration) -> bool {
+        self.history.outages.iter().any(|outage| outage.from <= until && from <= outage.until)
+    }
+
+    fn is_offline(&self, region: Region, from: Duration, until: Duration) -> bool {
+        let mut outages = self.history.outages.iter();
+        outages.any(|outage| outage.region == region && outage.from <= until && from <= outage.until)
+    }
+
+    fn never_returned(&self, region: Region) -> bool {
+        self.is_offline(region, Duration::MAX, Duration::MAX)
+    }
+
+    fn final_state(&self, key: Key) -> Option<Snapshot> {
+        let replica = self.history.replicas.first()?;
+        Some(std::array::from_fn(|item| Some(replica.items.get(&(key, item))?.value)))
+    }
+
+    /// Whether the conflicts feed holds the write of this value.
+    fn is_in_conflicts_feed(&self, value: Value) -> bool {
+        let feed = self.history.replicas.first().into_iter().flat_map(|replica| replica.conflicts.values());
+        feed.into_iter().any(|entry| entry.value == value && !entry.is_delete)
+    }
+
+    /// The promises that these operations of one logical partition put to the test.
+    fn promises(&self, operations: &[usize]) -> Vec<Promise> {
+        use ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session, Strong};
+        let mut levels = [false; ConsistencyLevel::ALL.len()];
+        let mut reads_feed = false;
+        for operation in operations.iter().map(|index| self.operation(*index)) {
+            levels[operation.level as usize] |= matches!(operation.outcome, Outcome::Saw(_));
+            reads_feed |= matches!(operation.outcome, Outcome::Changes(_));
+        }
+        let at = |level: ConsistencyLevel| levels[level as usize];
+        let history = self.history;
+        let snapshots = levels[ConsistentPrefix as usize..].contains(&true);
+        let sessions = at(Session) || at(Strong);
+        let bounded = at(BoundedStaleness) && history.staleness.is_some();
+        let in_hub = history.level == BoundedStaleness && history.resolution.is_none() && !history.tenures.is_empty();
+        let promises = [
+            (Promise::Durability, !history.replicas.is_empty()),
+            (Promise::ConsistentPrefix, snapshots),
+            (Promise::BatchAtomicity, snapshots),
+            (Promise::ReadYourWrites, sessions),
+            (Promise::MonotonicReads, sessions),
+            (Promise::MonotonicWrites, sessions),
+            (Promise::WritesFollowReads, sessions),
+            (Promise::NewestInRegion, at(BoundedStaleness)),
+            (Promise::StalenessWrites, bounded),
+            (Promise::StalenessAge, bounded),
+            (Promise::Linearizability, at(Strong) || at(BoundedStaleness) && in_hub),
+            (Promise::ChangeFeedOrder, reads_feed),
+        ];
+        promises.into_iter().filter_map(|(promise, tested)| tested.then_some(promise)).collect()
+    }
+}
+
+/// What a read showed, item by item.
+fn sightings(operation: &Operation) -> impl Iterator<Item = (Item, Option<Value>)> {
+    let (snapshot, changes): (&[Option<Value>], &[_]) = match &operation.outcome {
+        Outcome::Saw(snapshot) => (snapshot, &[]),
+        Outcome::Changes(changes) => (&[], changes),
+        _ => (&[], &[]),
+    };
+    let asked = |(item, _): &(Item, Option<Value>)| match operation.action {
+        crate::Action::Read(asked) => asked == *item,
+        _ => true,
+    };
+    snapshot.iter().copied().enumerate().filter(asked).chain(changes.iter().copied())
+}
+
+/// Whether the operation is a write that took effect, or may have.
+fn may_have_applied(operation: &Operation) -> bool {
+    matches!(operation.outcome, Outcome::Applied | Outcome::Unknown | Outcome::Malformed(_))
+        && !operation.changes().is_empty()
+}
+
+/// The latest moment at which the operation can have taken effect.
+fn deadline(operation: &Operation) -> Duration {
+    if matches!(operation.outcome, Outcome::Unknown | Outcome::Malformed(_)) { Duration::MAX } else { operation.end }
+}

@@ -1,0 +1,400 @@
+//! The promises of an account with multi-region writes.
+//!
+//! There is no one order of writes that every read sees a prefix of: a region shows its tentative writes early, and
+//! some of them lose. What does hold is that the hub gives its verdicts in an order which follows each origin's own,
+//! and each session's. So the question put to a read is whether it shows a version that is *obsolete*: one whose verdict
+//! came before that of a write which the read must reflect, and which cannot have beaten that write.
+//!
+//! A failover has verdicts given again, in a new order. So across an outage only each origin's own order is relied on.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session};
+
+use super::bits::Matrix;
+use super::{Context, deadline, feed, may_have_applied, sightings};
+use crate::history::{Change, ITEMS, Item, Key, Operation, Outcome, Resolution, Value};
+use crate::report::{Counterexample, Promise, Report, describe_item, describe_snapshot};
+
+/// One change of one write. Writes are numbered by their place in [`Case::writes`].
+#[derive(Clone, Copy)]
+struct Version {
+    write: usize,
+    change: Change,
+}
+
+struct Case<'a> {
+    context: &'a Context<'a>,
+    resolution: Resolution,
+    /// The writes that may have been applied, with their indexes in the history, in the order in which they started.
+    writes: Vec<(usize, &'a Operation)>,
+    versions: [Vec<Version>; ITEMS],
+    by_value: HashMap<Value, Version>,
+    /// For each write, those that its own region had acknowledged before it began.
+    by_origin: Matrix,
+    /// Adds those that it was conditional on, and the earlier writes of its session.
+    by_session_writes: Matrix,
+    /// Adds those that its session had read.
+    by_session: Matrix,
+}
+
+/// Why a read is wrong: it had to reflect `required`, and so `newer`, but shows the item as it was before.
+struct Evidence {
+    required: usize,
+    newer: usize,
+    shown: Option<Version>,
+}
+
+pub fn check(context: &Context<'_>, resolution: Resolution, key: Key, operations: &[usize], report: &mut Report) {
+    let case = Case::new(context, resolution, operations);
+    let mut earlier_reads: Vec<(usize, &Operation)> = Vec::new();
+    for (index, read) in operations.iter().map(|index| (*index, context.operation(*index))) {
+        if matches!(read.outcome, Outcome::Saw(_)) && read.level >= ConsistentPrefix {
+            case.check_snapshot(index, report);
+            match read.level {
+                Session => case.check_session(index, &earlier_reads, report),
+                BoundedStaleness => case.check_staleness(index, report),
+                _ => {}
+            }
+            earlier_reads.extend((read.level >= Session).then_some((index, read)));
+        }
+    }
+    case.check_feed_order(operations, report);
+    case.check_accounting(key, report);
+}
+
+impl<'a> Case<'a> {
+    fn new(context: &'a Context<'a>, resolution: Resolution, operations: &[usize]) -> Case<'a> {
+        let all = || operations.iter().map(|index| (*index, context.operation(*index)));
+        let writes: Vec<_> = all().filter(|(_, operation)| may_have_applied(operation)).collect();
+        let empty = Matrix::new(writes.len());
+        let mut case = Case {
+            context,
+            resolution,
+            writes,
+            versions: Default::default(),
+            by_value: HashMap::new(),
+            by_origin: empty.clone(),
+            by_session_writes: empty.clone(),
+            by_session: empty,
+        };
+        for write in 0..case.writes.len() {
+            for &change in case.writes[write].1.changes() {
+                case.versions[change.item()].push(Version { write, change });
+                case.by_value.extend(change.value().map(|value| (value, Version { write, change })));
+            }
+        }
+        // Only at Session do writes carry a token to wait for.
+        let has_sessions = context.history.level == Session;
+        let reads: Vec<_> = all().filter(|(_, read)| matches!(read.outcome, Outcome::Saw(_))).collect();
+        for later in 0..case.writes.len() {
+            let (index, write) = case.writes[later];
+            for earlier in (0..later).rev() {
+                let first = case.writes[earlier].1;
+                if first.region == write.region && deadline(first) < write.start {
+                    case.by_origin.inherit(later, earlier);
+                }
+                let in_session = has_sessions && first.session == write.session && first.outcome == Outcome::Applied;
+                let is_expected = |change: &Change| {
+                    change.expected().is_some_and(|value| first.changes().iter().any(|own| own.value() == Some(value)))
+                };
+                if in_session || case.by_origin.has(later, earlier) || write.changes().iter().any(is_expected) {
+                    case.link(earlier, later, true);
+                }
+            }
+            let own = reads.iter().filter(|(at, read)| *at < index && read.session == write.session);
+            for (_, read) in own.filter(|(_, read)| has_sessions && read.level == Session) {
+                let seen: Vec<usize> = case.shown(read).filter(|earlier| *earlier < later).collect();
+                seen.into_iter().for_each(|earlier| case.link(earlier, later, false));
+            }
+        }
+        case
+    }
+
+    fn link(&mut self, earlier: usize, later: usize, by_writes_alone: bool) {
+        let is_calm = self.is_calm(earlier, deadline(self.operation(later)));
+        let same_origin = self.by_origin.has(later, earlier);
+        let matrices = [(&mut self.by_session, true), (&mut self.by_session_writes, by_writes_alone)];
+        for (matrix, _) in matrices.into_iter().filter(|(_, applies)| *applies) {
+            if is_calm {
+                matrix.inherit(later, earlier);
+            } else if same_origin {
+                matrix.inherit_from(later, &self.by_origin, earlier);
+            }
+        }
+    }
+
+    fn operation(&self, write: usize) -> &'a Operation {
+        self.writes[write].1
+    }
+
+    /// Whether every region was online from the start of the write until the given time.
+    fn is_calm(&self, write: usize, until: Duration) -> bool {
+        !self.context.any_offline(self.operation(write).start, until)
+    }
+
+    fn shown(&self, read: &Operation) -> impl Iterator<Item = usize> {
+        sightings(read).filter_map(|(_, value)| Some(self.by_value.get(&value?)?.write))
+    }
+
+    fn acknowledged(&self) -> impl DoubleEndedIterator<Item = (usize, &'a Operation)> {
+        self.writes.iter().map(|(_, write)| *write).enumerate().filter(|(_, write)| write.outcome == Outcome::Applied)
+    }
+
+    /// Whether a version that loses a conflict must stand in the conflicts feed.
+    fn records_losers(&self) -> bool {
+        match self.resolution {
+            Resolution::LatestWins { record_losers, .. } | Resolution::HighestWins { record_losers } => record_losers,
+            Resolution::Procedure => false,
+            Resolution::Feed => true,
+        }
+    }
+
+    /// Whether `old`, which had its verdict first, can have stayed in place when `new` had its own, as of `until`.
+    fn may_survive(&self, old: Version, new: Version, until: Duration) -> bool {
+        let is_calm = self.is_calm(old.write, until) && self.is_calm(new.write, until);
+        let origin = self.operation(new.write).region;
+        if self.resolution == Resolution::Procedure {
+            // What a procedure stores has a new etag, so even a write that built on `old` may conflict with it.
+            let is_rival = |version: &Version| {
+                self.operation(version.write).region != origin && self.operation(version.write).start <= until
+            };
+            return !is_calm || self.versions[new.change.item()].iter().any(is_rival);
+        }
+        let builds_on_it = self.operation(old.write).region == origin
+            || new.change.expected().is_some_and(|expected| Some(expected) == old.change.value());
+        if is_calm && builds_on_it {
+            return false;
+        }
+        let (Some(old_value), Some(new_value)) = (old.change.value(), new.change.value()) else { return true };
+        let verdicts_are_final = !self.context.history.replicas.is_empty() && self.is_calm(new.write, Duration::MAX);
+        if self.records_losers() && verdicts_are_final && !self.context.is_in_conflicts_feed(new_value) {
+            return false;
+        }
+        match self.resolution {
+            // A hybrid logical clock has passed every write that its region has applied.
+            Resolution::LatestWins { .. } => false,
+            Resolution::HighestWins { .. } => old_value.rank() >= new_value.rank(),
+            Resolution::Procedure | Resolution::Feed => true,
+        }
+    }
+
+    fn supplants(&self, order: &Matrix, old: Version, new: Version, until: Duration) -> bool {
+        let order = if self.is_calm(new.write, until) { order } else { &self.by_origin };
+        order.has(new.write, old.write) && !self.may_survive(old, new, until)
+    }
+
+    /// Finds an item that is shown as it was before one of the `required` writes, or one that `order` puts before those.
+    fn find_obsolete(
+        &self,
+        shown: impl Iterator<Item = (Item, Option<Value>)>,
+        until: Duration,
+        required: &[usize],
+        order: Option<&Matrix>,
+    ) -> Option<Evidence> {
+        let requirer = |write: usize| {
+            required.iter().copied().find(|&own| {
+                let order = order.map(|order| if self.is_calm(own, until) { order } else { &self.by_origin });
+                own == write || order.is_some_and(|order| order.has(own, write))
+            })
+        };
+        let supplanter = |old: Version| {
+            let newer = self.versions[old.change.item()].iter().filter(|new| new.write > old.write);
+            let mut newer = newer.filter(|new| self.supplants(&self.by_session, old, **new, until));
+            newer.find_map(|new| Some(Evidence { required: requirer(new.write)?, newer: new.write, shown: Some(old) }))
+        };
+        shown.into_iter().find_map(|(item, value)| {
+            if let Some(value) = value {
+                return supplanter(*self.by_value.get(&value)?);
+            }
+            let (puts, deletes) = (self.versions[item].iter(), self.versions[item].iter());
+            let mut deletes = deletes.filter(|version| version.change.value().is_none());
+            let mut puts = puts.filter(|version| version.change.value().is_some());
+            let evidence =
+                puts.find_map(|put| Some(Evidence { required: requirer(put.write)?, newer: put.write, shown: None }))?;
+            let explains = |delete: &Version| self.operation(delete.write).start <= until && supplanter(*delete).is_none();
+            (!deletes.any(explains)).then_some(evidence)
+        })
+    }
+
+    fn find_in(&self, read: usize, required: &[usize], order: Option<&Matrix>) -> Option<Evidence> {
+        let read = self.context.operation(read);
+        self.find_obsolete(sightings(read), read.end, required, order)
+    }
+
+    fn counterexample(&self, summary: &str, evidence: &Evidence, reads: &[usize]) -> Counterexample {
+        let writes = [evidence.required, evidence.newer].into_iter().chain(evidence.shown.map(|shown| shown.write));
+        let operations = writes.map(|write| self.writes[write].0).chain(reads.iter().copied());
+        Counterexample::new(self.context.history, summary.to_owned(), operations)
+    }
+
+    /// A read that shows a write reflects the rest of its batch, and all that its region and session put before it.
+    fn check_snapshot(&self, index: usize, report: &mut Report) {
+        let read = self.context.operation(index);
+        let shown: Vec<usize> = self.shown(read).collect();
+        let widest = if read.level == Session { &self.by_session } else { &self.by_origin };
+        if self.find_in(index, &shown, Some(widest)).is_none() {
+            return;
+        }
+        let trials = [
+            (Promise::BatchAtomicity, None, "a read shows part of a batch, and the rest was not beaten"),
+            (Promise::ConsistentPrefix, Some(&self.by_origin), "a read shows a region's write without an earlier one"),
+            (Promise::MonotonicWrites, Some(&self.by_session_writes), "a session's writes are seen out of order"),
+            (Promise::WritesFollowReads, Some(&self.by_session), "a write shows without what its session had read"),
+        ];
+        for (promise, order, summary) in trials {
+            if let Some(evidence) = self.find_in(index, &shown, order) {
+                return report.refute(promise, || self.counterexample(summary, &evidence, &[index]));
+            }
+        }
+    }
+
+    fn check_session(&self, index: usize, earlier_reads: &[(usize, &Operation)], report: &mut Report) {
+        let read = self.context.operation(index);
+        let binds = |(write, operation): &(usize, &Operation)| {
+            let stayed = operation.region == read.region && !self.context.is_offline(read.region, operation.start, read.end);
+            operation.session == read.session && self.writes[*write].0 < index && (stayed || self.is_calm(*write, read.end))
+        };
+        let own: Vec<usize> = self.acknowledged().filter(binds).map(|(write, _)| write).collect();
+        if let Some(evidence) = self.find_in(index, &own, Some(&self.by_origin)) {
+            let summary = "a session sees neither its own write nor one that beat it";
+            return report.refute(Promise::ReadYourWrites, || self.counterexample(summary, &evidence, &[index]));
+        }
+
+        let is_bound = |earlier: &Operation| {
+            earlier.session == read.session && !self.context.any_offline(earlier.start, read.end)
+        };
+        let earlier_reads: Vec<_> = earlier_reads.iter().filter(|(_, earlier)| is_bound(earlier)).collect();
+        let seen = earlier_reads.iter().flat_map(|(_, earlier)| self.shown(earlier));
+        let mut known: Vec<usize> = seen.chain(own).collect();
+        known.sort_unstable();
+        known.dedup();
+        if let Some(evidence) = self.find_in(index, &known, Some(&self.by_session)) {
+            let witness = earlier_reads.iter().find(|(_, read)| self.shown(read).any(|write| write == evidence.required));
+            let reads: Vec<usize> = witness.map(|(at, _)| *at).into_iter().chain([index]).collect();
+            let summary = "a session sees less than it saw before";
+            return report.refute(Promise::MonotonicReads, || self.counterexample(summary, &evidence, &reads));
+        }
+
+        // Whatever the order of two versions, a session that has moved from one to the other cannot move back.
+        let is_settled = |value: Option<Value>| {
+            value.and_then(|value| self.by_value.get(&value)).is_some_and(|version| self.is_calm(version.write, read.end))
+        };
+        for (item, value) in sightings(read).filter(|(_, value)| is_settled(*value)) {
+            let mut trail = earlier_reads.iter().filter_map(|(at, earlier)| {
+                sightings(earlier).find(|(seen, _)| *seen == item).map(|(_, seen)| (*at, seen))
+            });
+            if self.resolution != Resolution::Procedure
+                && let Some((first, _)) = trail.find(|(_, seen)| *seen == value)
+                && let Some((second, _)) = trail.find(|(_, seen)| *seen != value && is_settled(*seen))
+            {
+                let summary = format!("a session comes back to {}", describe_item(item, value));
+                let counterexample = || Counterexample::new(self.context.history, summary, [first, second, index]);
+                report.refute(Promise::MonotonicReads, counterexample);
+            }
+        }
+    }
+
+    fn check_staleness(&self, index: usize, report: &mut Report) {
+        let read = self.context.operation(index);
+        let earlier = |keep: &dyn Fn(usize, &Operation) -> bool| -> Vec<usize> {
+            let writes = self.acknowledged().filter(|(write, operation)| operation.end < read.start && keep(*write, operation));
+            writes.map(|(write, _)| write).collect()
+        };
+        let is_local = |_, write: &Operation| {
+            write.region == read.region && !self.context.is_offline(read.region, write.start, read.end)
+        };
+        if let Some(evidence) = self.find_in(index, &earlier(&is_local), None) {
+            let summary = "a read misses a write of its own region";
+            report.refute(Promise::NewestInRegion, || self.counterexample(summary, &evidence, &[index]));
+        }
+        let Some(staleness) = self.context.history.staleness else { return };
+        let is_old = |write, operation: &Operation| {
+            read.start - operation.end > staleness.age_max && self.is_calm(write, read.end)
+        };
+        if let Some(evidence) = self.find_in(index, &earlier(&is_old), None) {
+            let summary = "a read misses a write that is older than T";
+            report.refute(Promise::StalenessAge, || self.counterexample(summary, &evidence, &[index]));
+        }
+
+        // A read that lacks a write lacks every later one of that region.
+        let (mut count, mut first) = (0, None);
+        for region in 0..self.context.history.regions.len() {
+            let writes = earlier(&|write, operation| operation.region == region && self.is_calm(write, read.end));
+            let Some(evidence) = writes.iter().find_map(|write| self.find_in(index, &[*write], None)) else { continue };
+            let later = self.context.acknowledged_between(read.key, self.operation(evidence.newer).end, read.start);
+            count += 1 + later.filter(|write| write.region == region).count() as u64;
+            first.get_or_insert(evidence);
+        }
+        if let Some(evidence) = first.filter(|_| count > staleness.writes_max) {
+            let summary = format!("a read misses {count} acknowledged writes, and K is {}", staleness.writes_max);
+            report.refute(Promise::StalenessWrites, || self.counterexample(&summary, &evidence, &[index]));
+        }
+    }
+
+    fn check_feed_order(&self, operations: &[usize], report: &mut Report) {
+        for [first, second] in feed::successions(self.context, operations, |_| true) {
+            let (new, old) = (self.by_value[&first.value], self.by_value[&second.value]);
+            let until = self.context.operation(second.page).end;
+            if self.is_calm(old.write, until) && self.is_calm(new.write, until) && self.by_session.has(new.write, old.write) {
+                let evidence = Evidence { required: new.write, newer: new.write, shown: Some(old) };
+                let summary = "an item's changes come out of order";
+                report.refute(Promise::ChangeFeedOrder, || self.counterexample(summary, &evidence, &[first.page, second.page]));
+            }
+        }
+    }
+
+    /// Whether `next` can have taken the place of `version`, or kept it out.
+    fn may_displace(&self, version: Version, next: Version) -> bool {
+        let (write, other) = (self.operation(version.write), self.operation(next.write));
+        let may_have_seen_it = deadline(other) >= write.start
+            && match next.change {
+                Change::Create { .. } => version.change.value().is_none(),
+                change => change.expected().is_none_or(|expected| Some(expected) == version.change.value()),
+            };
+        let Some(value) = version.change.value() else { return true };
+        let may_have_beaten_it = (!self.records_losers() || self.context.is_in_conflicts_feed(value))
+            && match (self.resolution, next.change.value()) {
+                (Resolution::LatestWins { clock_skew, .. }, Some(_)) => deadline(other).saturating_add(clock_skew) >= write.start,
+                (Resolution::HighestWins { .. }, Some(rival)) => rival.rank() >= value.rank(),
+                _ => true,
+            };
+        may_have_seen_it || may_have_beaten_it
+    }
+
+    /// Every acknowledged write is in the final state or the conflicts feed, or a chain of writes leads from it to
+    /// the final state, each of which may have superseded or beaten the one before.
+    fn check_accounting(&self, key: Key, report: &mut Report) {
+        let Some(state) = self.context.final_state(key) else { return };
+        let ending = || format!("in the end {key} holds {}", describe_snapshot(&state));
+        let is_listed = |change: &Change| change.value().is_some_and(|value| self.context.is_in_conflicts_feed(value));
+        // A write that was stranded before multi-region writes were turned on is undone, and in the feed.
+        let is_owed = |write: &Operation| {
+            let was_stranded = self.context.is_offline(write.region, write.start, Duration::MAX) && write.changes().iter().any(is_listed);
+            !self.context.never_returned(write.region) && !was_stranded
+        };
+        let owed: Vec<usize> = self.acknowledged().filter(|(_, write)| is_owed(write)).map(|(write, _)| write).collect();
+        if let Some(evidence) = self.find_obsolete(state.into_iter().enumerate(), Duration::MAX, &owed, None) {
+            let counterexample = || self.counterexample("a write's effect is missing", &evidence, &[]).with_line(ending());
+            report.refute(Promise::Durability, counterexample);
+        }
+        for (versions, held) in self.versions.iter().zip(state) {
+            let (mut accounted, mut open): (Vec<Version>, Vec<Version>) =
+                versions.iter().partition(|version| version.change.value() == held);
+            let holder = accounted.first().filter(|_| held.is_some()).map(|version| self.writes[version.write].0);
+            while let Some(next) = accounted.pop() {
+                accounted.extend(open.extract_if(.., |version| self.may_displace(*version, next)));
+            }
+            let is_lost = |version: &&Version| {
+                version.change.value().is_some() && owed.contains(&version.write) && !is_listed(&version.change)
+            };
+            if let Some(lost) = open.iter().rfind(is_lost) {
+                let summary = "a write is not applied, superseded, beaten under the policy or in the conflicts feed";
+                let involved = holder.into_iter().chain([self.writes[lost.write].0]);
+                let counterexample = || Counterexample::new(self.context.history, summary.into(), involved).with_line(ending());
+                report.refute(Promise::Durability, counterexample);
+            }
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! A verdict for each promise, and how it is shown to a person.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use crate::history::{Action, History, Item, Operation, Outcome, Snapshot, Value, item_id};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Promise {
+    /// Answers are well formed, and show only values of writes that had begun and were not refused.
+    Integrity,
+    /// Each acknowledged write is applied, superseded, beaten under the conflict policy, or in the conflicts feed.
+    Durability,
+    Convergence,
+    ConsistentPrefix,
+    BatchAtomicity,
+    ReadYourWrites,
+    MonotonicReads,
+    MonotonicWrites,
+    WritesFollowReads,
+    /// A read at BoundedStaleness shows every write that its own region has acknowledged.
+    NewestInRegion,
+    StalenessWrites,
+    StalenessAge,
+    /// From any region at Strong, and in the write region at BoundedStaleness.
+    Linearizability,
+    ChangeFeedOrder,
+    ChangeFeedCompleteness,
+}
+
+impl fmt::Display for Promise {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Promise::Integrity => "no refused or invented write is seen",
+            Promise::Durability => "no acknowledged write is lost",
+            Promise::Convergence => "replicas converge",
+            Promise::ConsistentPrefix => "consistent prefix",
+            Promise::BatchAtomicity => "batches are atomic",
+            Promise::ReadYourWrites => "read your writes",
+            Promise::MonotonicReads => "monotonic reads",
+            Promise::MonotonicWrites => "monotonic writes",
+            Promise::WritesFollowReads => "writes follow reads",
+            Promise::NewestInRegion => "the newest data in a region",
+            Promise::StalenessWrites => "at most K writes behind",
+            Promise::StalenessAge => "at most T seconds behind",
+            Promise::Linearizability => "linearizability",
+            Promise::ChangeFeedOrder => "the change feed keeps order",
+            Promise::ChangeFeedCompleteness => "the change feed misses nothing",
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Counterexample {
+    pub summary: String,
+    /// Indexes into [`History::operations`], ascending.
+    pub operations: Vec<usize>,
+    /// Those operations for a person to read, and then any facts of the final state that matter.
+    pub lines: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Kept,
+    /// Nothing was found, but part of the history could not be judged, for this reason.
+    Undecided(String),
+    Broken(Counterexample),
+}
+
+/// Holds only the promises that the history put to the test.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Report {
+    pub verdicts: BTreeMap<Promise, Verdict>,
+}
+
+impl Report {
+    /// Whether no promise is known to be broken.
+    pub fn passed(&self) -> bool {
+        self.broken().next().is_none()
+    }
+
+    pub fn broken(&self) -> impl Iterator<Item = Promise> {
+        self.verdicts.keys().copied().filter(|promise| self.is_broken(*promise))
+    }
+
+    pub fn is_broken(&self, promise: Promise) -> bool {
+        matches!(self.verdicts.get(&promise), Some(Verdict::Broken(_)))
+    }
+
+    pub(crate) fn tested(&mut self, promise: Promise) {
+        self.verdicts.entry(promise).or_insert(Verdict::Kept);
+    }
+
+    pub(crate) fn undecided(&mut self, promise: Promise, reason: String) {
+        if matches!(self.verdicts.get(&promise), None | Some(Verdict::Kept)) {
+            self.verdicts.insert(promise, Verdict::Undecided(reason));
+        }
+    }
+
+    /// Keeps the first counterexample of each promise.
+    pub(crate) fn refute(&mut self, promise: Promise, counterexample: impl FnOnce() -> Counterexample) {
+        if !self.is_broken(promise) {
+            self.verdicts.insert(promise, Verdict::Broken(counterexample()));
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (promise, verdict) in &self.verdicts {
+            match verdict {
+                Verdict::Kept => writeln!(f, "kept       {promise}")?,
+                Verdict::Undecided(reason) => writeln!(f, "undecided  {promise}: {reason}")?,
+                Verdict::Broken(counterexample) => {
+                    writeln!(f, "BROKEN     {promise}: {}", counterexample.summary)?;
+                    counterexample.lines.iter().try_for_each(|line| writeln!(f, "             {line}"))?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Counterexample {
+    pub(crate) fn new(history: &History, summary: String, operations: impl IntoIterator<Item = usize>) -> Self {
+        let mut operations: Vec<usize> = operations.into_iter().collect();
+        operations.sort_unstable();
+        operations.dedup();
+        let lines = operations.iter().map(|index| history.describe(&history.operations[*index])).collect();
+        Counterexample { summary, operations, lines }
+    }
+
+    #[must_use]
+    pub(crate) fn with_line(mut self, line: String) -> Self {
+        self.lines.push(line);
+        self
+    }
+}
+
+pub(crate) fn describe_item(item: Item, value: Option<Value>) -> String {
+    value.map_or_else(|| format!("no {}", item_id(item)), |value| format!("{}={value}", item_id(item)))
+}
+
+pub(crate) fn describe_snapshot(snapshot: &Snapshot) -> String {
+    join(snapshot.iter().enumerate().map(|(item, value)| describe_item(item, *value)))
+}
+
+fn join(parts: impl Iterator<Item = String>) -> String {
+    parts.collect::<Vec<_>>().join(", ")
+}
+
+impl History {
+    /// One line: when, who, where, what was asked and what was answered.
+    pub fn describe(&self, operation: &Operation) -> String {
+        let Operation { session, key, level, .. } = operation;
+        let asked = match &operation.action {
+            Action::Read(item) => format!("read {} at {level}", item_id(*item)),
+            Action::ReadAll => format!("read all at {level}"),
+            Action::Write(changes) if changes.len() == 1 => changes[0].to_string(),
+            Action::Write(changes) => format!("batch [{}]", join(changes.iter().map(ToString::to_string))),
+            Action::Feed { all_versions: true } => "read the feed of all versions".to_owned(),
+            Action::Feed { all_versions: false } => "read the feed of latest versions".to_owned(),
+        };
+        let answer = match (&operation.outcome, &operation.action) {
+            (Outcome::Saw(snapshot), Action::Read(item)) => describe_item(*item, snapshot[*item]),
+            (Outcome::Saw(snapshot), _) => describe_snapshot(snapshot),
+            (Outcome::Applied, _) => "done".to_owned(),
+            (Outcome::Rejected { index, status }, Action::Write(changes)) if changes.len() > 1 => {
+                format!("{status} for {}", item_id(changes[*index].item()))
+            }
+            (Outcome::Rejected { status, .. } | Outcome::Refused(status), _) => status.to_string(),
+            (Outcome::Changes(changes), _) => join(changes.iter().map(|(item, value)| describe_item(*item, *value))),
+            (Outcome::CaughtUp, _) => "nothing new".to_owned(),
+            (Outcome::Unknown, _) => "unknown".to_owned(),
+            (Outcome::Malformed(fault), _) => fault.clone(),
+        };
+        let (start, end) = (operation.start.as_secs_f64(), operation.end.as_secs_f64());
+        let region = self.regions.get(operation.region).map_or("an unnamed region", String::as_str);
+        format!("{start:.6}..{end:.6} s  session {session} in {region}, {key}: {asked} -> {answer}")
+    }
+}
