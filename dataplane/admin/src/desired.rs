@@ -55,6 +55,7 @@ pub fn declared_container(container: &Container) -> DeclaredContainer {
         database: spec.database.clone(),
         definition: definition(container),
         throughput: throughput(spec.throughput, spec.autoscale_settings.as_ref()),
+        database_throughput: None,
         drainer: spec.drainer.as_ref().and_then(drainer),
         stored_procedures: spec.stored_procedures.iter().map(|script| json!(script)).collect(),
         triggers: spec.triggers.iter().map(|trigger| json!(trigger)).collect(),

@@ -246,7 +246,7 @@ impl PartitionKeyDefinition {
     fn wrong_level_count(&self, given: usize) -> Error {
         Error::bad_request(format!(
             "Partition key provided either doesn't correspond to definition in the collection or doesn't match \
-             partition key field values specified in the document: it has {given} levels, and the definition has {}.",
+             partition key field values specified in the document. It has {given} levels, and the definition has {}.",
             self.paths.len()
         ))
         .with_substatus(substatus::PARTITION_KEY_MISMATCH)

@@ -1,20 +1,67 @@
 //! Everything in the catalog that SDKs manage: databases, containers, scripts, offers, users and permissions.
 //!
 //! A [`Schema`] is a pure state machine. The catalog's leader runs a [`Command`] once, and every node applies the
-//! [`Edit`]s that result.
+//! [`Edit`]s that result. Each [`Resource`] is one row of JSON under its rid, and one more row holds the counters
+//! that keep rids and etags from ever repeating.
+
+mod command;
+mod container;
+mod declare;
+mod definition;
+mod draft;
+mod indexing;
+mod input;
+mod offer;
+mod permission;
+mod resource;
+mod script;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
+pub use command::Command;
+pub use container::{
+    CompositePath, ComputedProperty, ConflictPolicy, Container, ContainerSettings, Drainer, IndexingPolicy,
+    VectorEmbedding,
+};
+pub use declare::{DeclaredContainer, DeclaredThroughput};
+pub use offer::{Offer, Provision, Throughput, ThroughputMode};
+pub use permission::{Permission, PermissionMode, PermissionTarget};
+pub use resource::{Detail, Feed, Resource};
+pub use script::{Script, ScriptKind, Timing, Trigger, TriggerOperation};
 use serde::{Deserialize, Serialize};
 
 pub use crate::key::{KeyHash, PartitionKeyDefinition};
-use crate::{ContainerId, EpkRange, Error, Reply, Timestamp};
+use crate::{ContainerId, Error, Reply, Rid};
 
+/// No rid has this form.
+const COUNTERS_KEY: &[u8] = b"#counters";
+
+/// Cheap to clone: a change copies only the feeds that it touches.
 #[derive(Clone, Debug, Default)]
 pub struct Schema {
-    containers: BTreeMap<ContainerId, Arc<Container>>,
+    counters: Counters,
+    /// None is empty.
+    feeds: BTreeMap<Feed, Arc<Members>>,
+    offers_by_owner: Arc<BTreeMap<Rid, Arc<Resource>>>,
+}
+
+/// Each only rises.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Counters {
+    /// One for each resource written or removed. A new resource's rid is made of it.
+    revision: u64,
+    /// Apart from the revision, because an offer's rid has only 24 bits.
+    offers: u32,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Members {
+    by_rid: BTreeMap<Rid, Arc<Resource>>,
+    by_name: BTreeMap<Arc<str>, Arc<Resource>>,
 }
 
 /// One stored row of the schema. `None` removes it.
@@ -24,10 +71,7 @@ pub struct Edit {
     pub value: Option<Bytes>,
 }
 
-/// A change that an SDK asks for.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Command {}
-
+#[derive(Debug)]
 pub struct Executed {
     pub edits: Vec<Edit>,
     pub reply: Reply,
@@ -36,147 +80,102 @@ pub struct Executed {
 }
 
 impl Schema {
-    pub fn execute(&self, command: &Command, _now: Timestamp) -> Result<Executed, Error> {
-        match *command {}
+    /// Also loads stored rows, in any order.
+    pub fn apply(&mut self, edit: &Edit) -> Result<(), Error> {
+        let key = String::from_utf8_lossy(&edit.key);
+        let corrupt = |cause: String| Error::internal(format!("The schema's row {key} cannot be read: {cause}."));
+        match &edit.value {
+            Some(row) if edit.key == COUNTERS_KEY => {
+                self.counters = serde_json::from_slice(row).map_err(|error| corrupt(error.to_string()))?;
+            }
+            Some(row) => self.insert(serde_json::from_slice(row).map_err(|error| corrupt(error.to_string()))?)?,
+            None => self.remove(Rid::parse(&key).ok_or_else(|| corrupt("its key is not a rid".into()))?),
+        }
+        Ok(())
     }
 
-    pub fn declare(&self, _container: &DeclaredContainer, _now: Timestamp) -> Result<Executed, Error> {
-        unimplemented!()
+    fn insert(&mut self, resource: Arc<Resource>) -> Result<(), Error> {
+        let feed = Feed::of(resource.rid)
+            .ok_or_else(|| Error::internal(format!("{} is not the rid of a part of the schema.", resource.rid)))?;
+        self.remove(resource.rid);
+        if let Detail::Offer(offer) = &resource.detail {
+            Arc::make_mut(&mut self.offers_by_owner).insert(offer.owner, resource.clone());
+        }
+        let members = Arc::make_mut(self.feeds.entry(feed).or_default());
+        members.by_name.insert(resource.name.clone(), resource.clone());
+        members.by_rid.insert(resource.rid, resource);
+        Ok(())
     }
 
-    /// Succeeds when the container does not exist.
-    pub fn undeclare(&self, _database: &str, _container: &str) -> Result<Executed, Error> {
-        unimplemented!()
+    fn remove(&mut self, rid: Rid) {
+        let Some((feed, resource)) = Feed::of(rid).zip(self.resource(rid).cloned()) else { return };
+        if let Detail::Offer(offer) = &resource.detail {
+            Arc::make_mut(&mut self.offers_by_owner).remove(&offer.owner);
+        }
+        let members = Arc::make_mut(self.feeds.entry(feed).or_default());
+        members.by_rid.remove(&rid);
+        members.by_name.remove(&resource.name);
+        if members.by_rid.is_empty() {
+            self.feeds.remove(&feed);
+        }
     }
 
-    /// Also loads stored rows, which come in the order of their keys.
-    pub fn apply(&mut self, _edit: &Edit) -> Result<(), Error> {
-        unimplemented!()
+    /// Rises with every change, so it tells which of two copies is the newer.
+    pub fn revision(&self) -> u64 {
+        self.counters.revision
     }
 
+    pub fn resource(&self, rid: Rid) -> Option<&Arc<Resource>> {
+        self.feeds.get(&Feed::of(rid)?)?.by_rid.get(&rid)
+    }
+
+    pub fn named(&self, feed: Feed, name: &str) -> Option<&Arc<Resource>> {
+        self.feeds.get(&feed)?.by_name.get(name)
+    }
+
+    /// By a segment of a link, which is a name or a rid.
+    pub fn find(&self, feed: Feed, segment: &str) -> Option<&Arc<Resource>> {
+        let members = self.feeds.get(&feed)?;
+        members.by_name.get(segment).or_else(|| members.by_rid.get(&Rid::parse(segment)?))
+    }
+
+    /// In the order of their rids, which is that of their creation.
+    pub fn members(&self, feed: Feed) -> impl Iterator<Item = &Arc<Resource>> {
+        self.feeds.get(&feed).into_iter().flat_map(|members| members.by_rid.values())
+    }
+
+    /// In the order of their ids.
     pub fn containers(&self) -> impl Iterator<Item = &Arc<Container>> {
-        self.containers.values()
+        let feeds = self.feeds.iter().filter(|(feed, _)| matches!(feed, Feed::Containers(_)));
+        feeds.flat_map(|(_, members)| members.by_rid.values()).filter_map(|resource| resource.container())
     }
 
     pub fn container(&self, id: ContainerId) -> Option<&Arc<Container>> {
-        self.containers.get(&id)
+        self.resource(Rid::Container(id))?.container()
+    }
+
+    pub fn container_named(&self, database: &str, name: &str) -> Option<&Arc<Container>> {
+        self.named(Feed::under(Some(self.named(Feed::Databases, database)?.rid), "colls")?, name)?.container()
+    }
+
+    /// By its id or its rid.
+    pub fn script(&self, container: ContainerId, kind: ScriptKind, id: &str) -> Option<&Arc<Script>> {
+        match &self.find(Feed::Scripts(container, kind), id)?.detail {
+            Detail::Script(script) => Some(script),
+            _ => None,
+        }
     }
 
     /// The request units that a container may spend, if it or its database has an offer.
-    pub fn throughput(&self, _id: ContainerId) -> Option<Throughput> {
-        unimplemented!()
+    pub fn throughput(&self, id: ContainerId) -> Option<Throughput> {
+        let (resource, offer) = self.offer(Rid::Container(id)).or_else(|| self.offer(Rid::Database(id.database())))?;
+        let Rid::Offer(serial) = resource.rid else { return None };
+        let shared = matches!(offer.owner, Rid::Database(_));
+        Some(Throughput { offer: serial, shared, units_per_second: offer.provision.units_per_second() })
     }
-}
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Throughput {
-    /// Identifies the offer.
-    pub offer: u32,
-    /// Whether the offer is the database's, so that its containers draw on one budget.
-    pub shared: bool,
-    /// Under autoscale, the maximum.
-    pub units_per_second: u32,
-}
-
-/// A container's definition. A copy travels in each partition's log, so that a change takes effect at one LSN.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Container {
-    pub id: ContainerId,
-    pub database: String,
-    pub name: String,
-    /// Rises with every change of this definition.
-    pub version: u64,
-    pub initial_partitions: u32,
-    pub settings: ContainerSettings,
-}
-
-impl Container {
-    /// The key ranges that it starts with, in order.
-    pub fn initial_ranges(&self) -> Vec<EpkRange> {
-        self.settings.partition_key.even_ranges(self.initial_partitions)
+    fn offer(&self, owner: Rid) -> Option<(&Arc<Resource>, &Offer)> {
+        let resource = self.offers_by_owner.get(&owner)?;
+        Some((resource, resource.offer()?))
     }
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct ContainerSettings {
-    pub partition_key: PartitionKeyDefinition,
-    pub indexing: IndexingPolicy,
-    /// Each is a list of paths.
-    pub unique_keys: Vec<Vec<String>>,
-    /// `None` turns expiry off, and -1 turns it on with no default.
-    pub default_ttl: Option<i32>,
-    pub conflicts: ConflictPolicy,
-    pub computed_properties: Vec<ComputedProperty>,
-    /// How long the all-versions change feed reaches back. `None` turns it off.
-    pub change_retention_minutes: Option<u32>,
-    pub drainer: Option<Drainer>,
-}
-
-/// Paths are as the REST protocol writes them. The default indexes every path.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct IndexingPolicy {
-    pub disabled: bool,
-    /// Empty stands for `/*`.
-    pub included_paths: Vec<String>,
-    pub excluded_paths: Vec<String>,
-    pub composites: Vec<Vec<CompositePath>>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct CompositePath {
-    pub path: String,
-    pub descending: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ComputedProperty {
-    pub name: String,
-    pub query: String,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum ConflictPolicy {
-    LastWriterWins {
-        path: String,
-        deletes_by_path: bool,
-        record_losers: bool,
-    },
-    /// `procedure` is the id of a stored procedure of the same container.
-    Custom {
-        procedure: Option<String>,
-    },
-}
-
-impl Default for ConflictPolicy {
-    fn default() -> ConflictPolicy {
-        ConflictPolicy::LastWriterWins { path: "/_ts".into(), deletes_by_path: false, record_losers: false }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Drainer {
-    Highest { path: String },
-    Script { source: String },
-    Webhook { url: String, timeout_ms: u32 },
-}
-
-/// A `Container` resource.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct DeclaredContainer {
-    pub database: String,
-    /// The body of the REST request that would create it. Orrery's additions stand where the resource has them:
-    /// `deletes` and `recordLosers` in `conflictResolutionPolicy`.
-    pub definition: serde_json::Value,
-    pub throughput: Option<DeclaredThroughput>,
-    pub drainer: Option<Drainer>,
-    /// Each is the body of the REST request that would create it.
-    pub stored_procedures: Vec<serde_json::Value>,
-    pub triggers: Vec<serde_json::Value>,
-    pub user_defined_functions: Vec<serde_json::Value>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum DeclaredThroughput {
-    Manual(u32),
-    Autoscale { max: u32 },
 }

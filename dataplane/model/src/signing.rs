@@ -26,7 +26,11 @@ impl AccountKey {
         // The decoder's own error quotes a part of the key.
         let bytes = STANDARD.decode(text.trim()).ok().filter(|bytes| !bytes.is_empty());
         let bytes = bytes.ok_or_else(|| Error::bad_request("The account key is empty or is not base64."))?;
-        Ok(AccountKey(hmac::Key::new(hmac::HMAC_SHA256, &bytes)))
+        Ok(AccountKey::new(&bytes))
+    }
+
+    pub fn new(bytes: &[u8]) -> AccountKey {
+        AccountKey(hmac::Key::new(hmac::HMAC_SHA256, bytes))
     }
 
     pub fn sign(&self, text: &[u8]) -> hmac::Tag {
