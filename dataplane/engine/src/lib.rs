@@ -1,13 +1,31 @@
 //! Runs one request against one view of a partition, and says what it answers and what it changes.
 //!
-//! Nothing here writes, waits or knows of replicas. A refusal is a [`Reply`]; an `Err` is a fault of the disk.
+//! Nothing here writes, waits or knows of replicas. A refusal is a [`Reply`]; an `Err` is a fault of the disk. Apart
+//! from what users' scripts do, the outcome depends only on the [`Context`], the view and the request.
 
-use orrery_model::item::{Mint, PatchedPath};
-use orrery_model::request::Scope;
+mod batch;
+mod change_feed;
+mod charge;
+mod conflicts;
+mod item;
+mod list;
+mod query;
+mod scripts;
+mod transaction;
+
+use orrery_model::item::Mint;
+use orrery_model::request::{FeedStart, ItemOperation, Scope, Triggers};
 use orrery_model::schema::{Container, Schema};
-use orrery_model::{Conflict, Epk, Item, ItemChange, Lsn, Operation, Reply, Timestamp};
+use orrery_model::{Epk, Error, ItemChange, Lsn, Operation, Reply, Timestamp};
+use orrery_script::ScriptError;
 use orrery_store::derived::Derived;
-use orrery_store::{Result, View};
+use orrery_store::{Result, StoreError, View};
+
+pub use self::charge::replicated_charge;
+use self::conflicts::feed;
+pub use self::conflicts::{Resolution, merge_patch, rank, resolve};
+use self::transaction::Transaction;
+pub use self::transaction::{LOGICAL_PARTITION_BYTES_MAX, TRANSACTION_BYTES_MAX};
 
 pub struct Context<'a> {
     /// As the partition's log has it, which is what the derived tables follow.
@@ -30,47 +48,105 @@ pub struct Outcome {
     pub removed_conflicts: Vec<u64>,
 }
 
+impl From<Reply> for Outcome {
+    fn from(reply: Reply) -> Outcome {
+        Outcome { reply, ..Outcome::default() }
+    }
+}
+
+/// Why a request stops short.
+#[derive(Debug)]
+enum Stop {
+    Refused(Error),
+    Disk(StoreError),
+}
+
+type Attempt<T> = std::result::Result<T, Stop>;
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Stop {
+        Stop::Refused(error)
+    }
+}
+
+impl From<ScriptError> for Stop {
+    fn from(error: ScriptError) -> Stop {
+        Stop::Refused(error.into())
+    }
+}
+
+impl From<StoreError> for Stop {
+    fn from(error: StoreError) -> Stop {
+        Stop::Disk(error)
+    }
+}
+
+/// Keeps a refusal, which the caller has a use for, apart from a fault, which ends everything.
+fn split<T>(attempt: Attempt<T>) -> Result<std::result::Result<T, Error>> {
+    match attempt {
+        Ok(value) => Ok(Ok(value)),
+        Err(Stop::Refused(error)) => Ok(Err(error)),
+        Err(Stop::Disk(error)) => Err(error),
+    }
+}
+
 /// Whether the operation may take long enough to hold up replication, and so runs on another thread.
-pub fn is_slow(_operation: &Operation) -> bool {
-    false
+pub fn is_slow(operation: &Operation) -> bool {
+    match operation {
+        Operation::Item { operation, triggers } | Operation::ItemByRid { operation, triggers, .. } => {
+            *triggers != Triggers::default()
+                || matches!(operation, ItemOperation::Patch { body, .. } if may_hold_condition(body))
+        }
+        Operation::Batch { body } => may_hold_condition(body),
+        Operation::ChangeFeed { start, .. } => *start != FeedStart::Now,
+        Operation::Procedure { .. }
+        | Operation::DeleteKey
+        | Operation::List(_)
+        | Operation::Query { .. }
+        | Operation::ListConflicts(_) => true,
+        Operation::ReadConflict { .. }
+        | Operation::DeleteConflict { .. }
+        | Operation::DrainConflict { .. }
+        | Operation::Position => false,
+    }
 }
 
-pub fn run(_context: &Context<'_>, _view: &dyn View, _scope: &Scope, _operation: &Operation) -> Result<Outcome> {
-    unimplemented!()
+/// A patch's condition is a query. This errs towards yes, which spares a parse; the escapes could spell the name.
+fn may_hold_condition(body: &[u8]) -> bool {
+    [&b"\"condition\""[..], b"\\u006", b"\\u007"].iter().any(|text| memchr::memmem::find(body, text).is_some())
 }
 
-#[derive(Debug, Default)]
-pub struct Resolution {
-    /// What the runs that succeeded did together.
-    pub changes: Vec<ItemChange>,
-    /// For each conflict that was tried, why it must go to the feed, if it must. At least the first is tried; the
-    /// rest are left for another call once one has run out of time.
-    pub failures: Vec<Option<String>>,
+pub fn run(context: &Context<'_>, view: &dyn View, scope: &Scope, operation: &Operation) -> Result<Outcome> {
+    let refused = |error| Reply { charge: charge::LOOKUP, ..Reply::from(error) }.into();
+    Ok(split(attempt(context, view, scope, operation))?.unwrap_or_else(refused))
 }
 
-/// Runs the container's procedure on conflicts of one logical partition, in order, each as a transaction that sees
-/// those before it. Slow.
-pub fn resolve(_context: &Context<'_>, _view: &dyn View, _key: &Epk, _conflicts: &[Conflict]) -> Result<Resolution> {
-    unimplemented!()
+fn attempt(context: &Context<'_>, view: &dyn View, scope: &Scope, operation: &Operation) -> Attempt<Outcome> {
+    let begin = || whole_key(scope).map(|key| Transaction::new(context, view, key));
+    Ok(match operation {
+        Operation::Item { operation, triggers } => item::run(begin()?, operation.into(), triggers)?,
+        Operation::ItemByRid { rid, operation, triggers } => item::run_by_rid(begin()?, *rid, operation, triggers)?,
+        Operation::Batch { body } => batch::run(begin()?, body)?,
+        Operation::Procedure { id, arguments, log } => scripts::run_procedure(begin()?, id, arguments, *log)?,
+        Operation::DeleteKey => item::delete_all(begin()?)?,
+        Operation::List(page) => list::items(context, view, scope, page)?.into(),
+        Operation::Query { request } => query::run(context, view, scope, request)?.into(),
+        Operation::ChangeFeed { all_versions, start, items_max } => {
+            change_feed::read(context, view, scope, *all_versions, *start, *items_max)?.into()
+        }
+        Operation::ListConflicts(page) => feed::list(context, view, scope, page)?.into(),
+        Operation::ReadConflict { rid } => feed::read(context, view, scope, *rid)?.into(),
+        Operation::DeleteConflict { rid } => feed::delete(view, scope, *rid)?,
+        Operation::DrainConflict { rid, committed_etag, outcome } => {
+            feed::drain(begin()?, *rid, committed_etag.as_deref(), outcome)?
+        }
+        Operation::Position => Reply::new(200, "").into(),
+    })
 }
 
-/// The number at a path of the item, as last-writer-wins ranks it: 0 when there is none.
-pub fn rank(_item: &Item, _path: &str) -> f64 {
-    unimplemented!()
-}
-
-/// A new version of `committed` with the values that `incoming` has at the patched paths, and the later of their
-/// times. `None` when `committed` no longer has what the patch found there, or the result breaks a limit.
-pub fn merge_patch(
-    _context: &Context<'_>,
-    _committed: &Item,
-    _incoming: &Item,
-    _patched: &[PatchedPath],
-) -> Option<Item> {
-    unimplemented!()
-}
-
-/// What storing these versions costs a write region that did not run the request, in hundredths of a request unit.
-pub fn replicated_charge<'a>(_versions: impl Iterator<Item = Option<&'a Item>>) -> u64 {
-    unimplemented!()
+fn whole_key(scope: &Scope) -> std::result::Result<&Epk, Error> {
+    match scope {
+        Scope::Key(key) => Ok(key),
+        Scope::Range(_) => Err(Error::bad_request("This operation needs a whole partition key.")),
+    }
 }

@@ -17,11 +17,23 @@ pub struct Etag {
     pub serial: u64,
 }
 
+impl Etag {
+    /// In the shape of a GUID.
+    pub fn unquoted(self) -> impl fmt::Display {
+        let (high, low) = (self.serial >> 48, self.serial & ((1 << 48) - 1));
+        fmt::from_fn(move |f| write!(f, "{:08x}-{:04x}-0000-{high:04x}-{low:012x}", self.range.0, self.origin.0))
+    }
+
+    /// Whether the value of an `If-Match` or `If-None-Match` header names this version.
+    pub fn matches(self, condition: &str) -> bool {
+        condition == "*" || condition == self.to_string()
+    }
+}
+
 /// The wire form, with its quotes.
 impl fmt::Display for Etag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (high, low) = (self.serial >> 48, self.serial & ((1 << 48) - 1));
-        write!(f, "\"{:08x}-{:04x}-0000-{high:04x}-{low:012x}\"", self.range.0, self.origin.0)
+        write!(f, "\"{}\"", self.unquoted())
     }
 }
 

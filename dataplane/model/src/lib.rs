@@ -5,10 +5,13 @@
 //! The types in [`account`] and [`schema`] that are stored in the catalog are encoded as JSON.
 
 pub mod account;
+pub mod document;
 pub mod error;
 pub mod ids;
 pub mod item;
+pub mod json;
 pub mod key;
+pub mod patch;
 pub mod path;
 pub mod request;
 pub mod rid;

@@ -39,6 +39,12 @@ pub enum Operation {
         operation: ItemOperation,
         triggers: Triggers,
     },
+    /// For a route that names the item by its rid. The id in `operation` is ignored.
+    ItemByRid {
+        rid: u64,
+        operation: ItemOperation,
+        triggers: Triggers,
+    },
     /// All or nothing. `body` is the REST request's JSON array, and the reply's body is the REST response's.
     Batch {
         body: Bytes,
@@ -119,7 +125,9 @@ impl Operation {
     /// Whether it runs on the partition's leader in a write region.
     pub fn is_write(&self) -> bool {
         match self {
-            Operation::Item { operation, .. } => !matches!(operation, ItemOperation::Read { .. }),
+            Operation::Item { operation, .. } | Operation::ItemByRid { operation, .. } => {
+                !matches!(operation, ItemOperation::Read { .. })
+            }
             Operation::Batch { .. } | Operation::Procedure { .. } | Operation::DeleteKey => true,
             _ => self.needs_hub(),
         }

@@ -1,53 +1,98 @@
 //! The tables that follow from the items: rids, unique keys, expiry and indexes.
+//!
+//! They change in the same write as the item. Those that depend on a setting that can change are rebuilt in the
+//! background when it does.
+
+mod expiry;
+pub mod index;
+pub mod rids;
+pub mod size;
+mod unique;
 
 use orrery_model::schema::Container;
 use orrery_model::{Epk, Item, Timestamp};
 
+use self::expiry::Expiry;
+use self::index::Index;
+use self::unique::UniqueKeys;
 use crate::{Result, Staged, View};
 
 /// What a container's definition asks to be derived from each item, worked out once.
 #[derive(Debug)]
-pub struct Derived {}
+pub struct Derived {
+    unique_keys: UniqueKeys,
+    expiry: Expiry,
+    index: Index,
+}
+
+/// One item's step from one version to the next.
+#[derive(Clone, Copy)]
+struct Change<'a> {
+    key: &'a Epk,
+    id: &'a str,
+    before: Option<&'a Item>,
+    after: Option<&'a Item>,
+}
 
 impl Derived {
-    pub fn new(_container: &Container) -> Derived {
-        Derived {}
+    pub fn new(container: &Container) -> Derived {
+        Derived {
+            unique_keys: UniqueKeys::new(&container.settings.unique_keys),
+            expiry: Expiry { default_ttl: container.settings.default_ttl },
+            index: Index::new(container),
+        }
     }
 
     /// Stages the rows that change when `after` replaces `before`.
     pub fn update(
         &self,
-        _rows: &mut Staged<'_>,
-        _key: &Epk,
-        _id: &str,
-        _before: Option<&Item>,
-        _after: Option<&Item>,
+        rows: &mut Staged<'_>,
+        key: &Epk,
+        id: &str,
+        before: Option<&Item>,
+        after: Option<&Item>,
     ) -> Result<()> {
-        Ok(())
+        let change = Change { key, id, before, after };
+        rids::update(rows, change);
+        size::update(rows, change)?;
+        self.unique_keys.update(rows, change);
+        self.expiry.update(rows, change)?;
+        self.index.update(rows, key, before, after)
     }
 
     /// Called when this definition comes into force, before any item is written under it. `previous` is `None` for
     /// a partition that has no items. A definition can also come back, when a failover undoes a change.
-    pub fn adopt(&self, _rows: &mut Staged<'_>, _previous: Option<&Derived>) -> Result<()> {
-        Ok(())
+    pub fn adopt(&self, rows: &mut Staged<'_>, previous: Option<&Derived>) -> Result<()> {
+        if previous.is_some_and(|previous| previous.expiry != self.expiry) {
+            expiry::start_rebuild(rows);
+        }
+        self.index.adopt(rows, previous.map(|previous| &previous.index))
     }
 
     /// Does a bounded part of the work that `adopt` left, and says whether any remains.
-    pub fn upkeep(&self, _rows: &mut Staged<'_>) -> Result<bool> {
-        Ok(false)
+    pub fn upkeep(&self, rows: &mut Staged<'_>) -> Result<bool> {
+        Ok(self.expiry.rebuild_step(rows)? | self.index.upkeep(rows)?)
+    }
+
+    pub fn index(&self) -> &Index {
+        &self.index
     }
 
     /// Up to `count_max` items that have expired.
-    pub fn expired(&self, _view: &dyn View, _now: Timestamp, _count_max: usize) -> Result<Vec<(Epk, String)>> {
-        Ok(Vec::new())
+    pub fn expired(&self, view: &dyn View, now: Timestamp, count_max: usize) -> Result<Vec<(Epk, String)>> {
+        self.expiry.due(view, now, count_max)
+    }
+
+    pub fn has_unique_keys(&self) -> bool {
+        !self.unique_keys.is_empty()
     }
 
     /// The other items, expired ones too, with which `item` would share a unique key.
-    pub fn unique_clashes(&self, _view: &dyn View, _key: &Epk, _id: &str, _item: &Item) -> Result<Vec<(String, Item)>> {
-        Ok(Vec::new())
+    pub fn unique_clashes(&self, view: &dyn View, key: &Epk, id: &str, item: &Item) -> Result<Vec<(String, Item)>> {
+        self.unique_keys.clashes(view, key, id, item)
     }
 
-    pub fn has_expired(&self, _item: &Item, _now: Timestamp) -> bool {
-        false
+    pub fn has_expired(&self, item: &Item, now: Timestamp) -> bool {
+        self.expiry.deadline(item).is_some_and(|deadline| deadline <= now)
     }
 }

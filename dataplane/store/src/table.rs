@@ -29,6 +29,10 @@ pub enum Table {
     Index = 0x13,
     /// How far the derived tables have followed the container's definition.
     Upkeep = 0x14,
+    /// key → roughly how large the logical partition is.
+    Size = 0x15,
+    /// (key, rid) → id.
+    KeyRid = 0x16,
 
     // This region's own.
     /// One row: positions and counters.

@@ -1,0 +1,71 @@
+//! Pages of rows, and the listing of items in the order of their creation.
+
+use orrery_model::request::{Page, Scope};
+use orrery_model::{Error, Reply};
+use orrery_store::derived::rids;
+use orrery_store::{View, items};
+
+use crate::{Attempt, Context, charge};
+
+pub(crate) const PAGE_BYTES_MAX: usize = 4 << 20;
+const PAGE_ROWS_DEFAULT: u32 = 100;
+
+/// A JSON array that is being filled.
+pub(crate) struct Rows {
+    body: Vec<u8>,
+    count: u32,
+    count_max: u32,
+}
+
+impl Rows {
+    pub fn new(count_max: Option<u32>) -> Rows {
+        Rows { body: vec![b'['], count: 0, count_max: count_max.unwrap_or(PAGE_ROWS_DEFAULT).max(1) }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    /// An empty page takes anything, so that paging always advances.
+    pub fn has_room(&self, count: usize, bytes: usize) -> bool {
+        let fits = self.count as usize + count <= self.count_max as usize;
+        self.is_empty() || (fits && self.body.len() + bytes + count < PAGE_BYTES_MAX)
+    }
+
+    pub fn push(&mut self, row: &[u8]) {
+        if !self.is_empty() {
+            self.body.push(b',');
+        }
+        self.body.extend_from_slice(row);
+        self.count += 1;
+    }
+
+    pub fn into_reply(mut self, continuation: Option<String>) -> Reply {
+        self.body.push(b']');
+        let charge = charge::page(self.count, self.body.len());
+        Reply { charge, item_count: Some(self.count), continuation, ..Reply::new(200, self.body) }
+    }
+}
+
+pub(crate) fn invalid_continuation() -> Error {
+    Error::bad_request("The continuation token is invalid: it was not issued for this kind of request.")
+}
+
+pub(crate) fn items(context: &Context<'_>, view: &dyn View, scope: &Scope, page: &Page) -> Attempt<Reply> {
+    let decode =
+        |token| hex::decode(token).ok().filter(|bytes| rids::is_position(bytes)).ok_or_else(invalid_continuation);
+    let after = page.continuation.as_ref().map(decode).transpose()?;
+    let mut rows = Rows::new(page.items_max);
+    let mut last = None;
+    for listed in rids::scan(view, scope, after.as_deref()) {
+        let listed = listed?;
+        let stored = items::get(view, &listed.key, &listed.id)?;
+        let Some(item) = stored.filter(|item| !context.derived.has_expired(item, context.now)) else { continue };
+        if !rows.has_room(1, item.body.len()) {
+            return Ok(rows.into_reply(last.map(hex::encode)));
+        }
+        rows.push(&item.body);
+        last = Some(listed.position);
+    }
+    Ok(rows.into_reply(None))
+}

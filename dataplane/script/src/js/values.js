@@ -1,0 +1,62 @@
+// What every driver shares: compiling a script, JSON in and out, and the globals that all scripts have.
+(natives) => {
+  const { parse: parseJson, stringify: stringifyJson, rawJSON } = JSON;
+  const evaluate = eval;
+
+  // A double cannot hold every 64-bit integer. The digits of those that came in are remembered, by where they stood
+  // and by what they round to, so that one that the script merely passes on goes out as it came.
+  const digitsByPlace = new WeakMap();
+  const digitsByValue = new Map(); // null where different integers round to the same double
+
+  function remember(key, value, { source }) {
+    if (typeof value === "number" && !Number.isSafeInteger(value) && /^-?\d+$/.test(source)) {
+      if (!digitsByPlace.has(this)) digitsByPlace.set(this, new Map());
+      digitsByPlace.get(this).set(key, source);
+      digitsByValue.set(value, digitsByValue.has(value) && digitsByValue.get(value) !== source ? null : source);
+    }
+    return value;
+  }
+
+  function restore(key, value) {
+    if (!digitsByValue.has(value)) return value;
+    const here = digitsByPlace.get(this)?.get(key);
+    const digits = Number(here) === value ? here : digitsByValue.get(value);
+    return digits ? rawJSON(digits) : value;
+  }
+
+  function parse(text) {
+    if (text === undefined) return undefined;
+    return /\d{16}/.test(text) ? parseJson(text, remember) : parseJson(text);
+  }
+
+  const stringify = (value) => stringifyJson(value, digitsByValue.size > 0 ? restore : undefined);
+
+  // A script is a function, which helper functions may follow. The prefix keeps its line numbers.
+  const compile = (source) => evaluate(`(function () { var __main = ${source}\n; return __main; })`);
+
+  function load(source) {
+    const main = compile(source)();
+    if (typeof main !== "function") throw new TypeError("the script must start with a function");
+    return main;
+  }
+
+  const show = (value) => (typeof value === "object" && !(value instanceof Error) ? stringify(value) : String(value));
+
+  function log(...values) {
+    const fill = (mark) => (mark === "%%" ? "%" : values.length > 0 ? show(values.shift()) : mark);
+    const first = typeof values[0] === "string" ? [values.shift().replace(/%[%sdifjoO]/g, fill)] : [];
+    natives.log([...first, ...values.map(show)].join(" ").toWellFormed());
+  }
+  globalThis.console = { log, debug: log, info: log, warn: log, error: log };
+
+  // Azure's engine also takes `new Error(number, message)`, and its samples rely on that.
+  function makeError(Base, values, Derived = Base) {
+    const isNumbered = typeof values[0] === "number" && typeof values[1] === "string";
+    const error = Reflect.construct(Base, isNumbered ? [values[1]] : values, Derived);
+    if (isNumbered) error.number = values[0];
+    return error;
+  }
+  globalThis.Error = new Proxy(Error, { construct: makeError, apply: (Base, _, values) => makeError(Base, values) });
+
+  return { parse, stringify, compile, load };
+};
