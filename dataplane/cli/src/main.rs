@@ -2,6 +2,8 @@
 
 mod control;
 mod fault;
+mod logging;
+mod node;
 mod status;
 mod supervised;
 
@@ -41,6 +43,8 @@ enum Command {
     Status(status::Args),
     /// Cut, delay, stop or heal the regions and nodes of a running `dev`
     Fault(fault::Args),
+    /// Run one node of an account, as its pod does
+    Node(Box<node::Args>),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  orrery completions bash > ~/.local/share/bash-completion/completions/orrery")]
     Completions { shell: clap_complete::Shell },
@@ -61,6 +65,7 @@ fn main() -> ExitCode {
     let outcome = match command {
         Command::Status(args) => block_on(status::run(args)),
         Command::Fault(args) => block_on(fault::run(args)),
+        Command::Node(args) => node::run(*args),
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {

@@ -1,1 +1,42 @@
 //! Drives replication with threads, a disk and sockets.
+//!
+//! One thread owns the replication state machine. Everything else hands it inputs through the inbox: the gateway's
+//! calls, other nodes' messages, and the results of jobs that ran on the worker threads. Its outputs never block it:
+//! messages go to a bounded queue for each peer, and replies to whoever is waiting.
+//!
+//! ```text
+//! gateway ──admission──┐                       ┌──▶ replies
+//! peer port ───────────┼──▶ inbox ──▶ driver ──┼──▶ outboxes ──▶ peers
+//! workers ─────────────┘                │      └──▶ workers
+//!                                     RocksDB
+//! ```
+
+mod admin;
+mod admission;
+mod clock;
+mod config;
+mod driver;
+mod error;
+mod folder;
+mod handle;
+mod inbox;
+mod keys;
+mod listen;
+mod metrics;
+mod peer_port;
+mod peers;
+mod probes;
+mod server;
+mod state;
+mod tls;
+mod watcher;
+mod workers;
+
+pub use config::Config;
+pub use error::NodeError;
+pub use handle::NodeHandle;
+pub use keys::Keys;
+pub use listen::bind;
+pub use metrics::{RequestSample, metric_reference};
+pub use orrery_replication::Tuning;
+pub use server::Server;

@@ -1,0 +1,114 @@
+//! The bound on clients' calls in flight. Past it a call is refused at once, so that no queue behind it grows.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use orrery_model::error::substatus;
+use orrery_model::request::{Drained, ItemOperation};
+use orrery_model::{Error, Operation};
+use orrery_replication::Call;
+
+const RETRY_AFTER_MS: u32 = 20;
+/// What is set aside for an answer that is a page of rows.
+const PAGE_BYTES: usize = 64 << 10;
+
+pub struct Admission {
+    calls: AtomicUsize,
+    bytes: AtomicUsize,
+    calls_max: usize,
+    bytes_max: usize,
+}
+
+/// A call's share. It travels with the call until the reply, so a client that hangs up frees nothing early.
+pub struct Ticket {
+    admission: Arc<Admission>,
+    bytes: usize,
+}
+
+impl Ticket {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.admission.calls.fetch_sub(1, Ordering::Relaxed);
+        self.admission.bytes.fetch_sub(self.bytes, Ordering::Relaxed);
+    }
+}
+
+impl Admission {
+    pub fn new(calls_max: usize, bytes_max: usize) -> Arc<Admission> {
+        Arc::new(Admission { calls: 0.into(), bytes: 0.into(), calls_max, bytes_max })
+    }
+
+    /// The bytes may pass their bound by one call, so that small calls cannot keep a large one out.
+    pub fn admit(self: &Arc<Self>, bytes: usize) -> Result<Ticket, Error> {
+        let calls_before = self.calls.fetch_add(1, Ordering::Relaxed);
+        let bytes_before = self.bytes.fetch_add(bytes, Ordering::Relaxed);
+        let ticket = Ticket { admission: self.clone(), bytes };
+        if calls_before < self.calls_max && bytes_before < self.bytes_max {
+            return Ok(ticket);
+        }
+        Err(Error::throttled(substatus::OVERLOADED, RETRY_AFTER_MS, "This node has too many requests in flight."))
+    }
+
+    pub fn calls_in_flight(&self) -> usize {
+        self.calls.load(Ordering::Relaxed)
+    }
+}
+
+/// Roughly the memory that a call holds while it is in flight.
+pub fn weight(call: &Call) -> usize {
+    let Call::Item(request) = call else { return PAGE_BYTES };
+    match &request.operation {
+        Operation::Item { operation, .. } | Operation::ItemByRid { operation, .. } => match operation {
+            ItemOperation::Create { body }
+            | ItemOperation::Upsert { body, .. }
+            | ItemOperation::Replace { body, .. }
+            | ItemOperation::Patch { body, .. } => body.len(),
+            ItemOperation::Read { .. } | ItemOperation::Delete { .. } => 0,
+        },
+        Operation::Batch { body } | Operation::DrainConflict { outcome: Drained::Store(body), .. } => body.len(),
+        Operation::Procedure { arguments: input, .. } | Operation::Query { request: input } => input.len() + PAGE_BYTES,
+        Operation::List(_) | Operation::ChangeFeed { .. } | Operation::ListConflicts(_) => PAGE_BYTES,
+        _ => 0,
+    }
+}
+
+/// Whether the operation may store more than it removes.
+pub fn needs_room(operation: &Operation) -> bool {
+    match operation {
+        Operation::Item { operation, .. } | Operation::ItemByRid { operation, .. } => {
+            !matches!(operation, ItemOperation::Read { .. } | ItemOperation::Delete { .. })
+        }
+        Operation::Batch { .. } | Operation::Procedure { .. } => true,
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn calls_past_the_bound_are_throttled_until_one_ends() {
+        let admission = Admission::new(2, 100);
+        let (first, _second) = (admission.admit(0).unwrap(), admission.admit(0).unwrap());
+        let refusal = admission.admit(0).err().unwrap();
+        assert_eq!((refusal.status, refusal.substatus, refusal.retry_after_ms), (429, 3201, Some(RETRY_AFTER_MS)));
+        assert_eq!(admission.calls_in_flight(), 2);
+        drop(first);
+        assert!(admission.admit(0).is_ok());
+    }
+
+    #[test]
+    fn a_call_larger_than_the_bound_gets_in_but_nothing_after_it() {
+        let admission = Admission::new(10, 100);
+        let (_small, large) = (admission.admit(99).unwrap(), admission.admit(5000).unwrap());
+        assert!(admission.admit(1).is_err());
+        drop(large);
+        assert!(admission.admit(1).is_ok());
+    }
+}
