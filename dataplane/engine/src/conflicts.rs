@@ -13,11 +13,7 @@ use crate::Context;
 
 /// The number at a path of the item, as last-writer-wins ranks it: 0 when there is none.
 pub fn rank(item: &Item, path: &str) -> f64 {
-    if path == "/_ts" {
-        return item.written.seconds() as f64;
-    }
-    // Adding zero turns -0 into 0, which a total order would tell apart.
-    json::lookup(&json::stored_members(&item.body), path).and_then(json::number).map_or(0.0, |number| number + 0.0)
+    if path == "/_ts" { item.written.seconds() as f64 } else { json::rank(&item.body, path) }
 }
 
 /// A new version of `committed` with the values that `incoming` has at the patched paths, and the later of their

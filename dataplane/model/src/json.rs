@@ -78,6 +78,12 @@ pub fn stored_members(body: &[u8]) -> Vec<Member<'_>> {
     str::from_utf8(body).ok().and_then(|text| members(text).ok()).unwrap_or_default()
 }
 
+/// The number at a path of a stored item, by which conflicting versions are ranked: 0 when there is none.
+pub fn rank(body: &[u8], path: &str) -> f64 {
+    // Adding zero turns -0 into 0, which a total order would tell apart.
+    lookup(&stored_members(body), path).and_then(number).map_or(0.0, |number| number + 0.0)
+}
+
 /// `None` when the value is not a string.
 pub fn string(value: &str) -> Option<Cow<'_, str>> {
     let inner = value.strip_prefix('"')?.strip_suffix('"')?;
