@@ -1,9 +1,9 @@
 //! The query language.
 
 use bytes::Bytes;
-use orrery_model::request::Page;
-use orrery_model::schema::ContainerSettings;
-use orrery_model::{Error, Timestamp};
+use orrery_model::request::{Page, Scope};
+use orrery_model::schema::{Container, ContainerSettings};
+use orrery_model::{EpkRange, Error, Operation, Reply, Timestamp};
 
 pub struct Condition;
 
@@ -21,6 +21,7 @@ pub struct QueryPage {
     pub rows: Vec<Bytes>,
     pub continuation: Option<String>,
     pub charge: u64,
+    pub metrics: Metrics,
 }
 
 impl QueryPage {
@@ -40,4 +41,38 @@ pub fn query_resources(
 
 pub fn check_definition(_settings: &ContainerSettings) -> Result<(), Error> {
     Ok(())
+}
+
+pub struct Metrics;
+
+impl Metrics {
+    pub fn header(&self, _elapsed: std::time::Duration) -> String {
+        String::new()
+    }
+
+    pub fn index_header(&self, _v2: bool) -> String {
+        String::new()
+    }
+}
+
+pub struct Query<'a> {
+    pub container: &'a Container,
+    pub body: &'a [u8],
+    pub scope: Scope,
+    pub ranges: &'a [EpkRange],
+    pub cross_partition: bool,
+    pub page: &'a Page,
+    pub continuation_bytes_max: Option<usize>,
+    pub now: Timestamp,
+}
+
+pub async fn execute<Answer: Future<Output = Reply>>(
+    _query: Query<'_>,
+    _ask: impl Fn(usize, Scope, Operation) -> Answer,
+) -> Result<QueryPage, Error> {
+    Err(Error::new(501, "queries are not built yet"))
+}
+
+pub fn plan(_body: &[u8], _settings: &ContainerSettings, _features: Option<&str>) -> Result<String, Error> {
+    Err(Error::new(501, "query plans are not built yet"))
 }
