@@ -94,7 +94,12 @@ impl<'a> Context<'a> {
             Outcome::Unknown | Outcome::Malformed(_) if operation.changes().is_empty() => Fate::Void,
             _ => Fate::Stands,
         };
-        Context { history, writers, fates: history.operations.iter().map(fate).collect(), acknowledged: BTreeMap::new() }
+        Context {
+            history,
+            writers,
+            fates: history.operations.iter().map(fate).collect(),
+            acknowledged: BTreeMap::new(),
+        }
     }
 
     fn operation(&self, index: usize) -> &'a Operation {

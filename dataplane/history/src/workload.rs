@@ -184,7 +184,8 @@ impl Workload {
             _ => {}
         }
         let write_is_open = operation.outcome == Outcome::Unknown && !operation.changes().is_empty();
-        state.requests += u32::from(write_is_open || !matches!(operation.outcome, Outcome::Refused(_) | Outcome::Unknown));
+        state.requests +=
+            u32::from(write_is_open || !matches!(operation.outcome, Outcome::Refused(_) | Outcome::Unknown));
     }
 
     /// Call it when every region has every write. From then on the sessions only read the change feeds to their ends.
@@ -318,7 +319,9 @@ impl Workload {
             }
             Action::Write(changes) if changes.len() > 1 => {
                 let entry = |change: &Change| document::batch_entry(key, *change, etag(*change).map(String::as_str));
-                return Call::Batch { body: changes.iter().map(entry).collect::<serde_json::Value>().to_string().into() };
+                return Call::Batch {
+                    body: changes.iter().map(entry).collect::<serde_json::Value>().to_string().into(),
+                };
             }
             Action::Write(changes) => {
                 let if_match = etag(changes[0]).cloned();

@@ -66,7 +66,10 @@ pub fn check_completeness(context: &Context<'_>, key: Key, operations: &[usize],
             if is_owed(context.operation(writer)) && newest != Some(value) {
                 let newest = newest.map_or_else(|| "nothing".to_owned(), |newest| describe_item(item, newest));
                 let held = describe_item(item, value);
-                refute(format!("{key} ends with {held}, but the last that a feed listed for it is {newest}"), Some(writer));
+                refute(
+                    format!("{key} ends with {held}, but the last that a feed listed for it is {newest}"),
+                    Some(writer),
+                );
             }
         }
         if !all_versions {
@@ -92,7 +95,8 @@ pub fn check_completeness(context: &Context<'_>, key: Key, operations: &[usize],
 
 /// The changes that are known to have entered the confirmed log, with their operations.
 fn confirmed_writes(context: &Context<'_>, operations: &[usize]) -> Vec<(usize, Change)> {
-    let changes = operations.iter().flat_map(|&index| context.operation(index).changes().iter().map(move |c| (index, *c)));
+    let changes =
+        operations.iter().flat_map(|&index| context.operation(index).changes().iter().map(move |c| (index, *c)));
     if context.history.resolution.is_none() {
         return changes.filter(|(index, _)| context.is_acknowledged(*index)).collect();
     }
@@ -103,5 +107,7 @@ fn confirmed_writes(context: &Context<'_>, operations: &[usize]) -> Vec<(usize, 
     let is_final = |index: usize| {
         context.fates[index] == Fate::Stands && !context.any_offline(context.operation(index).start, Duration::MAX)
     };
-    changes.filter(|(index, change)| change.value().is_some_and(|value| listed.contains(&value)) && is_final(*index)).collect()
+    changes
+        .filter(|(index, change)| change.value().is_some_and(|value| listed.contains(&value)) && is_final(*index))
+        .collect()
 }

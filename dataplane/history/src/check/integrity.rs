@@ -13,7 +13,8 @@ pub fn check_answers(context: &mut Context<'_>, report: &mut Report) {
     report.tested(Promise::Integrity);
     for (index, operation) in history.operations.iter().enumerate() {
         if matches!(operation.outcome, Outcome::Malformed(_)) {
-            report.refute(Promise::Integrity, || Counterexample::new(history, "an answer is malformed".into(), [index]));
+            report
+                .refute(Promise::Integrity, || Counterexample::new(history, "an answer is malformed".into(), [index]));
         }
         for (item, value) in sightings(operation) {
             if let Some(value) = value
@@ -53,7 +54,8 @@ pub fn flaw(context: &Context<'_>, key: Key, item: Item, value: Value, seen: Dur
     let Some(writer) = context.writers.get(&value).map(|index| context.operation(*index)) else {
         return Some("which nobody wrote");
     };
-    if writer.key != key || !writer.changes().iter().any(|change| (change.item(), change.value()) == (item, Some(value)))
+    if writer.key != key
+        || !writer.changes().iter().any(|change| (change.item(), change.value()) == (item, Some(value)))
     {
         Some("which was written to another item")
     } else if !may_have_applied(writer) {

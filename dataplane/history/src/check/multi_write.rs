@@ -213,7 +213,8 @@ impl<'a> Case<'a> {
             let mut puts = puts.filter(|version| version.change.value().is_some());
             let evidence =
                 puts.find_map(|put| Some(Evidence { required: requirer(put.write)?, newer: put.write, shown: None }))?;
-            let explains = |delete: &Version| self.operation(delete.write).start <= until && supplanter(*delete).is_none();
+            let explains =
+                |delete: &Version| self.operation(delete.write).start <= until && supplanter(*delete).is_none();
             (!deletes.any(explains)).then_some(evidence)
         })
     }
@@ -253,8 +254,11 @@ impl<'a> Case<'a> {
     fn check_session(&self, index: usize, earlier_reads: &[(usize, &Operation)], report: &mut Report) {
         let read = self.context.operation(index);
         let binds = |(write, operation): &(usize, &Operation)| {
-            let stayed = operation.region == read.region && !self.context.is_offline(read.region, operation.start, read.end);
-            operation.session == read.session && self.writes[*write].0 < index && (stayed || self.is_calm(*write, read.end))
+            let stayed =
+                operation.region == read.region && !self.context.is_offline(read.region, operation.start, read.end);
+            operation.session == read.session
+                && self.writes[*write].0 < index
+                && (stayed || self.is_calm(*write, read.end))
         };
         let own: Vec<usize> = self.acknowledged().filter(binds).map(|(write, _)| write).collect();
         if let Some(evidence) = self.find_in(index, &own, Some(&self.by_origin)) {
@@ -262,16 +266,16 @@ impl<'a> Case<'a> {
             return report.refute(Promise::ReadYourWrites, || self.counterexample(summary, &evidence, &[index]));
         }
 
-        let is_bound = |earlier: &Operation| {
-            earlier.session == read.session && !self.context.any_offline(earlier.start, read.end)
-        };
+        let is_bound =
+            |earlier: &Operation| earlier.session == read.session && !self.context.any_offline(earlier.start, read.end);
         let earlier_reads: Vec<_> = earlier_reads.iter().filter(|(_, earlier)| is_bound(earlier)).collect();
         let seen = earlier_reads.iter().flat_map(|(_, earlier)| self.shown(earlier));
         let mut known: Vec<usize> = seen.chain(own).collect();
         known.sort_unstable();
         known.dedup();
         if let Some(evidence) = self.find_in(index, &known, Some(&self.by_session)) {
-            let witness = earlier_reads.iter().find(|(_, read)| self.shown(read).any(|write| write == evidence.required));
+            let witness =
+                earlier_reads.iter().find(|(_, read)| self.shown(read).any(|write| write == evidence.required));
             let reads: Vec<usize> = witness.map(|(at, _)| *at).into_iter().chain([index]).collect();
             let summary = "a session sees less than it saw before";
             return report.refute(Promise::MonotonicReads, || self.counterexample(summary, &evidence, &reads));
@@ -279,7 +283,9 @@ impl<'a> Case<'a> {
 
         // Whatever the order of two versions, a session that has moved from one to the other cannot move back.
         let is_settled = |value: Option<Value>| {
-            value.and_then(|value| self.by_value.get(&value)).is_some_and(|version| self.is_calm(version.write, read.end))
+            value
+                .and_then(|value| self.by_value.get(&value))
+                .is_some_and(|version| self.is_calm(version.write, read.end))
         };
         for (item, value) in sightings(read).filter(|(_, value)| is_settled(*value)) {
             let mut trail = earlier_reads.iter().filter_map(|(at, earlier)| {
@@ -299,7 +305,8 @@ impl<'a> Case<'a> {
     fn check_staleness(&self, index: usize, report: &mut Report) {
         let read = self.context.operation(index);
         let earlier = |keep: &dyn Fn(usize, &Operation) -> bool| -> Vec<usize> {
-            let writes = self.acknowledged().filter(|(write, operation)| operation.end < read.start && keep(*write, operation));
+            let writes =
+                self.acknowledged().filter(|(write, operation)| operation.end < read.start && keep(*write, operation));
             writes.map(|(write, _)| write).collect()
         };
         let is_local = |_, write: &Operation| {
@@ -337,10 +344,15 @@ impl<'a> Case<'a> {
         for [first, second] in feed::successions(self.context, operations, |_| true) {
             let (new, old) = (self.by_value[&first.value], self.by_value[&second.value]);
             let until = self.context.operation(second.page).end;
-            if self.is_calm(old.write, until) && self.is_calm(new.write, until) && self.by_session.has(new.write, old.write) {
+            if self.is_calm(old.write, until)
+                && self.is_calm(new.write, until)
+                && self.by_session.has(new.write, old.write)
+            {
                 let evidence = Evidence { required: new.write, newer: new.write, shown: Some(old) };
                 let summary = "an item's changes come out of order";
-                report.refute(Promise::ChangeFeedOrder, || self.counterexample(summary, &evidence, &[first.page, second.page]));
+                report.refute(Promise::ChangeFeedOrder, || {
+                    self.counterexample(summary, &evidence, &[first.page, second.page])
+                });
             }
         }
     }
@@ -356,7 +368,9 @@ impl<'a> Case<'a> {
         let Some(value) = version.change.value() else { return true };
         let may_have_beaten_it = (!self.records_losers() || self.context.is_in_conflicts_feed(value))
             && match (self.resolution, next.change.value()) {
-                (Resolution::LatestWins { clock_skew, .. }, Some(_)) => deadline(other).saturating_add(clock_skew) >= write.start,
+                (Resolution::LatestWins { clock_skew, .. }, Some(_)) => {
+                    deadline(other).saturating_add(clock_skew) >= write.start
+                }
                 (Resolution::HighestWins { .. }, Some(rival)) => rival.rank() >= value.rank(),
                 _ => true,
             };
@@ -371,12 +385,15 @@ impl<'a> Case<'a> {
         let is_listed = |change: &Change| change.value().is_some_and(|value| self.context.is_in_conflicts_feed(value));
         // A write that was stranded before multi-region writes were turned on is undone, and in the feed.
         let is_owed = |write: &Operation| {
-            let was_stranded = self.context.is_offline(write.region, write.start, Duration::MAX) && write.changes().iter().any(is_listed);
+            let was_stranded = self.context.is_offline(write.region, write.start, Duration::MAX)
+                && write.changes().iter().any(is_listed);
             !self.context.never_returned(write.region) && !was_stranded
         };
-        let owed: Vec<usize> = self.acknowledged().filter(|(_, write)| is_owed(write)).map(|(write, _)| write).collect();
+        let owed: Vec<usize> =
+            self.acknowledged().filter(|(_, write)| is_owed(write)).map(|(write, _)| write).collect();
         if let Some(evidence) = self.find_obsolete(state.into_iter().enumerate(), Duration::MAX, &owed, None) {
-            let counterexample = || self.counterexample("a write's effect is missing", &evidence, &[]).with_line(ending());
+            let counterexample =
+                || self.counterexample("a write's effect is missing", &evidence, &[]).with_line(ending());
             report.refute(Promise::Durability, counterexample);
         }
         for (versions, held) in self.versions.iter().zip(state) {
@@ -392,7 +409,8 @@ impl<'a> Case<'a> {
             if let Some(lost) = open.iter().rfind(is_lost) {
                 let summary = "a write is not applied, superseded, beaten under the policy or in the conflicts feed";
                 let involved = holder.into_iter().chain([self.writes[lost.write].0]);
-                let counterexample = || Counterexample::new(self.context.history, summary.into(), involved).with_line(ending());
+                let counterexample =
+                    || Counterexample::new(self.context.history, summary.into(), involved).with_line(ending());
                 report.refute(Promise::Durability, counterexample);
             }
         }

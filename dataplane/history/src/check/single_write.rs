@@ -52,7 +52,12 @@ const TRIALS: [Trial; 10] = [
     trial(Promise::Durability, None, WRITE_ORDER, "a write's effect is missing later"),
     trial(Promise::ConsistentPrefix, Some(WRITE_ORDER), READS, "no order of the writes has these reads as prefixes"),
     trial(Promise::MonotonicWrites, Some(READS), WRITE_AFTER_OWN_WRITE, "a session's writes are seen out of order"),
-    trial(Promise::WritesFollowReads, Some(READS), WRITE_AFTER_OWN_READ, "a write shows without what its session had read"),
+    trial(
+        Promise::WritesFollowReads,
+        Some(READS),
+        WRITE_AFTER_OWN_READ,
+        "a write shows without what its session had read",
+    ),
     trial(Promise::ReadYourWrites, Some(PREFIX), READ_AFTER_OWN_WRITE, "a session does not see its own write"),
     trial(Promise::MonotonicReads, Some(PREFIX), READ_AFTER_OWN_READ, "a session sees less than it saw before"),
     trial(Promise::NewestInRegion, Some(PREFIX), READ_AFTER_LOCAL_WRITE, "a read misses a write of its own region"),
@@ -105,7 +110,8 @@ pub fn check(context: &Context<'_>, key: Key, operations: &[usize], report: &mut
 
     let holds = |rules| case.infer(rules, &case.participants(rules)).is_ok();
     let mut blamed = false;
-    for trial in TRIALS.iter().filter(|trial| trial.promise == Promise::Durability || promises.contains(&trial.promise)) {
+    for trial in TRIALS.iter().filter(|trial| trial.promise == Promise::Durability || promises.contains(&trial.promise))
+    {
         if trial.premise.is_some_and(|premise| !holds(premise)) {
             report.undecided(trial.promise, format!("{key} breaks a promise that this one builds on"));
         } else if !holds(trial.rules) {
@@ -187,7 +193,8 @@ impl<'a> Case<'a> {
     fn add(&mut self, index: usize, stranded: &[&Operation], acknowledged: &[&Operation]) {
         let (operation, fate) = (self.context.operation(index), self.context.fates[index]);
         let (start, end) = (nanoseconds(operation.start), nanoseconds(deadline(operation)));
-        let mut event = Event { sees: conditions(operation), writes: [None; ITEMS], certain: end != u64::MAX, start, end };
+        let mut event =
+            Event { sees: conditions(operation), writes: [None; ITEMS], certain: end != u64::MAX, start, end };
         let kind = match operation.outcome {
             _ if may_have_applied(operation) => Kind::Write,
             Outcome::Changes(_) | Outcome::CaughtUp => Kind::FeedPage,
@@ -234,8 +241,9 @@ impl<'a> Case<'a> {
         }
         history.tenures.iter().enumerate().any(|(position, tenure)| {
             // A new hub is still a satellite until it has adopted the longest log, and a write proves that it has.
-            let has_taken_over =
-                |write: &&Operation| write.region == tenure.region && write.start >= tenure.from && write.end < read.start;
+            let has_taken_over = |write: &&Operation| {
+                write.region == tenure.region && write.start >= tenure.from && write.end < read.start
+            };
             (tenure.region == read.region && tenure.from <= read.start && read.end <= tenure.until)
                 && (position == 0 || acknowledged.iter().any(has_taken_over))
         })
@@ -243,8 +251,9 @@ impl<'a> Case<'a> {
 
     fn is_excused(&self, read: &Operation, acknowledged: &[&Operation]) -> bool {
         self.context.history.outages.iter().any(|outage| {
-            let by_successor =
-                |write: &&Operation| write.region != outage.region && write.start > outage.from && write.end < read.start;
+            let by_successor = |write: &&Operation| {
+                write.region != outage.region && write.start > outage.from && write.end < read.start
+            };
             (outage.from <= read.end && read.start <= outage.until)
                 && acknowledged.iter().any(|write| write.region == outage.region && write.start <= read.end)
                 && !acknowledged.iter().any(by_successor)
@@ -291,7 +300,10 @@ impl<'a> Case<'a> {
                 let age_max = self.context.history.staleness.map(|staleness| staleness.age_max);
                 rule(in_session && has_token, own)
                     | rule(bounded && first.region == second.region, READ_AFTER_LOCAL_WRITE)
-                    | rule(bounded && age_max.is_some_and(|age| started - answered > nanoseconds(age)), READ_AFTER_OLD_WRITE)
+                    | rule(
+                        bounded && age_max.is_some_and(|age| started - answered > nanoseconds(age)),
+                        READ_AFTER_OLD_WRITE,
+                    )
                     | rule(a.linearizable && b.linearizable && answered < started, REAL_TIME)
             }
         }
@@ -311,7 +323,8 @@ impl<'a> Case<'a> {
     }
 
     fn shows_part_of_a_batch(&self, included: &[bool]) -> bool {
-        let reads = || (0..self.sources.len()).filter(|event| included[*event] && self.sources[*event].kind == Kind::Read);
+        let reads =
+            || (0..self.sources.len()).filter(|event| included[*event] && self.sources[*event].kind == Kind::Read);
         let writes = self.events.iter().zip(included).filter(|(_, included)| **included);
         reads().count() == 1
             && writes.into_iter().any(|(write, _)| {
@@ -353,16 +366,20 @@ impl<'a> Case<'a> {
             }
             let writes = self.sources[..position].iter().enumerate();
             let missed = writes.filter(|(event, write)| {
-                order.precedes(position, *event) && self.context.is_acknowledged(write.index) && write.operation.end < read.start
+                order.precedes(position, *event)
+                    && self.context.is_acknowledged(write.index)
+                    && write.operation.end < read.start
             });
             let missed: Vec<&Source<'_>> = missed.map(|(_, write)| write).collect();
             let Some(first) = missed.iter().min_by_key(|write| write.operation.end) else { continue };
             let alongside = missed.iter().filter(|write| write.operation.start <= first.operation.end).count();
-            let count = alongside + self.context.acknowledged_between(self.key, first.operation.end, read.start).count();
+            let count =
+                alongside + self.context.acknowledged_between(self.key, first.operation.end, read.start).count();
             if count as u64 > staleness.writes_max {
                 let summary = format!("a read misses {count} acknowledged writes, and K is {}", staleness.writes_max);
                 let involved = [first.index, source.index];
-                report.refute(Promise::StalenessWrites, || Counterexample::new(self.context.history, summary, involved));
+                report
+                    .refute(Promise::StalenessWrites, || Counterexample::new(self.context.history, summary, involved));
             }
         }
     }

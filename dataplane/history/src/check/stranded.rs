@@ -22,7 +22,8 @@ pub fn decide_fates(context: &mut Context<'_>, report: &mut Report) {
         let write = context.operation(index);
         // A write that shows in the final state was not undone, whatever the feed says.
         let shows = |change: &Change| {
-            change.value().is_some() && context.final_state(write.key).and_then(|all| all[change.item()]) == change.value()
+            change.value().is_some()
+                && context.final_state(write.key).and_then(|all| all[change.item()]) == change.value()
         };
         if !may_have_applied(write) || write.changes().iter().any(shows) {
             continue;

@@ -72,8 +72,11 @@ fn note_version(document: &Json, key: Key, state: &mut KeyState) -> Result<(Item
 
 fn note_applied(change: &mut Change, status: u16, etag: Option<&str>, state: &mut KeyState) {
     if let Change::Upsert { item, value } = *change {
-        *change =
-            if status == 201 { Change::Create { item, value } } else { Change::Replace { item, value, expected: None } };
+        *change = if status == 201 {
+            Change::Create { item, value }
+        } else {
+            Change::Replace { item, value, expected: None }
+        };
     }
     state.versions[change.item()] = change.value().zip(etag.map(str::to_owned));
 }
