@@ -125,6 +125,11 @@ impl AdminClient {
         self.answer(self.grpc.clone().retire(Empty {})).await.map(drop)
     }
 
+    /// Returns once the node's certificate, key and dev-control files are in force as they now stand.
+    pub async fn reload(&self) -> Result<(), AdminError> {
+        self.answer(self.grpc.clone().reload(Empty {})).await.map(drop)
+    }
+
     pub async fn hub_partitions(&self) -> Result<Vec<HubPartition>, AdminError> {
         self.parse(&self.answer(self.grpc.clone().hub_partitions(Empty {})).await?)
     }

@@ -18,12 +18,17 @@ pub enum Format {
 }
 
 pub fn init(format: Format) {
+    init_with_audit(format, false);
+}
+
+/// The audit log is the events of the target `audit`. It is on or off whatever the level.
+pub fn init_with_audit(format: Format, audit: bool) {
     let filter = EnvFilter::builder()
         .with_default_directive(LevelFilter::INFO.into())
         .with_env_var(FILTER_VARIABLE)
         .from_env_lossy();
-    // An audit log that was asked for is not silenced by a quieter level.
-    let filter = filter.add_directive("audit=info".parse().expect("the directive is well formed"));
+    let audit = if audit { "audit=info" } else { "audit=off" };
+    let filter = filter.add_directive(audit.parse().expect("the directive is well formed"));
     // Reporting a failure to write would itself panic when standard error is closed.
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false).with_env_filter(filter);
     match format {

@@ -66,7 +66,7 @@ pub struct Args {
     #[arg(long, value_name = "MS", default_value_t = 0)]
     shutdown_delay_ms: u32,
     /// Log every data-plane request
-    #[arg(long)]
+    #[arg(long, env = "ORRERY_AUDIT_LOG", value_parser = clap::builder::BoolishValueParser::new())]
     audit_log: bool,
     /// How the log is written
     #[arg(long, value_enum, value_name = "FORMAT", default_value_t)]
@@ -117,7 +117,7 @@ impl Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    logging::init(args.log_format);
+    logging::init_with_audit(args.log_format, args.audit_log);
     // The replication thread takes one core.
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let threads = args.limits.network_threads.map_or((cores - 1).max(1), usize::from);

@@ -11,7 +11,7 @@ use orrery_store::codec;
 use serde::de::DeserializeOwned;
 use tonic::{Request, Response, Status};
 
-use crate::NodeHandle;
+use crate::{NodeHandle, reload};
 
 type Answered = Result<Response<Answer>, Status>;
 
@@ -37,6 +37,11 @@ impl Admin for AdminService {
 
     async fn retire(&self, _: Request<Empty>) -> Answered {
         Ok(self.pass_on(Ok(Call::Retire)).await)
+    }
+
+    async fn reload(&self, _: Request<Empty>) -> Answered {
+        let reloaded = reload::control(&self.0).and(reload::secrets(&self.0));
+        Ok(answer(reloaded.map(|()| Bytes::new()).map_err(|error| Error::bad_request(error.to_string()))))
     }
 
     async fn hub_partitions(&self, _: Request<Empty>) -> Answered {

@@ -26,7 +26,7 @@ pub struct Ticket {
 }
 
 impl Ticket {
-    pub fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }
 }

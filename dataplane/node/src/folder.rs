@@ -121,11 +121,19 @@ impl DataFolder {
         Ok(Volume { capacity_bytes: bytes(stats.blocks()), available_bytes: bytes(stats.blocks_available()) })
     }
 
-    /// Files that a compaction removes meanwhile are left out.
     pub fn store_bytes(&self) -> u64 {
-        let files = fs::read_dir(self.store_path()).into_iter().flatten().flatten();
-        files.filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum()
+        size_of_files(&self.store_path())
     }
+
+    pub fn set_aside_bytes(&self) -> u64 {
+        size_of_files(&self.path.join(SET_ASIDE))
+    }
+}
+
+/// Files that a compaction removes meanwhile are left out.
+fn size_of_files(folder: &Path) -> u64 {
+    let files = fs::read_dir(folder).into_iter().flatten().flatten();
+    files.filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum()
 }
 
 #[cfg(test)]

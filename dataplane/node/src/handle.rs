@@ -1,7 +1,6 @@
 //! What the gateway holds of a node.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use orrery_model::{Error, Reply};
 use orrery_replication::{Call, Catalog, NodeStatus};
@@ -22,6 +21,7 @@ pub struct NodeHandle(Arc<Parts>);
 struct Parts {
     state: Arc<State>,
     admission: Arc<Admission>,
+    bodies: Arc<Admission>,
     inbox: Arc<Inbox>,
     peers: Arc<Peers>,
     metrics: Metrics,
@@ -39,6 +39,11 @@ impl NodeHandle {
             Ok(ticket) => self.submit(call, Some(ticket)).await,
             Err(refusal) => refusal.into(),
         }
+    }
+
+    /// Sets memory aside for a request's body before it is read, or refuses with 429/3201.
+    pub fn reserve_body(&self, bytes: usize) -> Result<Ticket, Error> {
+        self.0.bodies.admit(bytes)
     }
 
     /// This node's copy. `None` while the node is empty.
@@ -77,9 +82,10 @@ impl NodeHandle {
 
     pub(crate) fn new(state: Arc<State>, metrics: Metrics, peer_port: u16) -> NodeHandle {
         let admission = Admission::new(state.config.calls_max, state.config.call_bytes_max());
+        let bodies = Admission::new(usize::MAX, state.config.body_bytes_max());
         let inbox = Arc::new(Inbox::new(state.config.inbox_bytes_max()));
         let peers = Peers::new(state.clone(), inbox.clone(), peer_port);
-        NodeHandle(Arc::new(Parts { state, admission, inbox, peers, metrics }))
+        NodeHandle(Arc::new(Parts { state, admission, bodies, inbox, peers, metrics }))
     }
 
     /// For calls that must get through when clients' do not.
@@ -88,11 +94,11 @@ impl NodeHandle {
     }
 
     fn admit(&self, call: &Call) -> Result<Ticket, Error> {
-        if self.0.state.disk_full.load(Ordering::Relaxed)
+        if let Some(full) = &*self.0.state.full_node.load()
             && matches!(call, Call::Item(request) if admission::needs_room(&request.operation))
         {
             let advice = "Reads and deletes still work, and writes resume when there is room.";
-            return Err(Error::new(507, format!("The disk of node {} is nearly full. {advice}", self.name())));
+            return Err(Error::new(507, format!("The disk of node {full} is nearly full. {advice}")));
         }
         self.0.admission.admit(admission::weight(call))
     }

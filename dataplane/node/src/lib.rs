@@ -26,12 +26,15 @@ mod metrics;
 mod peer_port;
 mod peers;
 mod probes;
+mod reload;
 mod server;
+mod space;
 mod state;
 mod tls;
 mod watcher;
 mod workers;
 
+pub use admission::Ticket;
 pub use config::Config;
 pub use error::NodeError;
 pub use handle::NodeHandle;

@@ -11,10 +11,11 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use crate::clock::SystemClock;
-use crate::folder::DataFolder;
+use crate::folder::{DataFolder, Volume};
 use crate::metrics::Metrics;
+use crate::space::SpaceKeeper;
 use crate::state::{Phase, State};
-use crate::{Config, NodeError, NodeHandle, bind, driver, peer_port, probes, watcher};
+use crate::{Config, NodeError, NodeHandle, bind, driver, peer_port, probes, reload, watcher};
 
 /// When a whole region stops at once, there may be nobody left to take over.
 const RETIRE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -34,26 +35,29 @@ pub struct Server {
 impl Server {
     /// Must be called within a Tokio runtime. It blocks while the store is opened.
     pub fn start(config: Config) -> Result<Server, NodeError> {
-        let files = watcher::read_files(&config)?;
+        let files = reload::read_files(&config)?;
         let folder = DataFolder::open(&config.data, config.rebuild_when_corrupt)?;
         let (peer_listener, peer_address) = bind(config.peer_listen, "--peer-listen")?;
         let (metrics_listener, metrics_address) = bind(config.metrics_listen, "--metrics-listen")?;
 
         let (metrics, clock) = (Metrics::new(), Arc::new(SystemClock::new()));
-        let machine = RocksDisk::open(&folder.store_path(), RocksOptions { memory_bytes: config.store_bytes() })
-            .map(|disk| Arc::new(metrics.timed(disk)))
-            .and_then(|disk| Node::open(&config.name, disk, clock.clone(), rand::random(), config.tuning.clone()))
+        let spare_bytes = folder.volume().map_or(RocksOptions::default().spare_bytes, Volume::default_reserve_bytes);
+        let options = RocksOptions { memory_bytes: config.store_bytes(), spare_bytes };
+        let disk = Arc::new(RocksDisk::open(&folder.store_path(), options).map_err(|cause| folder.give_up(cause))?);
+        let space = SpaceKeeper::new(Arc::downgrade(&disk));
+        let disk = Arc::new(metrics.timed(disk));
+        let machine = Node::open(&config.name, disk, clock.clone(), rand::random(), config.tuning.clone())
             .map_err(|cause| folder.give_up(cause))?;
 
         let state = Arc::new(State::new(config, folder, clock, files, machine.identity()));
-        let node = NodeHandle::new(state.clone(), metrics, peer_address.port());
+        let node = NodeHandle::new(state, metrics, peer_address.port());
         let (failure, failures) = mpsc::channel(1);
         let driver = Some(driver::spawn(machine, node.clone(), failure)?);
         let mut listeners = JoinSet::new();
         listeners.spawn(peer_port::serve(peer_listener, node.clone()));
         listeners.spawn(probes::serve(metrics_listener, node.clone()));
         let server = Server { node, peer_address, metrics_address, failures, driver, _listeners: listeners };
-        watcher::spawn(state, server.node.peers().clone())?;
+        watcher::spawn(server.handle(), space)?;
         Ok(server)
     }
 

@@ -8,6 +8,7 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use orrery_admin::DevControl;
 use orrery_model::account::NodeIdentity;
 use orrery_replication::{Catalog, Clock, NodeStatus};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::clock::SystemClock;
@@ -47,8 +48,12 @@ pub struct State {
     pub tls: ArcSwap<Tls>,
     pub keys: ArcSwap<Keys>,
     pub control: ArcSwap<DevControl>,
+    /// Held from reading a file until it is in force, so that an older reading never replaces a newer one.
+    pub reloading: Mutex<()>,
     pub reload_failing: AtomicBool,
     pub disk_full: AtomicBool,
+    /// A node whose disk is nearly full, this one or another.
+    pub full_node: ArcSwapOption<String>,
 
     phase: watch::Sender<Phase>,
 }
@@ -79,8 +84,10 @@ impl State {
             tls: ArcSwap::from_pointee(files.tls),
             keys: ArcSwap::from_pointee(files.keys),
             control: ArcSwap::from_pointee(files.control),
+            reloading: Mutex::default(),
             reload_failing: false.into(),
             disk_full: false.into(),
+            full_node: ArcSwapOption::empty(),
             phase: watch::Sender::new(Phase::Starting),
         }
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, ErrorKind, Options,
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, DBRecoveryMode, ErrorKind, Options,
     ReadOptions, Snapshot, WriteBatch, WriteOptions,
 };
 
@@ -18,16 +18,19 @@ use crate::{Batch, Direction, Disk, KeyRange, Result, Rows, Space, StoreError, V
 const STATE: &str = "default";
 const LOG: &str = "log";
 const PREFIX_BYTES: usize = 4;
+const SPARE_BYTES_MIN: u64 = 8 << 20;
 
 #[derive(Clone, Copy, Debug)]
 pub struct RocksOptions {
     /// Shared among the memtables and the block cache.
     pub memory_bytes: usize,
+    /// The free space that the volume is sure to have. The write-ahead log and a compaction are sized to fit in it.
+    pub spare_bytes: u64,
 }
 
 impl Default for RocksOptions {
     fn default() -> RocksOptions {
-        RocksOptions { memory_bytes: 256 << 20 }
+        RocksOptions { memory_bytes: 256 << 20, spare_bytes: 1 << 30 }
     }
 }
 
@@ -38,6 +41,8 @@ pub struct RocksDisk {
 impl RocksDisk {
     pub fn open(folder: &Path, options: RocksOptions) -> Result<RocksDisk> {
         let memory = options.memory_bytes;
+        let spare = options.spare_bytes.max(SPARE_BYTES_MIN);
+        let buffer_bytes = (memory / 8).min((spare / 16) as usize);
         let mut tables = BlockBasedOptions::default();
         tables.set_block_cache(&Cache::new_lru_cache(memory / 2));
         tables.set_block_size(16 << 10);
@@ -47,19 +52,27 @@ impl RocksDisk {
         let mut log = Options::default();
         log.set_block_based_table_factory(&tables);
         log.set_compression_type(DBCompressionType::None);
-        log.set_write_buffer_size(memory / 16);
+        log.set_write_buffer_size(buffer_bytes / 2);
 
         tables.set_bloom_filter(10.0, false);
         let mut state = Options::default();
         state.set_block_based_table_factory(&tables);
         state.set_compression_type(DBCompressionType::Lz4);
-        state.set_write_buffer_size(memory / 8);
+        state.set_write_buffer_size(buffer_bytes);
         state.set_max_write_buffer_number(3);
+
+        for family in [&mut log, &mut state] {
+            family.set_target_file_size_base(spare / 16);
+            family.set_max_bytes_for_level_base(spare / 4);
+            family.set_max_compaction_bytes(spare / 2);
+        }
 
         let mut database = Options::default();
         database.create_if_missing(true);
         database.create_missing_column_families(true);
-        database.set_max_total_wal_size(memory as u64 / 2);
+        database.set_max_total_wal_size(4 * buffer_bytes as u64);
+        // The default would quietly drop everything after a damaged record, votes and acknowledged entries included.
+        database.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
         database.set_max_open_files(512);
         database.set_keep_log_file_num(3);
         database.set_max_log_file_size(4 << 20);
@@ -68,6 +81,13 @@ impl RocksDisk {
 
         let families = [ColumnFamilyDescriptor::new(STATE, state), ColumnFamilyDescriptor::new(LOG, log)];
         Ok(RocksDisk { db: Arc::new(DB::open_cf_descriptors(&database, folder, families)?) })
+    }
+
+    /// Gives back the space of deleted rows, by rewriting every file that they may be in.
+    pub fn compact(&self) {
+        for space in [Space::Log(0), Space::Node] {
+            self.db.compact_range_cf(family(&self.db, space), None::<&[u8]>, None::<&[u8]>);
+        }
     }
 }
 

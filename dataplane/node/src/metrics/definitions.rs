@@ -123,7 +123,8 @@ define! {
         DISK_USED: GAUGE "orrery_disk_used_bytes" [] "The size of the node's data.";
         DISK_AVAILABLE: GAUGE "orrery_disk_available_bytes" [] "The free space on the node's volume.";
         DISK_CAPACITY: GAUGE "orrery_disk_capacity_bytes" [] "The size of the node's volume.";
-        DISK_FULL: GAUGE "orrery_disk_full" [] "Whether the node refuses writes for lack of space.";
+        DISK_FULL: GAUGE "orrery_disk_full" [] "Whether the volume is so full that the account refuses writes.";
+        DISK_SET_ASIDE: GAUGE "orrery_disk_set_aside_bytes" [] "The size of the data that was set aside as corrupt.";
         CERTIFICATE_EXPIRY: GAUGE "orrery_certificate_expiry_timestamp_seconds" [certificate]
             "When the certificate in use expires: authority, node or gateway.";
         RELOAD_FAILING: GAUGE "orrery_secret_reload_failing" []

@@ -6,7 +6,7 @@ use orrery_store::{Batch, Disk, Result, Space, View};
 use prometheus::Histogram;
 
 pub struct TimedDisk<D> {
-    pub(super) disk: D,
+    pub(super) disk: Arc<D>,
     pub(super) syncs: Histogram,
 }
 

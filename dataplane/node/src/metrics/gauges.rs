@@ -57,6 +57,7 @@ pub fn write_node(page: &mut Page, node: &NodeHandle, status: &NodeStatus) {
         (&NODE_LEADERS, Some(leaders.count() as f64)),
         (&CALLS_IN_FLIGHT, Some(node.admission().calls_in_flight() as f64)),
         (&DISK_USED, Some(state.folder.store_bytes() as f64)),
+        (&DISK_SET_ASIDE, Some(state.folder.set_aside_bytes() as f64)),
         (&DISK_AVAILABLE, volume.map(|volume| volume.available_bytes as f64)),
         (&DISK_CAPACITY, volume.map(|volume| volume.capacity_bytes as f64)),
         (&DISK_FULL, Some(state.disk_full.load(Ordering::Relaxed).into())),

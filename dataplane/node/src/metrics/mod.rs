@@ -97,7 +97,7 @@ impl Metrics {
     }
 
     /// The same disk, with its syncs measured.
-    pub fn timed<D: Disk>(&self, disk: D) -> TimedDisk<D> {
+    pub fn timed<D: Disk>(&self, disk: Arc<D>) -> TimedDisk<D> {
         TimedDisk { disk, syncs: self.fsync_duration.clone() }
     }
 

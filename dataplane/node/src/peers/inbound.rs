@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures::stream::{self, BoxStream, StreamExt};
 use orrery_admin::proto::peer_server::Peer;
@@ -32,11 +33,7 @@ impl Peer for PeerService {
 
         // The answer yields nothing until the link ends, so it is the task that sends it that does the receiving.
         let inbox = self.0.local.inbox.clone();
-        let receiving = async move {
-            let ending = receive(&greeting.from, frames, &inbox).await;
-            drop(announcement);
-            ending
-        };
+        let receiving = async move { receive(&greeting.from, &announcement, frames, &inbox).await };
         Ok(Response::new(stream::once(receiving).boxed()))
     }
 }
@@ -54,13 +51,14 @@ impl PeerService {
             "" => SocketAddr::new(remote.ip().to_canonical(), port).to_string(),
             advertised => advertised.into(),
         };
-        Ok(Announcement { address })
+        Ok(Announcement { address, disk_full: false.into() })
     }
 }
 
-async fn receive(peer: &str, mut frames: Streaming<Frame>, inbox: &Inbox) -> Result<Empty, Status> {
+async fn receive(peer: &str, announcement: &Announcement, mut frames: Streaming<Frame>, inbox: &Inbox) -> Result<Empty, Status> {
     let mut warned = false;
     while let Some(frame) = frames.message().await? {
+        announcement.disk_full.store(frame.disk_full, Ordering::Relaxed);
         let room = inbox.room_for(frame.envelopes.iter().map(|envelope| envelope.len()).sum()).await;
         let mut envelopes = Vec::with_capacity(frame.envelopes.len().min(1024));
         for bytes in frame.envelopes {

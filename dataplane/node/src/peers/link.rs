@@ -1,5 +1,6 @@
 //! The connection to one peer: where to find it, keeping it up, and telling replication whether it stands.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -31,9 +32,10 @@ pub struct Local {
     pub port: u16,
 }
 
-/// Where a peer can be reached, by its own account. It holds while the stream that it came on is open.
+/// What a peer says of itself. It holds while the stream that it came on is open.
 pub struct Announcement {
     pub address: String,
+    pub disk_full: AtomicBool,
 }
 
 pub struct Link {
@@ -83,9 +85,21 @@ impl Link {
         self.greeted.notify_one();
     }
 
-    pub fn report(&self) -> PeerReport {
+    pub fn tell_disk_full(&self, full: bool) {
+        self.outbox.set_disk_full(full);
+    }
+
+    /// Of the peer. One that is cut off takes no writes, so its disk does not matter.
+    pub fn is_disk_full(&self) -> bool {
+        let condition = self.condition.lock();
+        !condition.cut && condition.announcement.upgrade().is_some_and(|said| said.disk_full.load(Ordering::Relaxed))
+    }
+
+    /// `None` for a peer that has left the account.
+    pub fn report(&self) -> Option<PeerReport> {
         let up = self.condition.lock().up == Some(true);
-        PeerReport { name: self.peer.clone(), up, traffic: self.outbox.traffic() }
+        let is_known = up || !self.addresses().is_empty();
+        is_known.then(|| PeerReport { name: self.peer.clone(), up, traffic: self.outbox.traffic() })
     }
 
     pub async fn maintain(self: Arc<Self>) {
@@ -177,7 +191,7 @@ impl Link {
             port: u32::from(*port),
             advertised: state.config.advertise.clone().unwrap_or_default(),
         };
-        let first = Frame { greeting: Some(greeting), envelopes: Vec::new() };
+        let first = Frame { greeting: Some(greeting), ..Frame::default() };
         let answer = PeerClient::new(channel).link(stream::iter([first]).chain(self.outbox.frames())).await;
         answer.map(tonic::Response::into_inner).map_err(|status| describe(&status))
     }

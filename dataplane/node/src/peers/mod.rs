@@ -51,7 +51,17 @@ impl Peers {
     }
 
     pub fn report(&self) -> Vec<PeerReport> {
-        self.links.lock().values().map(|link| link.report()).collect()
+        self.links.lock().values().filter_map(|link| link.report()).collect()
+    }
+
+    /// Tells the peers that this node has links to, and `others`.
+    pub fn tell_disk_full<'a>(&self, full: bool, others: impl Iterator<Item = &'a str>) {
+        others.for_each(|peer| drop(self.link(peer)));
+        self.links.lock().values().for_each(|link| link.tell_disk_full(full));
+    }
+
+    pub fn with_full_disks(&self) -> Vec<Arc<str>> {
+        self.links.lock().iter().filter(|(_, link)| link.is_disk_full()).map(|(peer, _)| peer.clone()).collect()
     }
 
     fn link(&self, peer: &str) -> Arc<Link> {

@@ -43,6 +43,7 @@ struct Queue {
     connection: u64,
     stream: Option<Waker>,
     traffic: Traffic,
+    disk_full: bool,
 }
 
 impl Outbox {
@@ -74,6 +75,13 @@ impl Outbox {
         queue.wake();
     }
 
+    pub fn set_disk_full(&self, full: bool) {
+        let mut queue = self.queue.lock();
+        if std::mem::replace(&mut queue.disk_full, full) != full {
+            queue.wake();
+        }
+    }
+
     /// Ends the stream, and drops what waits, which would be stale by the next connection.
     pub fn disconnect(&self) {
         let mut queue = self.queue.lock();
@@ -85,7 +93,7 @@ impl Outbox {
     /// The frames of one connection, until [`Outbox::disconnect`].
     pub fn frames(self: &Arc<Self>) -> Frames {
         let timer = Box::pin(tokio::time::sleep(Duration::ZERO));
-        Frames { outbox: self.clone(), connection: self.queue.lock().connection, timer }
+        Frames { outbox: self.clone(), connection: self.queue.lock().connection, timer, told_disk_full: false }
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -122,21 +130,23 @@ pub struct Frames {
     outbox: Arc<Outbox>,
     connection: u64,
     timer: Pin<Box<Sleep>>,
+    told_disk_full: bool,
 }
 
 impl Stream for Frames {
     type Item = Frame;
 
     fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Frame>> {
-        let Frames { outbox, connection, timer } = self.get_mut();
+        let Frames { outbox, connection, timer, told_disk_full } = self.get_mut();
         loop {
             let mut queue = outbox.queue.lock();
             if queue.connection != *connection {
                 return Poll::Ready(None);
             }
             let envelopes = queue.take_due(Instant::now());
-            if !envelopes.is_empty() {
-                return Poll::Ready(Some(Frame { greeting: None, envelopes }));
+            let disk_full = queue.disk_full;
+            if std::mem::replace(told_disk_full, disk_full) != disk_full || !envelopes.is_empty() {
+                return Poll::Ready(Some(Frame { greeting: None, envelopes, disk_full }));
             }
             queue.stream = Some(context.waker().clone());
             let Some(due) = queue.envelopes.front().map(|(queued, _)| *queued + queue.delay) else {
@@ -204,6 +214,20 @@ mod tests {
         outbox.set_faults(false, Duration::ZERO);
         outbox.push("after".into());
         assert_eq!(at_once(&mut frames), ["after"]);
+    }
+
+    #[tokio::test]
+    async fn every_connection_hears_of_a_full_disk_without_waiting_for_a_message() {
+        let outbox = Outbox::new(1000);
+        let news = |frames: &mut Frames| frames.next().now_or_never().flatten().map(|frame| frame.disk_full);
+        let mut first = outbox.frames();
+        outbox.set_disk_full(true);
+        assert_eq!([news(&mut first), news(&mut first)], [Some(true), None]);
+        outbox.disconnect();
+        let mut second = outbox.frames();
+        assert_eq!(news(&mut second), Some(true));
+        outbox.set_disk_full(false);
+        assert_eq!([news(&mut second), news(&mut second)], [Some(false), None]);
     }
 
     #[tokio::test]
