@@ -3,7 +3,7 @@
 CARGO := scripts/cargo
 BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 
-.PHONY: help dev test build lint bench kind dist clean
+.PHONY: help dev test build generate lint bench kind dist clean
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1:/p' Makefile | awk -F: '{ printf "%-12s %s\n", $$1, $$2 }'
@@ -21,6 +21,10 @@ build: ## Leave optimised binaries in bin/
 	$(CARGO) build --release --workspace --locked
 	@mkdir -p bin
 	install "$(BUILT)/orrery" "$(BUILT)/orrery-operator" bin/
+
+generate: ## Write the generated files again: references, dashboards
+	scripts/dashboards
+	UPDATE_GENERATED=1 $(CARGO) test --release --workspace --locked is_current
 
 lint: ## Check the format and run the linters of every language
 	@scripts/lint

@@ -404,13 +404,13 @@ tests:
 
   - interval: 1m
     input_series:
-      - series: orrery_operator_reconciles_total{outcome="error", namespace="loud", kind="Container"}
+      - series: orrery_operator_reconcile_errors_total{namespace="loud", kind="Container"}
         values: 0+9x20
-      - series: orrery_operator_reconciles_total{outcome="error", namespace="quiet", kind="Container"}
+      - series: orrery_operator_reconcile_errors_total{namespace="quiet", kind="Container"}
         values: 0+1x20
-      - series: orrery_operator_reconciles_total{outcome="ok", namespace="loud", kind="Container"}
-        values: 0+1x20
-      - series: orrery_operator_reconciles_total{outcome="ok", namespace="quiet", kind="Container"}
+      - series: orrery_operator_reconciles_total{namespace="loud", kind="Container"}
+        values: 0+10x20
+      - series: orrery_operator_reconciles_total{namespace="quiet", kind="Container"}
         values: 0+10x20
     alert_rule_test:
       - alertname: OrreryOperatorFailing

@@ -269,7 +269,7 @@ groups:
 
       - alert: OrreryOperatorFailing
         expr: |
-          sum by (namespace, kind) (rate(orrery_operator_reconciles_total{outcome="error"}[10m]))
+          sum by (namespace, kind) (rate(orrery_operator_reconcile_errors_total[10m]))
             / sum by (namespace, kind) (rate(orrery_operator_reconciles_total[10m]))
             > 0.5
         for: 10m
