@@ -68,6 +68,10 @@ pub struct CosmosAccountSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 512))]
     pub image: Option<String>,
+    /// The Secrets, in the account's namespace, with which the image is pulled.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 8))]
+    pub image_pull_secrets: Vec<SecretReference>,
     /// The compute resources of each node. By default it requests 100m of CPU and 256Mi of memory, and has no limits.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
@@ -118,6 +122,7 @@ impl CosmosAccountSpec {
             audit_log: false,
             storage: Storage::default(),
             image: None,
+            image_pull_secrets: Vec::new(),
             resources: None,
             service: None,
             witness: None,
@@ -150,7 +155,7 @@ pub struct Location {
     /// 0 is the hub, and the others take over in rising order. Editing the priorities is a planned failover.
     #[schemars(range(min = 0, max = 15))]
     pub failover_priority: u32,
-    /// Requires the region's pods to be spread evenly over zones. Fixed once set.
+    /// Spreads the region's pods over zones, and warns in status if they are in fewer than four. Fixed once set.
     #[serde(default)]
     pub is_zone_redundant: bool,
     /// The labels of the Kubernetes nodes that this region's pods may run on.
@@ -238,6 +243,13 @@ impl Default for Storage {
     fn default() -> Storage {
         Storage { size: default_size(), storage_class_name: None }
     }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct SecretReference {
+    /// The Secret's name.
+    #[schemars(length(min = 1, max = 253))]
+    pub name: String,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -53,3 +53,28 @@ pub fn peers(account: &str) -> String {
 pub fn connection_secret(account: &str) -> String {
     format!("{account}-connection")
 }
+
+/// The Secret with the generated certificate authority.
+pub fn authority(account: &str) -> String {
+    format!("{account}-node-authority")
+}
+
+/// The Secret with the certificate that the nodes load.
+pub fn node_certificate(account: &str) -> String {
+    format!("{account}-node-tls")
+}
+
+/// The Secret with the keys that the nodes load.
+pub fn node_keys(account: &str) -> String {
+    format!("{account}-node-keys")
+}
+
+/// The ConfigMap that names the disks which founded the account.
+pub fn founding(account: &str) -> String {
+    format!("{account}-founding")
+}
+
+/// The ConfigMap in which the operator remembers what it has accepted and delivered.
+pub fn record(account: &str) -> String {
+    format!("{account}-record")
+}

@@ -1,0 +1,135 @@
+//! Reconciles a `CosmosAccount`.
+//!
+//! A pass accepts the spec, makes the Secrets and Services, talks to the catalog, sizes the StatefulSets by what the
+//! catalog still needs, replaces at most one running pod, and reports. Each step starts from what it observes, so a
+//! pass may stop anywhere.
+
+mod catalog;
+mod certificates;
+mod keys;
+mod pass;
+mod record;
+mod report;
+mod rollout;
+mod secrets;
+mod workloads;
+
+use std::time::Duration;
+
+use kube::ResourceExt;
+use orrery_crds::{CosmosAccount, CosmosAccountSpec, CosmosAccountStatus, validate};
+use serde_json::json;
+
+use self::pass::Pass;
+use self::record::{Record, Stored};
+use crate::api::{self, Event, Kind, Object};
+use crate::conditions::{self, ACCEPTED, PROGRESSING, READY, Verdict};
+use crate::context::Context;
+use crate::error::Result;
+use crate::objects::{self, Site};
+use crate::settings::Settings;
+
+/// Nothing in Kubernetes changes when the catalog does, so it is asked again and again.
+const BUSY_INTERVAL: Duration = Duration::from_secs(2);
+const SETTLED_INTERVAL: Duration = Duration::from_secs(10);
+
+pub async fn reconcile(object: &Object, context: &Context) -> Result<Duration> {
+    if api::is_terminating(object) {
+        return finalize(object, context).await.map(|()| SETTLED_INTERVAL);
+    }
+    let old: CosmosAccountStatus = api::parse(&object.data["status"]).unwrap_or_default();
+    let mut status = old.clone();
+    let outcome = converge(object, context, &mut status).await;
+    match &outcome {
+        Err(error) if error.is_conflict() => return outcome.map(|()| BUSY_INTERVAL),
+        Err(error) => report::failure(&mut status, error, object.metadata.generation),
+        Ok(()) => status.observed_generation = object.metadata.generation,
+    }
+    if status != old {
+        context.namespace_of(object).apply_status(Kind::ACCOUNT, &object.name_any(), json!(status)).await?;
+        for event in report::events(&old, &status) {
+            context.publish(Kind::ACCOUNT, object, event).await;
+        }
+    }
+    let is_busy = conditions::holds(&status.conditions, PROGRESSING);
+    outcome.map(|()| if is_busy { BUSY_INTERVAL } else { SETTLED_INTERVAL })
+}
+
+async fn converge(object: &Object, context: &Context, status: &mut CosmosAccountStatus) -> Result<()> {
+    let (namespace, name, uid) = (context.namespace_of(object), object.name_any(), object.uid().unwrap_or_default());
+    let generation = object.metadata.generation;
+    let stored = Stored::load(&namespace, &name).await?;
+
+    let verdict = accept(object, stored.record.as_ref(), &context.settings);
+    let refusal = verdict.as_ref().err().map(|problems| Verdict::no("Invalid", problems));
+    conditions::set(&mut status.conditions, ACCEPTED, refusal.clone().unwrap_or_else(Verdict::valid), generation);
+    let record = match (verdict, stored.record.clone()) {
+        (Ok(spec), previous) => Record::accepting(spec, &uid, previous, &context.settings.image),
+        // A refused edit changes nothing: certificates are still renewed, and drift is still put back.
+        (Err(_), Some(record)) if record.uid == uid => record,
+        (Err(problems), _) => {
+            conditions::set(&mut status.conditions, READY, Verdict::no("Invalid", problems), generation);
+            return Ok(());
+        }
+    };
+    if refusal.is_none() {
+        namespace.set_finalizer(Kind::ACCOUNT, object, api::asks_to_delete_data(object)).await?;
+    }
+
+    let spec = record.spec.clone();
+    let site = Site { name: &name, namespace: &namespace.name, uid: &uid, spec: &spec, settings: &context.settings };
+    let mut pass = Pass::begin(context, &namespace, object, site, stored, record).await?;
+    let credentials = pass.ensure_secrets().await?;
+    pass.ensure_network().await?;
+    let catalog = pass.consult_catalog(&credentials).await?;
+    pass.ensure_workloads(&catalog).await?;
+    pass.roll(&catalog).await?;
+    pass.check_zones().await;
+
+    let findings = report::Findings { pods: &pass.pods, catalog: &catalog, notes: &pass.notes, image: &pass.record.image };
+    report::describe(status, &site, &findings, generation);
+    if let Some(refusal) = refusal {
+        let message = format!("the last valid spec stays in force: {}", refusal.message);
+        conditions::set(&mut status.conditions, READY, Verdict { message, ..refusal }, generation);
+    }
+    Ok(())
+}
+
+/// Checks again what an API server with CEL has checked, for an older one does not. The edit is judged against the last
+/// accepted spec, which also catches a resource that was deleted and applied again in a form that its data does not fit.
+fn accept(object: &Object, record: Option<&Record>, settings: &Settings) -> std::result::Result<CosmosAccountSpec, String> {
+    let name = object.name_any();
+    let account = CosmosAccount::new(&name, api::parse(&object.data["spec"]).map_err(|error| error.to_string())?);
+    let previous = record.map(|record| CosmosAccount::new(&name, record.spec.clone()));
+    validate(&account, previous.as_ref()).map_err(|invalid| invalid.to_string())?;
+    let site = Site { name: &name, namespace: "", uid: "", spec: &account.spec, settings };
+    if settings.cluster_name.is_none() && site.spans_clusters() {
+        return Err("spec.locations[0].cluster.name: this cluster has no name: set the chart's clusterName".into());
+    }
+    Ok(account.spec)
+}
+
+/// Asks nothing of the account's nodes, so it cannot hang on them.
+async fn finalize(object: &Object, context: &Context) -> Result<()> {
+    let (namespace, name) = (context.namespace_of(object), object.name_any());
+    context.set_link(&namespace, &name, None);
+    if api::has_finalizer(object) && api::asks_to_delete_data(object) {
+        // The StatefulSets first, or they would make new claims.
+        for kind in [Kind::STATEFUL_SET, Kind::CLAIM] {
+            for part in namespace.list(kind, &objects::selector(&name)).await? {
+                namespace.delete(kind, &part).await?;
+            }
+        }
+        for (kind, part) in secrets::kept(&name).into_iter().chain(record::kept(&name)) {
+            if let Some(part) = namespace.get(kind, &part).await?.filter(|part| objects::is_labelled_for(&name, part)) {
+                namespace.delete(kind, &part).await?;
+            }
+        }
+        let event = Event::normal("DataDeleted", "deleted the volumes, keys and certificates, as deletionPolicy says");
+        context.publish(Kind::ACCOUNT, object, event).await;
+    }
+    match namespace.set_finalizer(Kind::ACCOUNT, object, false).await {
+        Err(error) if error.is_not_found() => Ok(()),
+        outcome => outcome,
+    }
+}

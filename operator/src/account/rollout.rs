@@ -1,0 +1,275 @@
+//! Replaces pods whose template has changed, without ever leaving a replica set short.
+//!
+//! A pod is simply deleted: on SIGTERM its node hands on its leaderships, and serves until its Services have dropped it.
+
+use std::collections::BTreeMap;
+
+use jiff::{SignedDuration, Timestamp};
+use kube::ResourceExt;
+use orrery_crds::names;
+use serde_json::Value;
+
+use super::catalog::Catalog;
+use super::pass::Pass;
+use crate::api::{self, Event, Kind, Object};
+use crate::error::Result;
+use crate::objects::{GROUP_LABEL, pods};
+
+/// So that the catalog's report is newer than the last restart, and a release that soon crashes is caught.
+const READY_FOR_MIN: SignedDuration = SignedDuration::from_secs(4);
+
+#[derive(Clone, Debug)]
+pub struct Pod {
+    pub name: String,
+    /// Its StatefulSet.
+    pub group: String,
+    /// The Kubernetes node that it is on.
+    pub host: Option<String>,
+    /// Whether its node container runs.
+    pub is_running: bool,
+    pub is_ready: bool,
+    pub is_terminating: bool,
+    /// Why Kubernetes cannot run it, such as `ImagePullBackOff`.
+    pub trouble: Option<String>,
+    ready_since: Timestamp,
+    revision: String,
+    has_claim: bool,
+    object: Object,
+}
+
+impl Pod {
+    /// `None` for a pod of the account that is not a node.
+    pub fn observe(object: Object, claims: &[Object]) -> Option<Pod> {
+        fn entry<'a>(list: &'a Value, key: &str, value: &str) -> &'a Value {
+            list.as_array().and_then(|list| list.iter().find(|entry| entry[key] == value)).unwrap_or(&Value::Null)
+        }
+        let (name, status) = (object.name_any(), &object.data["status"]);
+        let ready = entry(&status["conditions"], "type", "Ready");
+        let state = &entry(&status["containerStatuses"], "name", pods::NODE_CONTAINER)["state"];
+        let waiting = state["waiting"]["reason"].as_str().filter(|reason| *reason != "ContainerCreating");
+        let unscheduled = entry(&status["conditions"], "type", "PodScheduled")["message"].as_str();
+        let is_terminating = api::is_terminating(&object);
+        Some(Pod {
+            group: object.labels().get(GROUP_LABEL)?.clone(),
+            host: object.data["spec"]["nodeName"].as_str().map(str::to_owned),
+            is_running: state["running"].is_object(),
+            is_ready: ready["status"] == "True" && !is_terminating,
+            is_terminating,
+            trouble: waiting.or(unscheduled).map(str::to_owned),
+            ready_since: ready["lastTransitionTime"].as_str().and_then(|time| time.parse().ok()).unwrap_or_default(),
+            revision: object.labels().get("controller-revision-hash").cloned().unwrap_or_default(),
+            has_claim: api::find(claims, &pods::claim_name(&name)).is_some_and(|claim| !api::is_terminating(claim)),
+            name,
+            object,
+        })
+    }
+}
+
+/// What a StatefulSet's pods should be.
+#[derive(Clone, Debug)]
+struct Target {
+    revision: String,
+    replicas: usize,
+    /// Lower ones are rolled first.
+    turn: usize,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Step {
+    Done,
+    Wait(String),
+    Replace(Vec<String>),
+}
+
+impl Pass<'_> {
+    pub async fn roll(&mut self, catalog: &Catalog) -> Result<()> {
+        // Such a pod was made while its claim was being deleted. Its successor gets a new one.
+        for pod in self.pods.iter().filter(|pod| !pod.has_claim && pod.host.is_none() && !pod.is_terminating) {
+            self.replace(pod, "its claim is gone").await?;
+        }
+        let Some(targets) = self.targets(catalog) else {
+            self.notes.pending.push("Kubernetes has yet to take in a change to a StatefulSet".into());
+            return Ok(());
+        };
+        let outdated = outdated(&self.pods, &targets).len();
+        let progress = match next_step(&self.pods, &targets, catalog, Timestamp::now()) {
+            Step::Done => return Ok(()),
+            Step::Wait(reason) => format!("waiting, because {reason}"),
+            Step::Replace(names) => {
+                for pod in self.pods.iter().filter(|pod| names.contains(&pod.name)) {
+                    self.replace(pod, "its image or settings have changed").await?;
+                }
+                format!("replacing {}", names.join(", "))
+            }
+        };
+        self.notes.pending.push(format!("{outdated} of {} pods are out of date: {progress}", self.pods.len()));
+        Ok(())
+    }
+
+    /// The witness goes first and the hub last, so that a bad release shows itself where it does the least harm.
+    fn targets(&self, catalog: &Catalog) -> Option<BTreeMap<String, Target>> {
+        let hub = catalog.status.as_ref().map(|status| names::region(self.site.name, &status.hub));
+        let groups = self.site.groups();
+        let target = |(turn, group): (usize, &crate::objects::Group<'_>)| {
+            let set = api::find(&self.sets, &group.name)?;
+            let status = Some(&set.data["status"]).filter(|status| status["observedGeneration"].as_i64() == set.metadata.generation)?;
+            let target = Target {
+                revision: status["updateRevision"].as_str()?.into(),
+                replicas: set.data["spec"]["replicas"].as_u64()? as usize,
+                turn: if hub.as_ref() == Some(&group.name) { groups.len() } else { turn },
+            };
+            Some((group.name.clone(), target))
+        };
+        groups.iter().rev().enumerate().map(target).collect()
+    }
+
+    async fn replace(&self, pod: &Pod, why: &str) -> Result<()> {
+        self.namespace.delete(Kind::POD, &pod.object).await?;
+        self.context.metrics.pod_replacements.inc();
+        self.tell(Event::normal("ReplacingPod", format!("replacing {}: {why}", pod.name))).await;
+        Ok(())
+    }
+}
+
+/// In the order in which they are to be replaced.
+fn outdated<'a>(pods: &'a [Pod], targets: &BTreeMap<String, Target>) -> Vec<&'a Pod> {
+    let is_outdated = |pod: &&Pod| targets.get(&pod.group).is_some_and(|target| target.revision != pod.revision);
+    let mut outdated: Vec<&Pod> = pods.iter().filter(is_outdated).collect();
+    outdated.sort_by_key(|pod| (targets[&pod.group].turn, std::cmp::Reverse((pod.name.len(), &pod.name))));
+    outdated
+}
+
+fn next_step(pods: &[Pod], targets: &BTreeMap<String, Target>, catalog: &Catalog, now: Timestamp) -> Step {
+    let outdated = outdated(pods, targets);
+    let Some(first) = outdated.first() else { return Step::Done };
+
+    // A node that does not run has nothing to lose. This is how a bad image is reverted.
+    let stopped = outdated.iter().filter(|pod| !pod.is_running && !pod.is_terminating).map(|pod| pod.name.clone());
+    let stopped: Vec<String> = stopped.collect();
+    if !stopped.is_empty() {
+        return Step::Replace(stopped);
+    }
+    let count = |group: &String| pods.iter().filter(|pod| pod.group == *group && !pod.is_terminating).count();
+    if let Some((group, _)) = targets.iter().find(|(group, target)| count(group) != target.replicas) {
+        return Step::Wait(format!("a pod of {group} is coming or going"));
+    }
+    let unready: Vec<&Pod> = pods.iter().filter(|pod| !pod.is_ready).collect();
+    match unready[..] {
+        [] => {}
+        // The others are whole, so this costs no replica set more than it already lacks.
+        [pod] if !pod.is_terminating
+            && outdated.iter().any(|outdated| outdated.name == pod.name)
+            && catalog.status.is_some()
+            && catalog.nodes().all(|node| node.up || node.name == pod.name) =>
+        {
+            return Step::Replace(vec![pod.name.clone()]);
+        }
+        [pod, ..] => {
+            let trouble = pod.trouble.as_ref().map(|trouble| format!(" ({trouble})")).unwrap_or_default();
+            return Step::Wait(format!("{} is not ready{trouble}", pod.name));
+        }
+    }
+    if let Some(pod) = pods.iter().find(|pod| now.duration_since(pod.ready_since) < READY_FOR_MIN) {
+        return Step::Wait(format!("{} has only just become ready", pod.name));
+    }
+    if catalog.status.is_none() {
+        return Step::Wait("the catalog does not answer".into());
+    }
+    match catalog.nodes().find(|node| !node.up || !node.in_sync) {
+        Some(node) => Step::Wait(format!("the replica sets of {} are not in step", node.name)),
+        None => Step::Replace(vec![first.name.clone()]),
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use orrery_model::status::AccountStatus;
+    use serde_json::json;
+
+    use super::*;
+    use crate::account::catalog::tests::{saying, settled};
+    use crate::objects::Site;
+    use crate::objects::tests::Fixture;
+
+    pub fn ready_pods(site: &Site<'_>) -> Vec<Pod> {
+        let pod = |group: &str, name: String| {
+            let object = json!({
+                "metadata": {"name": name, "labels": {GROUP_LABEL: group, "controller-revision-hash": "old"}},
+                "status": {
+                    "conditions": [{"type": "Ready", "status": "True", "lastTransitionTime": "2020-01-01T00:00:00Z"}],
+                    "containerStatuses": [{"name": "node", "state": {"running": {}}}],
+                },
+            });
+            Pod::observe(api::parse(&object).unwrap(), &[]).unwrap()
+        };
+        site.groups().iter().flat_map(|group| group.node_names().map(|name| pod(&group.name, name))).collect()
+    }
+
+    /// Four pods in the hub, four in a satellite, and the witness, all out of date.
+    struct Rollout {
+        pods: Vec<Pod>,
+        status: AccountStatus,
+        revision: &'static str,
+    }
+
+    impl Rollout {
+        fn new() -> Rollout {
+            let account = Fixture::new(&["East", "West"]);
+            Rollout { pods: ready_pods(&account.site()), status: settled(&account.site().desired()), revision: "new" }
+        }
+
+        fn step_given(&self, catalog: &Catalog) -> Step {
+            let targets = [("shop-witness", 1, 0), ("shop-west", 4, 1), ("shop-east", 4, 2)]
+                .map(|(name, replicas, turn)| (name.into(), Target { revision: self.revision.into(), replicas, turn }));
+            next_step(&self.pods, &targets.into(), catalog, Timestamp::now())
+        }
+
+        fn step(&self) -> Step {
+            self.step_given(&saying(self.status.clone()))
+        }
+
+        fn waits_for(&self, cause: &str) -> bool {
+            matches!(self.step(), Step::Wait(reason) if reason.contains(cause))
+        }
+    }
+
+    #[test]
+    fn pods_are_replaced_one_at_a_time_and_the_hub_last() {
+        let (mut rollout, mut order) = (Rollout::new(), Vec::new());
+        while let Step::Replace(names) = rollout.step() {
+            assert_eq!(names.len(), 1);
+            rollout.pods.iter_mut().find(|pod| pod.name == names[0]).unwrap().revision = "new".into();
+            order.push(names[0].replace("shop-", ""));
+        }
+        assert_eq!(rollout.step(), Step::Done);
+        assert_eq!(order.join(" "), "witness-0 west-3 west-2 west-1 west-0 east-3 east-2 east-1 east-0");
+    }
+
+    #[test]
+    fn nothing_is_replaced_while_anything_is_amiss() {
+        let after = |change: fn(&mut Rollout)| {
+            let mut rollout = Rollout::new();
+            change(&mut rollout);
+            rollout
+        };
+        assert!(after(|rollout| drop(rollout.pods.remove(0))).waits_for("shop-east"));
+        assert!(after(|rollout| rollout.pods[0].is_terminating = true).waits_for("shop-east"));
+        assert!(after(|rollout| rollout.pods[1].ready_since = Timestamp::now()).waits_for("shop-east-1"));
+        assert!(after(|rollout| rollout.status.regions[0].nodes[2].in_sync = false).waits_for("shop-east-2"));
+        assert!(after(|rollout| rollout.status.regions[1].nodes[0].up = false).waits_for("shop-west-0"));
+        assert!(after(|rollout| rollout.pods[..2].iter_mut().for_each(|pod| pod.is_ready = false)).waits_for("not ready"));
+        assert!(matches!(Rollout::new().step_given(&Catalog::default()), Step::Wait(_)));
+    }
+
+    #[test]
+    fn a_bad_image_stops_after_one_pod_and_reverting_replaces_that_pod() {
+        for is_running in [false, true] {
+            let mut rollout = Rollout::new();
+            rollout.pods[8] = Pod { revision: "new".into(), is_running, is_ready: false, ..rollout.pods[8].clone() };
+            assert!(rollout.waits_for("shop-witness-0 is not ready"));
+
+            rollout.revision = "old";
+            assert_eq!(rollout.step(), Step::Replace(vec!["shop-witness-0".into()]));
+        }
+    }
+}

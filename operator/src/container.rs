@@ -1,0 +1,215 @@
+//! Reconciles a `Container`: declares it to the account of that name in its own namespace.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use kube::ResourceExt;
+use kube::runtime::reflector::Store;
+use orrery_admin::AdminError;
+use orrery_admin::desired::declared_container;
+use orrery_crds::rules::CONTAINER_FIXED_FIELDS;
+use orrery_crds::{Container, ContainerStatus, validate};
+use orrery_model::account::Desire;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use crate::api::{self, Event, Kind, Object};
+use crate::conditions::{self, ACCEPTED, READY, Verdict};
+use crate::context::Context;
+use crate::error::{Error, Result};
+
+const WAITING_INTERVAL: Duration = Duration::from_secs(1);
+/// A pass reads what the account's pass last heard, so it is cheap.
+const SETTLED_INTERVAL: Duration = Duration::from_secs(5);
+/// How soon a change that an SDK made to a declared container is put back.
+const DECLARE_INTERVAL: Duration = Duration::from_secs(60);
+
+pub struct Containers {
+    pub context: Arc<Context>,
+    all: Store<Object>,
+    /// When each resource was last declared, by its uid and generation.
+    declared: Mutex<HashMap<(Option<String>, Option<i64>), Instant>>,
+}
+
+impl Containers {
+    pub fn new(context: Arc<Context>, all: Store<Object>) -> Containers {
+        Containers { context, all, declared: Mutex::default() }
+    }
+
+    pub fn forget_old_declarations(&self) {
+        self.declared().retain(|_, at| at.elapsed() < DECLARE_INTERVAL);
+    }
+
+    fn declared(&self) -> MutexGuard<'_, HashMap<(Option<String>, Option<i64>), Instant>> {
+        self.declared.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub async fn reconcile(&self, object: &Object) -> Result<Duration> {
+        let old: ContainerStatus = api::parse(&object.data["status"]).unwrap_or_default();
+        let generation = object.metadata.generation;
+        let mut status = ContainerStatus { observed_generation: generation, ..old.clone() };
+        let outcome = match api::is_terminating(object) {
+            true => self.finalize(object).await.map(|()| None),
+            false => self.converge(object, &mut status).await.map(Some),
+        };
+        let ready = match &outcome {
+            Ok(None) => return Ok(SETTLED_INTERVAL),
+            Ok(Some(ready)) => ready.clone(),
+            Err(error) if error.is_conflict() => return Ok(WAITING_INTERVAL),
+            Err(error) => Verdict::no(error.reason(), error.to_string()),
+        };
+        let interval = if !ready.holds && ready.reason == "Starting" { WAITING_INTERVAL } else { SETTLED_INTERVAL };
+        conditions::set(&mut status.conditions, READY, ready, generation);
+        if status != old {
+            self.context.namespace_of(object).apply_status(Kind::CONTAINER, &object.name_any(), json!(status)).await?;
+            for event in conditions::events(&old.conditions, &status.conditions) {
+                self.context.publish(Kind::CONTAINER, object, event).await;
+            }
+        }
+        outcome.map(|_| interval)
+    }
+
+    /// Returns whether the container is ready.
+    async fn converge(&self, object: &Object, status: &mut ContainerStatus) -> Result<Verdict> {
+        let (namespace, generation) = (self.context.namespace_of(object), object.metadata.generation);
+        let mut refuse = |refusal: Verdict| {
+            conditions::set(&mut status.conditions, ACCEPTED, refusal.clone(), generation);
+            Ok(refusal)
+        };
+        let container = match accept(object) {
+            Ok(container) => container,
+            Err(problems) => return refuse(Verdict::no("Invalid", problems)),
+        };
+        if let Some(rival) = self.rivals(object).into_iter().find(|rival| precedence(rival) < precedence(object)) {
+            let fix = "change this one's id or database, or delete one of the two";
+            return refuse(Verdict::no("Duplicate", format!("spec.id: Container {} has it: {fix}", rival.name_any())));
+        }
+        namespace.set_finalizer(Kind::CONTAINER, object, api::asks_to_delete_data(object)).await?;
+
+        let (account, id) = (&container.spec.account, container.id());
+        let Some(link) = self.context.link(&namespace, account) else {
+            conditions::set(&mut status.conditions, ACCEPTED, Verdict::valid(), generation);
+            let message = match namespace.get(Kind::ACCOUNT, account).await? {
+                Some(_) => format!("CosmosAccount {account} does not answer yet"),
+                None => format!("spec.account: there is no CosmosAccount {account} in namespace {}", namespace.name),
+            };
+            return Ok(Verdict::no("WaitingForAccount", message));
+        };
+        let listed = link.status.containers.iter().find(|one| one.database == container.spec.database && one.id == id);
+
+        let key = (object.uid(), generation);
+        let last_declared = self.declared().get(&key).copied().filter(|at| at.elapsed() < DECLARE_INTERVAL);
+        let has_vanished = |declared_at| listed.is_none() && link.asked_at > declared_at;
+        let declared_at = match last_declared.filter(|at| !has_vanished(*at)) {
+            Some(declared_at) => declared_at,
+            None => match link.node.desire(&Desire::Container(Box::new(declared_container(&container)))).await {
+                Ok(()) => *self.declared().entry(key).insert_entry(Instant::now()).get(),
+                Err(AdminError::Refused(refusal)) if [400, 409].contains(&refusal.status) => {
+                    return refuse(Verdict::no("Refused", refusal.message));
+                }
+                Err(error) => return Err(error.into()),
+            },
+        };
+        conditions::set(&mut status.conditions, ACCEPTED, Verdict::valid(), generation);
+        status.fixed = Some(fixed_fields(&container).to_string());
+        status.partitions = listed.map(|listed| listed.partitions.into());
+        status.conflict_feed_depth = listed.map(|listed| listed.conflict_depth.try_into().unwrap_or(i64::MAX));
+        // A declaration is answered once the partitions serve, so only a later report can say otherwise.
+        Ok(match listed.is_some_and(|listed| !listed.serving) && link.asked_at > declared_at {
+            true => Verdict::no("NotServing", "a partition has no quorum: see the account's status"),
+            false => Verdict::yes("Serving", "every partition serves"),
+        })
+    }
+
+    /// The other resources that stand for the same container.
+    fn rivals(&self, object: &Object) -> Vec<Arc<Object>> {
+        let ours = address(object);
+        self.all.state_filter(|other| {
+            other.metadata.namespace == object.metadata.namespace && other.uid() != object.uid() && address(other) == ours
+        })
+    }
+
+    /// Waits for the account only while there is one to wait for, so it cannot hang the deletion of a namespace.
+    async fn finalize(&self, object: &Object) -> Result<()> {
+        let namespace = self.context.namespace_of(object);
+        let is_its_own = created_with(object).is_some() && self.rivals(object).iter().all(|rival| created_with(rival).is_none());
+        if api::has_finalizer(object) && api::asks_to_delete_data(object) && is_its_own {
+            let [account, database, container] = address(object);
+            let event = if namespace.get(Kind::ACCOUNT, &account).await?.is_some_and(|it| !api::is_terminating(&it)) {
+                let link = self.context.link(&namespace, &account).ok_or_else(|| {
+                    let message = format!("CosmosAccount {account} does not answer: wait, or set deletionPolicy: Retain");
+                    Error::blocked("WaitingForAccount", message)
+                })?;
+                link.node.desire(&Desire::DeleteContainer { database, container }).await?;
+                Event::normal("DataDeleted", "deleted the container and its items, as deletionPolicy says")
+            } else {
+                Event::warning("DataKept", format!("CosmosAccount {account} is gone, so its own deletionPolicy decides"))
+            };
+            self.context.publish(Kind::CONTAINER, object, event).await;
+        }
+        match namespace.set_finalizer(Kind::CONTAINER, object, false).await {
+            Err(error) if error.is_not_found() => Ok(()),
+            outcome => outcome,
+        }
+    }
+}
+
+/// Checks again what an API server with CEL has checked, for an older one does not.
+fn accept(object: &Object) -> std::result::Result<Container, String> {
+    let read = |spec: &Value| api::parse(spec).map(|spec| Container::new(&object.name_any(), spec));
+    let container = read(&object.data["spec"]).map_err(|error| error.to_string())?;
+    let original = created_with(object).and_then(|fixed| read(&fixed).ok());
+    validate(&container, original.as_ref()).map_err(|invalid| invalid.to_string())?;
+    Ok(container)
+}
+
+fn fixed_fields(container: &Container) -> Value {
+    let spec = json!(container.spec);
+    CONTAINER_FIXED_FIELDS.into_iter().filter_map(|field| Some((field, spec.get(field)?.clone()))).collect()
+}
+
+fn created_with(object: &Object) -> Option<Value> {
+    serde_json::from_str(object.data["status"]["fixed"].as_str()?).ok()
+}
+
+/// Account, database and id: those that it was created with, whatever a refused edit says.
+fn address(object: &Object) -> [String; 3] {
+    let created = created_with(object);
+    let spec = created.as_ref().unwrap_or(&object.data["spec"]);
+    ["account", "database", "id"].map(|field| spec[field].as_str().map_or_else(|| object.name_any(), str::to_owned))
+}
+
+/// Of two resources for one container, the one that has created it comes first, and otherwise the older.
+fn precedence(object: &Object) -> impl Ord + use<> {
+    (created_with(object).is_none(), object.creation_timestamp(), object.name_any())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn orders(database: &str, path: &str) -> Object {
+        let spec = json!({"account": "shop", "database": database, "partitionKey": {"paths": [path]}});
+        api::parse(&json!({"metadata": {"name": "orders"}, "spec": spec})).unwrap()
+    }
+
+    fn edited(database: &str, path: &str) -> Object {
+        let mut object = orders(database, path);
+        object.data["status"]["fixed"] = json!(fixed_fields(&accept(&orders("shop", "/a")).unwrap()).to_string());
+        object
+    }
+
+    #[test]
+    fn a_fixed_field_is_held_to_what_the_container_was_created_with() {
+        assert!(accept(&edited("shop", "/a")).is_ok());
+        let refusal = accept(&edited("shop", "/b")).unwrap_err();
+        assert!(refusal.starts_with("spec.partitionKey: is fixed"), "{refusal}");
+    }
+
+    #[test]
+    fn a_refused_edit_cannot_aim_a_deletion_at_another_container() {
+        assert_eq!(address(&edited("bank", "/a")), ["shop", "shop", "orders"]);
+        assert!(precedence(&edited("shop", "/a")) < precedence(&orders("shop", "/a")));
+    }
+}

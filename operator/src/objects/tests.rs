@@ -1,0 +1,160 @@
+use clap::Parser;
+use k8s_openapi::api::{apps::v1 as apps, core::v1 as core, networking::v1 as networking, policy::v1 as policy};
+use serde::de::DeserializeOwned;
+
+use super::pods::PodSettings;
+use super::*;
+
+/// An account called `shop` in the namespace `prod`.
+pub struct Fixture {
+    pub spec: CosmosAccountSpec,
+    pub settings: Settings,
+}
+
+impl Fixture {
+    pub fn new(regions: &[&str]) -> Fixture {
+        let settings = Settings::parse_from(["orrery-operator", "--image=orrery:1", "--identity=test"]);
+        Fixture { spec: CosmosAccountSpec::with_regions(regions), settings }
+    }
+
+    fn with(fields: Value) -> Fixture {
+        let mut fixture = Fixture::new(&["East US 2", "West Europe"]);
+        let mut spec = json!(fixture.spec);
+        merge(&mut spec, fields);
+        fixture.spec = serde_json::from_value(spec).unwrap();
+        orrery_crds::validate(&CosmosAccount::new("shop", fixture.spec.clone()), None).unwrap();
+        fixture
+    }
+
+    pub fn site(&self) -> Site<'_> {
+        Site { name: "shop", namespace: "prod", uid: "uid", spec: &self.spec, settings: &self.settings }
+    }
+
+    fn sets(&self) -> Vec<Value> {
+        let site = self.site();
+        let set = |group: &Group<'_>| {
+            let template = pods::template(&site, group, &PodSettings::new(&site, group, "orrery:1"));
+            pods::stateful_set(&site, group, group.nodes, &template)
+        };
+        site.groups().iter().map(set).collect()
+    }
+}
+
+fn elaborate() -> Fixture {
+    Fixture::with(json!({
+        "locations": [
+            {"locationName": "East US 2", "failoverPriority": 1, "isZoneRedundant": true},
+            {
+                "locationName": "West Europe",
+                "failoverPriority": 0,
+                "nodeSelector": {"region": "west"},
+                "tolerations": [{"key": "database", "operator": "Exists"}],
+                "resources": {"requests": {"cpu": 2, "memory": "1Gi"}, "limits": {"memory": "2Gi"}},
+                "service": {"type": "NodePort", "nodePort": 30082, "annotations": {"a": "b"}},
+                "endpoint": "https://west.example.com:8082",
+            },
+        ],
+        "imagePullSecrets": [{"name": "registry"}],
+        "storage": {"storageClassName": "fast"},
+        "tls": {"secretName": "own"},
+        "networkPolicy": {"clients": [{"namespaceName": "web"}, {"podLabels": {"app": "cart"}}, {"cidr": "192.0.2.0/24"}]},
+    }))
+}
+
+/// A misspelt or misplaced field would be lost on the way through Kubernetes' own type.
+fn assert_is<K: Serialize + DeserializeOwned>(object: &Value) {
+    let typed = json!(serde_json::from_value::<K>(object.clone()).unwrap());
+    assert!(satisfies(&typed, object), "{typed:#}\nlacks some of\n{object:#}");
+}
+
+fn names_of(objects: &[Value]) -> Vec<&str> {
+    objects.iter().map(crate::api::name_of).collect()
+}
+
+#[test]
+fn every_object_fits_its_kubernetes_type() {
+    let account = elaborate();
+    account.sets().iter().for_each(assert_is::<apps::StatefulSet>);
+    services::all(&account.site()).iter().for_each(assert_is::<core::Service>);
+    assert_is::<policy::PodDisruptionBudget>(&policies::disruption_budget(&account.site()));
+    assert_is::<networking::NetworkPolicy>(&policies::network_policy(&account.site(), "orrery").unwrap());
+}
+
+#[test]
+fn only_two_regions_get_a_witness() {
+    assert_eq!(names_of(&Fixture::new(&["A"]).sets()), ["shop-a"]);
+    assert_eq!(names_of(&Fixture::new(&["A", "B"]).sets()), ["shop-a", "shop-b", "shop-witness"]);
+    assert_eq!(names_of(&Fixture::new(&["A", "B", "C"]).sets()), ["shop-a", "shop-b", "shop-c"]);
+    assert_eq!(names_of(&services::all(&Fixture::new(&["A", "B"]).site())), ["shop-peers", "shop", "shop-a", "shop-b"]);
+}
+
+#[test]
+fn a_regions_settings_reach_its_pods_and_no_others() {
+    let sets = elaborate().sets();
+    let [west, east] = [0, 1].map(|index| &sets[index]["spec"]["template"]["spec"]);
+    assert_eq!((&west["nodeSelector"], &east["nodeSelector"]), (&json!({"region": "west"}), &json!({})));
+    assert!(west["containers"][0]["args"].as_array().unwrap().contains(&json!("--memory=2147483648")));
+    assert_eq!(east["containers"][0]["resources"]["requests"]["memory"], "256Mi");
+    assert_eq!(east["topologySpreadConstraints"][1]["topologyKey"], pods::ZONE_LABEL);
+    assert_eq!(west["topologySpreadConstraints"][1], Value::Null);
+}
+
+#[test]
+fn every_advertised_endpoint_is_in_the_certificate() {
+    let account = elaborate();
+    let endpoints: Vec<String> = account.site().desired().regions.into_iter().map(|region| region.endpoint).collect();
+    assert_eq!(endpoints, ["https://west.example.com:8082/", "https://shop-east-us-2.prod.svc.cluster.local:8081/"]);
+    for host in ["west.example.com", "shop-east-us-2.prod.svc.cluster.local", "shop.prod.svc", "shop", "localhost"] {
+        assert!(account.site().hosts().contains(&host.into()), "{host}");
+    }
+}
+
+#[test]
+fn changes_to_policy_or_size_restart_no_pod() {
+    let digest = |account: Fixture| digest(&PodSettings::new(&account.site(), &account.site().groups()[0], "orrery:1"));
+    let changed = json!({"enableMultipleWriteLocations": true, "nodesPerRegion": 6, "storage": {"size": "1Ti"}});
+    assert_eq!(digest(Fixture::with(changed)), digest(Fixture::with(json!({}))));
+    // Were this to change, upgrading the operator would restart every pod.
+    assert_eq!(digest(Fixture::with(json!({}))), "DIGEST");
+    assert_ne!(digest(Fixture::with(json!({"auditLog": true}))), digest(Fixture::with(json!({}))));
+}
+
+#[test]
+fn an_empty_list_of_clients_admits_no_stranger() {
+    let account = Fixture::with(json!({"networkPolicy": {}}));
+    let policy = policies::network_policy(&account.site(), "orrery").unwrap();
+    assert_eq!(policy["spec"]["ingress"][0]["from"], json!([{"podSelector": {"matchLabels": {ACCOUNT_LABEL: "shop"}}}]));
+    assert_eq!(policies::network_policy(&Fixture::new(&["A"]).site(), "orrery"), None);
+}
+
+#[test]
+fn each_cluster_runs_its_own_regions_and_both_desire_the_same() {
+    let cluster = |name: &str| json!({"name": name, "peerAddress": format!("{{node}}.{name}.example.com:7000")});
+    let location = |name: &str, priority: u32| {
+        let endpoint = format!("https://{name}.example.com/");
+        json!({"locationName": name, "failoverPriority": priority, "endpoint": endpoint, "cluster": cluster(name)})
+    };
+    let [east, west] = ["east", "west"].map(|name| {
+        let mut account = Fixture::with(json!({
+            "locations": [location("east", 0), location("west", 1)],
+            "witness": {"cluster": cluster("west")},
+            "tls": {"authoritySecretName": "ca"},
+            "keys": {"secretName": "keys"},
+        }));
+        account.settings.cluster_name = Some(name.into());
+        account
+    });
+    assert_eq!(names_of(&east.sets()), ["shop-east"]);
+    assert_eq!(names_of(&west.sets()), ["shop-west", "shop-witness"]);
+    assert_eq!(east.site().desired(), west.site().desired());
+    assert_eq!(east.site().desired().witness.unwrap().address, "shop-witness-0.west.example.com:7000");
+    assert!(east.site().may_found() && !west.site().may_found());
+}
+
+#[test]
+fn defaults_are_no_drift_but_a_changed_or_added_entry_is() {
+    let desired = json!({"ports": [{"port": 1}], "tolerations": [], "selector": {}});
+    assert!(satisfies(&json!({"ports": [{"port": 1, "protocol": "TCP"}], "type": "ClusterIP"}), &desired));
+    assert!(!satisfies(&json!({"ports": [{"port": 2}]}), &desired));
+    assert!(!satisfies(&json!({"ports": [{"port": 1}, {"port": 2}]}), &desired));
+}
