@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use orrery_model::account::{Desire, Founding, NodeIdentity};
-use orrery_model::schema::Container;
+use orrery_model::schema::{Command, Container};
 use orrery_model::status::AccountStatus;
 use orrery_model::{ContainerId, PartitionId, Reply, Request};
 use serde::de::DeserializeOwned;
@@ -15,7 +15,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity
 use crate::pki::NODE_NAME;
 use crate::proto::answer::Outcome;
 use crate::proto::{Answer, Empty, Payload, admin_client};
-use crate::{Credentials, MESSAGE_BYTES_MAX};
+use crate::{CopyState, Credentials, MESSAGE_BYTES_MAX};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const PING_INTERVAL: Duration = Duration::from_secs(1);
@@ -139,6 +139,15 @@ impl AdminClient {
         let value = postcard::to_stdvec(request).expect("requests have a postcard encoding").into();
         let reply = self.answer(self.grpc.clone().item(Payload { value })).await?;
         postcard::from_bytes(&reply).map_err(|cause| self.unreadable(cause))
+    }
+
+    /// From the node's own copy of the catalog.
+    pub async fn copies(&self) -> Result<Vec<CopyState>, AdminError> {
+        self.parse(&self.answer(self.grpc.clone().copies(Empty {})).await?)
+    }
+
+    pub async fn change_schema(&self, command: &Command) -> Result<(), AdminError> {
+        self.answer(self.grpc.clone().change_schema(json(command))).await.map(drop)
     }
 
     pub async fn report_drain(&self, report: &DrainReport) -> Result<(), AdminError> {

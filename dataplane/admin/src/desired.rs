@@ -57,6 +57,7 @@ pub fn declared_container(container: &Container) -> DeclaredContainer {
         throughput: throughput(spec.throughput, spec.autoscale_settings.as_ref()),
         database_throughput: None,
         drainer: spec.drainer.as_ref().and_then(drainer),
+        copy_from: None,
         stored_procedures: spec.stored_procedures.iter().map(|script| json!(script)).collect(),
         triggers: spec.triggers.iter().map(|trigger| json!(trigger)).collect(),
         user_defined_functions: spec.user_defined_functions.iter().map(|script| json!(script)).collect(),

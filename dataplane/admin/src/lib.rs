@@ -4,6 +4,7 @@
 
 mod bootstrap;
 mod client;
+mod copy;
 pub mod desired;
 mod dev_control;
 mod files;
@@ -11,6 +12,7 @@ pub mod pki;
 
 pub use bootstrap::{Bootstrap, BootstrapError, FoundingRecord, bootstrap};
 pub use client::{AdminClient, AdminError, DrainReport, HubPartition, causes, endpoint};
+pub use copy::CopyState;
 pub use dev_control::{DevControl, LinkFault};
 pub use pki::Credentials;
 

@@ -157,6 +157,11 @@ fn with_lsn(item: &Item, lsn: Lsn) -> Vec<u8> {
     [open, format!(r#","_lsn":{}}}"#, lsn.0).as_bytes()].concat()
 }
 
+fn render(current: &[u8], metadata: &Value, previous: Option<&Item>) -> Vec<u8> {
+    let (name, image): (&[u8], &[u8]) = previous.map_or((b"", b""), |item| (br#","previous":"#, &item.body));
+    [br#"{"current":"#, current, br#","metadata":"#, metadata.to_string().as_bytes(), name, image, b"}"].concat()
+}
+
 /// Writes the all-versions records of one item in one log entry.
 struct Recorder<'a> {
     context: &'a Context<'a>,
@@ -174,26 +179,23 @@ impl Recorder<'_> {
             before.filter(|item| item.rid != after.rid && self.context.derived.has_expired(item, after.written));
         records.extend(expired.map(|item| self.deletion(Some(item), true)));
         let replaced = before.filter(|_| expired.is_none());
-        let metadata = self.metadata(if replaced.is_some() { "replace" } else { "create" }, replaced).to_string();
-        let current = with_lsn(after, self.entry.lsn);
-        records.push([br#"{"current":"#, &current[..], br#","metadata":"#, metadata.as_bytes(), b"}"].concat());
+        let metadata = self.metadata(if replaced.is_some() { "replace" } else { "create" }, replaced);
+        records.push(render(&with_lsn(after, self.entry.lsn), &metadata, replaced));
     }
 
-    /// `deleted` is missing when the hub only repeats, after a failover, that the item is not there.
+    /// `deleted` is missing when the hub only repeats, after a failover, that the item is not there. The values
+    /// of its key are then unknown, and `_epk` stands in for them.
     fn deletion(&self, deleted: Option<&Item>, has_expired: bool) -> Vec<u8> {
         let mut metadata = self.metadata("delete", deleted);
         metadata["id"] = self.id.into();
         metadata["partitionKey"] = deleted.map(|item| self.partition_key(item)).unwrap_or_default().into();
+        if deleted.is_none() {
+            metadata["_epk"] = self.entry.key.to_string().into();
+        }
         if has_expired {
             metadata["timeToLiveExpired"] = true.into();
         }
-        let mut record = format!(r#"{{"current":{{}},"metadata":{metadata}"#).into_bytes();
-        if let Some(item) = deleted {
-            record.extend_from_slice(br#","previous":"#);
-            record.extend_from_slice(&item.body);
-        }
-        record.push(b'}');
-        record
+        render(b"{}", &metadata, deleted)
     }
 
     fn metadata(&self, operation: &str, previous: Option<&Item>) -> Value {

@@ -6,6 +6,7 @@
 
 mod command;
 mod container;
+mod copy;
 mod declare;
 mod definition;
 mod draft;
@@ -27,6 +28,7 @@ pub use container::{
     CompositePath, ComputedProperty, ConflictPolicy, Container, ContainerSettings, Drainer, IndexingPolicy,
     VectorEmbedding,
 };
+pub use copy::{BlockedItem, ContainerCopy, CopyProgress, CopySource};
 pub use declare::{DeclaredContainer, DeclaredThroughput};
 pub use offer::{Offer, Provision, Throughput, ThroughputMode};
 pub use permission::{Permission, PermissionMode, PermissionTarget};
@@ -47,6 +49,8 @@ pub struct Schema {
     /// None is empty.
     feeds: BTreeMap<Feed, Arc<Members>>,
     offers_by_owner: Arc<BTreeMap<Rid, Arc<Resource>>>,
+    /// By their targets.
+    copies: Arc<BTreeMap<ContainerId, Arc<ContainerCopy>>>,
 }
 
 /// Each only rises.
@@ -84,6 +88,11 @@ impl Schema {
     pub fn apply(&mut self, edit: &Edit) -> Result<(), Error> {
         let key = String::from_utf8_lossy(&edit.key);
         let corrupt = |cause: String| Error::internal(format!("The schema's row {key} cannot be read: {cause}."));
+        if let Some(target) = copy::target_of(&key) {
+            let copy = edit.value.as_deref().map(serde_json::from_slice).transpose();
+            self.set_copy(target, copy.map_err(|error| corrupt(error.to_string()))?);
+            return Ok(());
+        }
         match &edit.value {
             Some(row) if edit.key == COUNTERS_KEY => {
                 self.counters = serde_json::from_slice(row).map_err(|error| corrupt(error.to_string()))?;

@@ -1,12 +1,15 @@
 //! The admin API, for the operator, `orrery dev` and the drainer.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use orrery_admin::proto::admin_server::Admin;
 use orrery_admin::proto::answer::Outcome;
 use orrery_admin::proto::{Answer, Empty, Payload};
-use orrery_admin::{DrainReport, HubPartition};
-use orrery_model::Error;
-use orrery_replication::Call;
+use orrery_admin::{CopyState, DrainReport, HubPartition};
+use orrery_model::schema::{Container, ContainerCopy};
+use orrery_model::{Error, PartitionId};
+use orrery_replication::{Call, Catalog, Range};
 use orrery_store::codec;
 use serde::de::DeserializeOwned;
 use tonic::{Request, Response, Status};
@@ -54,6 +57,15 @@ impl Admin for AdminService {
         Ok(answer(Ok(codec::encode_json(&led.collect::<Vec<_>>()))))
     }
 
+    async fn copies(&self, _: Request<Empty>) -> Answered {
+        let copies = self.0.catalog().map(|catalog| copies(&catalog)).unwrap_or_default();
+        Ok(answer(Ok(codec::encode_json(&copies))))
+    }
+
+    async fn change_schema(&self, request: Request<Payload>) -> Answered {
+        Ok(self.pass_on(parse(&request).map(Call::Schema)).await)
+    }
+
     async fn item(&self, request: Request<Payload>) -> Answered {
         Ok(answer(match codec::decode(&request.get_ref().value) {
             Ok(request) => Ok(codec::encode(&self.0.call(Call::Item(request)).await)),
@@ -75,6 +87,26 @@ impl AdminService {
         };
         answer(reply.error.map_or(Ok(reply.body), Err))
     }
+}
+
+/// A partition that has no progress of its own goes on from that of the nearest one that it was split from.
+fn copies(catalog: &Catalog) -> Vec<CopyState> {
+    let state = |(target, copy): (&Arc<Container>, &ContainerCopy)| {
+        let source = catalog.schema().source_of(copy).map(|source| Container::clone(source));
+        let mut source_partitions = Vec::new();
+        for container in source.iter().map(|source| source.id) {
+            for Range { id, parents, .. } in catalog.ranges(container) {
+                let mut lineage = parents.iter().chain([id]).rev();
+                let progress = lineage.find_map(|&range| copy.progress(PartitionId { container, range }));
+                source_partitions.push((PartitionId { container, range: *id }, progress.cloned()));
+            }
+        }
+        let keys_of = |range: &Range| (PartitionId { container: target.id, range: range.id }, range.keys.clone());
+        let target_partitions = catalog.ranges(target.id).into_iter().map(keys_of).collect();
+        let (target, source_name) = (Container::clone(target), copy.source.clone());
+        CopyState { target, target_partitions, source_name, source, source_partitions }
+    };
+    catalog.schema().copies().map(state).collect()
 }
 
 fn parse<T: DeserializeOwned>(request: &Request<Payload>) -> Result<T, Error> {

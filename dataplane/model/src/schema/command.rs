@@ -9,10 +9,10 @@ use serde_json::Value;
 use super::definition::{self, Definition};
 use super::draft::{self, Draft};
 use super::{
-    ContainerSettings, Detail, Executed, Feed, Permission, Provision, Resource, Schema, ThroughputMode, input,
+    ContainerSettings, CopyProgress, Detail, Executed, Feed, Permission, Provision, Resource, Schema, ThroughputMode, input,
 };
 use crate::error::substatus;
-use crate::{ContainerId, Error, Reply, Rid, Timestamp};
+use crate::{ContainerId, Error, PartitionId, Reply, Rid, Timestamp};
 
 /// How long changes are kept for a container that has readers of all versions but no `changeFeedPolicy`.
 const IMPLIED_RETENTION_MINUTES: u32 = 60;
@@ -44,6 +44,12 @@ pub enum Command {
     /// Starts keeping every version, unless the container's policy says otherwise. The all-versions feed can only be
     /// read from now on, so doing this for its first reader loses nothing, and spares all other containers the cost.
     KeepChanges(ContainerId),
+    /// From the sidecar that copies one partition of a container into another container.
+    RecordCopy {
+        target: ContainerId,
+        source: PartitionId,
+        progress: CopyProgress,
+    },
 }
 
 impl Schema {
@@ -66,6 +72,10 @@ impl Schema {
                     return Err(Error::new(405, "An offer is deleted with its database or container."));
                 }
                 draft.remove(*rid);
+                return Ok(draft.finish(Reply::new(204, Bytes::new()), None));
+            }
+            Command::RecordCopy { target, source, progress } => {
+                draft.record_copy(*target, *source, progress)?;
                 return Ok(draft.finish(Reply::new(204, Bytes::new()), None));
             }
             Command::KeepChanges(id) => (200, draft.keep_changes(self.matching(Rid::Container(*id), &None)?)?),

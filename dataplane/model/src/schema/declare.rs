@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::definition::Definition;
 use super::draft::{self, Draft};
-use super::{Detail, Drainer, Executed, Feed, Provision, Schema, ScriptKind, input};
+use super::{CopySource, Detail, Drainer, Executed, Feed, Provision, Schema, ScriptKind, input};
 use crate::{ContainerId, Error, Reply, Rid, Timestamp};
 
 /// A `Container` resource.
@@ -22,6 +22,7 @@ pub struct DeclaredContainer {
     /// The throughput that the database's containers share. `None` leaves it as it is.
     pub database_throughput: Option<DeclaredThroughput>,
     pub drainer: Option<Drainer>,
+    pub copy_from: Option<CopySource>,
     /// Each is the body of the REST request that would create it.
     pub stored_procedures: Vec<Value>,
     pub triggers: Vec<Value>,
@@ -71,6 +72,7 @@ impl Schema {
             (None, Some((offer, _))) if offer.declared => draft.remove(offer.rid),
             (None, _) => {}
         }
+        draft.declare_copy(id, declared.copy_from.as_ref())?;
         draft.declare_scripts(id, ScriptKind::Procedure, &declared.stored_procedures)?;
         draft.declare_scripts(id, ScriptKind::Trigger, &declared.triggers)?;
         draft.declare_scripts(id, ScriptKind::Function, &declared.user_defined_functions)?;

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::copy::{self, ContainerCopy};
 use super::definition::Definition;
 use super::{
     COUNTERS_KEY, Container, Detail, Edit, Executed, Feed, Offer, Provision, Resource, Schema, Script, ScriptKind,
@@ -121,9 +122,21 @@ impl Draft {
         for dependant in members.chain(offer).map(|resource| resource.rid).collect::<Vec<_>>() {
             self.remove(dependant);
         }
+        if let Rid::Container(target) = rid
+            && self.schema.copies.contains_key(&target)
+        {
+            self.put_copy(target, None);
+        }
         self.schema.counters.revision += 1;
         self.schema.remove(rid);
         self.edits.push(Edit { key: rid.to_string().into(), value: None });
+    }
+
+    pub fn put_copy(&mut self, target: ContainerId, copy: Option<ContainerCopy>) {
+        let key = format!("{}{}", copy::KEY_PREFIX, Rid::Container(target));
+        self.edits.push(Edit { key: key.into(), value: copy.as_ref().map(row) });
+        self.schema.counters.revision += 1;
+        self.schema.set_copy(target, copy);
     }
 
     pub fn set_offer(&mut self, owner: Rid, provision: Provision, declared: bool) -> Result<Arc<Resource>, Error> {
