@@ -40,6 +40,30 @@ impl Error {
         Error { substatus, ..self }
     }
 
+    /// The `code` of an error's body.
+    pub fn code(&self) -> &'static str {
+        match self.status {
+            400 => "BadRequest",
+            401 => "Unauthorized",
+            403 => "Forbidden",
+            404 => "NotFound",
+            405 => "MethodNotAllowed",
+            408 => "RequestTimeout",
+            409 => "Conflict",
+            410 => "Gone",
+            412 => "PreconditionFailed",
+            413 => "RequestEntityTooLarge",
+            424 => "FailedDependency",
+            429 => "TooManyRequests",
+            431 => "RequestHeaderFieldsTooLarge",
+            449 => "RetryWith",
+            501 => "NotImplemented",
+            503 => "ServiceUnavailable",
+            507 => "InsufficientStorage",
+            _ => "InternalServerError",
+        }
+    }
+
     pub fn bad_request(message: impl Into<String>) -> Error {
         Error::new(400, message)
     }

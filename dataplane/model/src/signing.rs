@@ -60,7 +60,7 @@ pub struct Signed<'a> {
 
 impl<'a> Signed<'a> {
     pub fn of_path(path: &'a str) -> Signed<'a> {
-        let path = path.strip_prefix('/').unwrap_or(path);
+        let path = path.trim_start_matches('/');
         let path = path.strip_suffix('/').unwrap_or(path);
         let (owner, last) = path.rsplit_once('/').unwrap_or(("", path));
         let names_a_feed = path.bytes().filter(|byte| *byte == b'/').count() % 2 == 0;
