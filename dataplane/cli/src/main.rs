@@ -1,6 +1,7 @@
 //! The `orrery` binary. Each subcommand is a module with `Args` and `run`; this file only dispatches.
 
 mod control;
+mod dev;
 mod fault;
 mod logging;
 mod node;
@@ -39,6 +40,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run an account on this machine
+    Dev(dev::Args),
     /// Show the regions, hub, nodes, lag and conflicts of a running `dev`
     Status(status::Args),
     /// Cut, delay, stop or heal the regions and nodes of a running `dev`
@@ -63,13 +66,14 @@ fn main() -> ExitCode {
     let command = Cli::parse().command;
     supervised::die_with_supervisor();
     let outcome = match command {
+        Command::Dev(args) => block_on(dev::run(args)),
         Command::Status(args) => block_on(status::run(args)),
         Command::Fault(args) => block_on(fault::run(args)),
         Command::Node(args) => node::run(*args),
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {
-        let _ = writeln!(std::io::stderr(), "error: {error:#}");
+        complain(format_args!("{error:#}"));
         match error.downcast_ref() {
             Some(Failure::Invalid(_)) => ExitCode::from(2),
             Some(Failure::NotRunning(_)) => ExitCode::from(3),
@@ -86,6 +90,10 @@ fn block_on(command: impl Future<Output = anyhow::Result<ExitCode>>) -> anyhow::
 /// Prints a line. Unlike `println!` it does not panic when the reader has gone, as after `| head`.
 fn say(line: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+fn complain(problem: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "error: {problem}");
 }
 
 fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {

@@ -1,0 +1,216 @@
+//! Answers `orrery status`, `fault` and `check` on the socket that [`crate::control`] describes.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, ensure};
+use futures::future::join_all;
+use futures::stream::{self, StreamExt};
+use orrery_admin::AdminClient;
+use orrery_model::status::{RegionState, RegionStatus};
+use tokio::net::{UnixListener, UnixStream};
+
+use super::faults::{LinkFaults, find_region};
+use super::fleet::{Member, Part};
+use super::resources::account_name;
+use super::supervisor::{State, Supervisor};
+use crate::control::{
+    self, Answer, ContainerReport, Fault, NodeReport, ProcessState, RegionReport, Report, Request, socket_path,
+};
+use crate::say;
+
+const CLIENTS_MAX: usize = 64;
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+const RELOAD_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct ControlSocket {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl ControlSocket {
+    pub fn bind(port: u16) -> anyhow::Result<ControlSocket> {
+        let path = socket_path(port)?;
+        ensure!(
+            std::os::unix::net::UnixStream::connect(&path).is_err(),
+            "another `orrery dev` was started on port {port}: stop that one, or choose another --port"
+        );
+        let _ = std::fs::remove_file(&path);
+        let listener = UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))?;
+        Ok(ControlSocket { listener, path })
+    }
+
+    pub async fn serve(&self, supervisor: &Supervisor) {
+        let clients = stream::repeat(()).then(|()| self.listener.accept());
+        let serve = async |client: std::io::Result<(UnixStream, _)>| match client {
+            Ok((stream, _)) => drop(tokio::time::timeout(CLIENT_TIMEOUT, converse(stream, supervisor)).await),
+            Err(_) => tokio::time::sleep(ACCEPT_BACKOFF).await,
+        };
+        clients.for_each_concurrent(CLIENTS_MAX, serve).await;
+    }
+}
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.path);
+    }
+}
+
+async fn converse(mut stream: UnixStream, supervisor: &Supervisor) -> anyhow::Result<()> {
+    match control::receive(&mut stream).await? {
+        Request::Report => {
+            supervisor.update(|state| state.fleet.poll());
+            supervisor.refresh_status().await;
+            control::send(&mut stream, &Answer::Ok(report(supervisor))).await
+        }
+        Request::Inject(fault) => {
+            let changes_links = !matches!(fault, Fault::Stop { .. } | Fault::Start { .. });
+            let answer = supervisor.update(|state| inject(state, fault)).map_err(|error| format!("{error:#}"));
+            if let Ok(done) = &answer {
+                say(format_args!("fault: {done}"));
+                if changes_links {
+                    // A node that does not answer is down, or reads the file by itself when it runs again.
+                    let nodes = supervisor.state().informants();
+                    let reload = async |(_, node): (_, AdminClient)| node.with_timeout(RELOAD_TIMEOUT).reload().await;
+                    join_all(nodes.into_iter().map(reload)).await;
+                }
+            }
+            control::send(&mut stream, &answer).await
+        }
+    }
+}
+
+fn inject(state: &mut State, fault: Fault) -> anyhow::Result<String> {
+    let regions: Vec<_> = state.ports.regions().map(|(_, region)| region.to_owned()).collect();
+    let region = |typed: &str| {
+        let unknown = || anyhow!("there is no region {typed:?}: the regions are {}", regions.join(", "));
+        find_region(typed, &regions).ok_or_else(unknown)
+    };
+    let two_regions = |one: &str, other: &str| {
+        let (one, other) = (region(one)?, region(other)?);
+        ensure!(one != other, "name two different regions, not {one} twice");
+        Ok((one, other))
+    };
+    let done = match fault {
+        Fault::Cut { region: one, other: None } => {
+            let one = region(&one)?;
+            state.faults.isolate(one);
+            format!("{one} is cut off")
+        }
+        Fault::Cut { region: one, other: Some(other) } => {
+            let (one, other) = two_regions(&one, &other)?;
+            state.faults.cut(one, other);
+            format!("{one} and {other} are cut apart")
+        }
+        Fault::Delay { region: one, other, round_trip_ms } => {
+            let (one, other) = two_regions(&one, &other)?;
+            state.faults.delay(one, other, round_trip_ms);
+            format!("{one} and {other} are {round_trip_ms} ms apart, there and back")
+        }
+        Fault::Stop { target } => {
+            let (title, names, part) = find_processes(state, &regions, &target)?;
+            state.fleet.stop(&names, part);
+            format!("{title} is stopped")
+        }
+        Fault::Start { target } => {
+            let (title, names, part) = find_processes(state, &regions, &target)?;
+            state.fleet.start(&names, part)?;
+            format!("{title} is started")
+        }
+        Fault::Heal => {
+            state.faults = LinkFaults::default();
+            // Before any node starts, so that none begins with the faults.
+            state.write_control()?;
+            state.fleet.start(&state.fleet.names(|_| true), Part::Whole)?;
+            "every link is mended, and every node started".to_owned()
+        }
+    };
+    state.write_control()?;
+    Ok(done)
+}
+
+/// Reads `REGION`, `NODE` or `witness`, each with `/drainer` or without, and gives its proper name and its nodes.
+fn find_processes(state: &State, regions: &[String], typed: &str) -> anyhow::Result<(String, Vec<String>, Part)> {
+    let (name, part) = typed.strip_suffix("/drainer").map_or((typed, Part::Whole), |name| (name, Part::Drainer));
+    let witness = || state.fleet.members.iter().find(|member| name == "witness" && member.region.is_none());
+    let (title, names) = match (find_region(name, regions), state.fleet.member(name).or_else(witness)) {
+        (Some(region), _) => (region.clone(), state.fleet.names(|member| member.region.as_ref() == Some(region))),
+        (None, Some(member)) => (member.name.clone(), vec![member.name.clone()]),
+        (None, None) => {
+            let (regions, nodes) = (regions.join(", "), state.fleet.names(|_| true).join(", "));
+            return Err(anyhow!("there is no region or node {name:?}: the regions are {regions}; the nodes, {nodes}"));
+        }
+    };
+    Ok((if part == Part::Drainer { format!("{title}/drainer") } else { title }, names, part))
+}
+
+/// Joins the latest word from the catalog with what `dev` knows itself.
+pub fn report(supervisor: &Supervisor) -> Report {
+    let state = &*supervisor.state();
+    let (status, members) = (&state.status, &state.fleet.members);
+    let region = |(port, name): (u16, &str)| {
+        let nodes = members.iter().filter(|member| member.region.as_deref() == Some(name));
+        let nodes: Vec<_> = nodes.map(|member| node_report(state, member)).collect();
+        let joining = || RegionStatus { state: RegionState::Joining, ..RegionStatus::default() };
+        let known = status.regions.iter().find(|region| region.name == name).cloned().unwrap_or_else(joining);
+        RegionReport {
+            name: name.to_owned(),
+            endpoint: state.ports.endpoint(port),
+            state: known.state,
+            serving: known.serving && nodes.iter().any(|node| node.up),
+            lag_writes: known.lag_writes,
+            lag_ms: known.lag_ms,
+            unconfirmed_writes: known.unconfirmed_writes,
+            hub_round_trip_ms: known.hub_round_trip_ms,
+            nodes,
+        }
+    };
+    let containers = status.containers.iter().map(|container| ContainerReport {
+        database: container.database.clone(),
+        id: container.id.clone(),
+        partitions: container.partitions,
+        serving: container.serving,
+        conflict_depth: container.conflict_depth,
+    });
+    let unapplied = (state.applied != state.saved.generation).then(|| state.obstacle()).flatten();
+    let out_of_date = "The catalog's leader cannot be reached, so this may be out of date.".to_owned();
+    let warnings = if status.authoritative { status.warnings.clone() } else { vec![out_of_date] };
+    let refused = state.bad_edit.iter().chain(&state.refusals).map(|problem| format!("An edit was refused: {problem}"));
+    Report {
+        account: account_name(&state.resources.account).to_owned(),
+        authoritative: status.authoritative,
+        settled: state.is_settled() && state.fleet.outdated().is_none(),
+        hub: status.hub.clone(),
+        epoch: status.epoch,
+        policy: status.policy,
+        automatic_failover: state.resources.account.spec.enable_automatic_failover,
+        write_regions: status.write_regions.clone(),
+        regions: state.ports.regions().map(region).collect(),
+        witness: members.iter().find(|member| member.region.is_none()).map(|member| node_report(state, member)),
+        containers: containers.collect(),
+        faults: state.faults.describe(),
+        pending: unapplied.into_iter().chain(status.pending.iter().cloned()).collect(),
+        warnings: warnings.into_iter().chain(refused).collect(),
+        key: supervisor.key.clone(),
+        ca_file: supervisor.folder.ca_file(),
+        logs: supervisor.folder.logs(),
+    }
+}
+
+fn node_report(state: &State, member: &Member) -> NodeReport {
+    let seen = state.node_state(&member.name).cloned().unwrap_or_default();
+    let up = seen.up && state.status.authoritative && member.state() == ProcessState::Running;
+    NodeReport {
+        name: member.name.clone(),
+        pid: member.pid(),
+        process: member.state(),
+        up,
+        in_sync: up && seen.in_sync,
+        replicas: seen.replicas,
+        leaders: seen.leaders,
+        metrics: format!("http://{}/metrics", member.metrics.address),
+        endpoint: member.region.as_ref().map(|_| format!("http://{}/", member.gateway.address)).unwrap_or_default(),
+        drainer_pid: member.drainer_pid(),
+    }
+}

@@ -1,0 +1,288 @@
+//! Takes a request from a region's port to one of its nodes, as a load balancer in front of the region would.
+//!
+//! Every request draws its node anew, so that a client on one connection still meets replicas that lag. A request goes
+//! to a second node only if it is a read or certainly did not reach the first. So 503 still means "not applied", and a
+//! write whose fate is unknown gets 408.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper::header::{self, HeaderMap, HeaderValue};
+use hyper::http::request::Parts;
+use hyper::http::uri::Authority;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use orrery_model::Error;
+use orrery_model::error::substatus;
+use rand::seq::IteratorRandom;
+use tokio::sync::{Semaphore, SemaphorePermit, watch};
+
+use crate::control::ProcessState;
+
+/// Above the gateway's limit, so that it is the gateway that refuses an item which is merely too large.
+const BODY_BYTES_MAX: usize = 8 << 20;
+/// So much of a refused body is read and dropped, because most clients send all of it before they listen.
+const DISCARD_BYTES_MAX: usize = 64 << 20;
+const BUFFERED_BYTES_MAX: usize = 256 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// Shorter than the gateway's, so that no write is sent down a connection that the node is closing.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a request waits for a node that has been paused under it, or for a region whose nodes are all starting.
+const PAUSE_GRACE: Duration = Duration::from_secs(1);
+const START_GRACE: Duration = Duration::from_secs(3);
+/// Where Microsoft's emulator offers its certificate.
+const CERTIFICATE_PATH: &str = "/_explorer/emulator.pem";
+
+/// By port. A port that is missing belongs to no region any more.
+pub type Routes = BTreeMap<u16, Route>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Route {
+    pub region: String,
+    pub nodes: Vec<(SocketAddr, ProcessState)>,
+    pub is_hub: bool,
+    /// Clients may still take it for the hub.
+    pub is_former_hub: bool,
+}
+
+impl Route {
+    fn nodes_that_are(&self, wanted: ProcessState) -> impl Iterator<Item = SocketAddr> {
+        self.nodes.iter().filter(move |(_, state)| *state == wanted).map(|(address, _)| *address)
+    }
+}
+
+/// How a request came in.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub port: u16,
+    pub scheme: &'static str,
+}
+
+type Answer = Response<Full<Bytes>>;
+
+enum Failed {
+    NotSent,
+    Unanswered,
+}
+
+pub struct Forwarder {
+    routes: watch::Receiver<Routes>,
+    client: Client<HttpConnector, Full<Bytes>>,
+    buffer_budget: Semaphore,
+    authority_pem: Bytes,
+}
+
+impl Forwarder {
+    pub fn new(routes: watch::Receiver<Routes>, authority_pem: String) -> Forwarder {
+        let mut connector = HttpConnector::new();
+        connector.set_nodelay(true);
+        let mut client = Client::builder(TokioExecutor::new());
+        client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT);
+        Forwarder {
+            routes,
+            client: client.build(connector),
+            buffer_budget: Semaphore::new(BUFFERED_BYTES_MAX),
+            authority_pem: authority_pem.into(),
+        }
+    }
+
+    pub async fn answer(&self, arrival: Arrival, request: Request<Incoming>) -> Answer {
+        let (mut head, body) = request.into_parts();
+        if head.method == Method::GET && head.uri.path() == CERTIFICATE_PATH {
+            return respond(StatusCode::OK, "application/x-pem-file", self.authority_pem.clone());
+        }
+        rewrite_headers(&mut head, arrival);
+        let late = |_| Err(Error::unknown_outcome(format!("The request's body took more than {BODY_TIMEOUT:?}.")));
+        let outcome = match tokio::time::timeout(BODY_TIMEOUT, self.read_body(body)).await.unwrap_or_else(late) {
+            Ok((body, _budget)) => self.deliver(arrival.port, head, body).await,
+            Err(error) => Err(error),
+        };
+        outcome.unwrap_or_else(|error| refusal(&error))
+    }
+
+    /// The whole body is held, since it may have to be sent twice.
+    async fn read_body(&self, mut body: Incoming) -> Result<(Bytes, Option<SemaphorePermit<'_>>), Error> {
+        let (mut held, mut length) = (Ok((BytesMut::new(), None)), 0);
+        while length <= DISCARD_BYTES_MAX
+            && let Some(frame) = body.frame().await
+        {
+            let frame = frame.map_err(|error| Error::bad_request(format!("The request's body is broken: {error}.")))?;
+            let Ok(data) = frame.into_data() else { continue };
+            length += data.len();
+            held = held.and_then(|(mut bytes, budget)| {
+                if length > BODY_BYTES_MAX {
+                    return Err(Error::new(413, "The request is too large: the limit is 2 MB."));
+                }
+                let busy = |_| Error::throttled(substatus::OVERLOADED, 100, "Too many large requests are under way.");
+                let mut permit = self.buffer_budget.try_acquire_many(data.len() as u32).map_err(busy)?;
+                if let Some(earlier) = budget {
+                    permit.merge(earlier);
+                }
+                bytes.extend_from_slice(&data);
+                Ok((bytes, Some(permit)))
+            });
+        }
+        held.map(|(bytes, budget)| (bytes.freeze(), budget))
+    }
+
+    async fn deliver(&self, port: u16, head: Parts, body: Bytes) -> Result<Answer, Error> {
+        self.wait_while_starting(port).await;
+        if let Some(answer) = self.ask_region(port, &head, &body).await? {
+            return Ok(answer);
+        }
+        let route = self.routes.borrow().get(&port).cloned();
+        // The JavaScript SDK reads the account again only after a 403, and only from the endpoint that it was given.
+        // Where that is a region which is gone, or a hub which has been replaced, this port must show it the way.
+        let shows_the_way = route.as_ref().is_none_or(|route| route.is_former_hub);
+        if shows_the_way && let Some(account) = self.relay_account_read(port, &head).await {
+            return Ok(account);
+        }
+        Err(match route {
+            None => Error::forbidden("No region has this port any more.").with_substatus(substatus::REGION_GONE),
+            Some(Route { region, .. }) if shows_the_way && !is_read(&head) => {
+                Error::forbidden(format!("{region} is down, and another region has become the hub."))
+                    .with_substatus(substatus::WRITE_FORBIDDEN)
+            }
+            Some(Route { region, .. }) => Error::unavailable(format!("No node of {region} is running.")),
+        })
+    }
+
+    async fn wait_while_starting(&self, port: u16) {
+        let starting = |routes: &Routes| {
+            let has = |state| routes.get(&port).is_some_and(|route| route.nodes_that_are(state).next().is_some());
+            !has(ProcessState::Running) && has(ProcessState::Starting)
+        };
+        if starting(&self.routes.borrow()) {
+            let _ = tokio::time::timeout(START_GRACE, self.routes.clone().wait_for(|routes| !starting(routes))).await;
+        }
+    }
+
+    /// `None` when no node of the region took the request.
+    async fn ask_region(&self, port: u16, head: &Parts, body: &Bytes) -> Result<Option<Answer>, Error> {
+        let mut tried = Vec::new();
+        while let Some(node) = self.draw_node(port, &tried) {
+            tried.push(node);
+            let outcome = tokio::select! {
+                outcome = self.ask_node(node, head, body) => outcome,
+                () = self.stays_paused(port, node) => Err(Failed::Unanswered),
+            };
+            match outcome {
+                Ok(answer) => return Ok(Some(answer)),
+                Err(Failed::Unanswered) if !is_read(head) => {
+                    let message = "The node stopped before it answered. The write may or may not have been applied.";
+                    return Err(Error::unknown_outcome(message));
+                }
+                Err(_) => {}
+            }
+        }
+        Ok(None)
+    }
+
+    fn draw_node(&self, port: u16, tried: &[SocketAddr]) -> Option<SocketAddr> {
+        let routes = self.routes.borrow();
+        let route = routes.get(&port)?;
+        let draw = |state| route.nodes_that_are(state).filter(|node| !tried.contains(node)).choose(&mut rand::rng());
+        // A node that came back alone never becomes ready, but can serve weak reads and say why it refuses the rest.
+        draw(ProcessState::Running).or_else(|| draw(ProcessState::Starting))
+    }
+
+    async fn ask_node(&self, node: SocketAddr, head: &Parts, body: &Bytes) -> Result<Answer, Failed> {
+        let path = head.uri.path_and_query().map(|path| path.as_str()).filter(|path| path.starts_with('/'));
+        let mut request = Request::new(Full::new(body.clone()));
+        *request.method_mut() = head.method.clone();
+        *request.uri_mut() = format!("http://{node}{}", path.unwrap_or("/")).parse().map_err(|_| Failed::NotSent)?;
+        *request.headers_mut() = head.headers.clone();
+        let response = self.client.request(request).await;
+        let response =
+            response.map_err(|error| if error.is_connect() { Failed::NotSent } else { Failed::Unanswered })?;
+        let (mut head, body) = response.into_parts();
+        let body = body.collect().await.map_err(|_| Failed::Unanswered)?.to_bytes();
+        remove_hop_headers(&mut head.headers);
+        Ok(Response::from_parts(head, Full::new(body)))
+    }
+
+    async fn stays_paused(&self, port: u16, node: SocketAddr) {
+        let mut routes = self.routes.clone();
+        let paused = |routes: &Routes| {
+            routes.get(&port).is_some_and(|route| route.nodes.contains(&(node, ProcessState::Paused)))
+        };
+        while routes.wait_for(paused).await.is_ok() {
+            if tokio::time::timeout(PAUSE_GRACE, routes.wait_for(|routes| !paused(routes))).await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// Has the hub answer a signed `GET /`. It checks the signature.
+    async fn relay_account_read(&self, port: u16, head: &Parts) -> Option<Answer> {
+        if head.method != Method::GET || head.uri.path() != "/" || !head.headers.contains_key(header::AUTHORIZATION) {
+            return None;
+        }
+        let hub = self.routes.borrow().iter().find(|(_, route)| route.is_hub).map(|(port, _)| *port)?;
+        // The gateway takes Host for its own region's, and works out the others' from it.
+        let mut head = head.clone();
+        let host = head.headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        if let Some(host) = host
+            && let Some(seen) = host.port_u16()
+        {
+            let shifted = i32::from(seen) + i32::from(hub) - i32::from(port);
+            head.headers.insert(header::HOST, format!("{}:{shifted}", host.host()).parse().ok()?);
+        }
+        self.ask_region(hub, &head, &Bytes::new()).await.ok()?
+    }
+}
+
+/// Whether sending it twice does no harm. A batch counts as a write, even if it only reads.
+fn is_read(head: &Parts) -> bool {
+    let set = |name| head.headers.get(name).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"true"));
+    // A query goes to a feed. The same header on the execution of a stored procedure means nothing.
+    let on_feed = head.uri.path().trim_matches('/').split('/').count() % 2 == 1;
+    let is_query = set("x-ms-cosmos-is-query-plan-request")
+        || (set("x-ms-documentdb-isquery") && !set("x-ms-cosmos-is-batch-request"));
+    head.method.is_safe() || (head.method == Method::POST && on_feed && is_query)
+}
+
+/// The gateway advertises the scheme and host by which the client came.
+fn rewrite_headers(head: &mut Parts, arrival: Arrival) {
+    remove_hop_headers(&mut head.headers);
+    head.headers.remove(header::EXPECT);
+    head.headers.entry("x-forwarded-proto").or_insert(HeaderValue::from_static(arrival.scheme));
+    if !head.headers.contains_key(header::HOST) {
+        // HTTP/2 has the host in the URI, and HTTP/1.0 may have none.
+        let host = head.uri.authority().map_or_else(|| format!("localhost:{}", arrival.port), Authority::to_string);
+        head.headers.extend(HeaderValue::try_from(host).map(|host| (header::HOST, host)));
+    }
+}
+
+fn remove_hop_headers(headers: &mut HeaderMap) {
+    for name in ["connection", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"] {
+        headers.remove(name);
+    }
+}
+
+fn respond(status: StatusCode, content_type: &'static str, body: Bytes) -> Answer {
+    let mut answer = Response::new(Full::new(body));
+    *answer.status_mut() = status;
+    answer.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+    answer
+}
+
+/// In the form that the gateway uses, because SDKs parse the body before they consider a retry.
+fn refusal(error: &Error) -> Answer {
+    let status = StatusCode::from_u16(error.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    let body = serde_json::json!({"code": error.code(), "message": error.message});
+    let mut answer = respond(status, "application/json", body.to_string().into());
+    if error.substatus != 0 {
+        answer.headers_mut().insert("x-ms-substatus", error.substatus.into());
+    }
+    if let Some(ms) = error.retry_after_ms {
+        answer.headers_mut().insert("x-ms-retry-after-ms", ms.into());
+    }
+    answer
+}
