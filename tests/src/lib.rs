@@ -3,7 +3,10 @@
 //! Everything blocks, and panics on failure. A test that panics prints what `dev` and its nodes logged.
 
 mod account;
+mod check;
+mod client;
 mod dev;
+mod load;
 mod ports;
 mod tools;
 mod turn;
@@ -11,7 +14,10 @@ mod turn;
 use std::time::{Duration, Instant};
 
 pub use account::Account;
+pub use check::Check;
+pub use client::{client, insist};
 pub use dev::{Builder, Dev, Node};
+pub use load::{Fate, Ledger, Load, Write, ids};
 pub use nix::sys::signal::Signal;
 pub use ports::Ports;
 pub use tools::{node_js, orrery, python, repository, succeed};

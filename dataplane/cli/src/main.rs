@@ -1,5 +1,6 @@
 //! The `orrery` binary. Each subcommand is a module with `Args` and `run`; this file only dispatches.
 
+mod check;
 mod control;
 mod dev;
 mod fault;
@@ -46,6 +47,8 @@ enum Command {
     Status(status::Args),
     /// Cut, delay, stop or heal the regions and nodes of a running `dev`
     Fault(fault::Args),
+    /// Run a workload against a running `dev`, and check its history against the promises
+    Check(check::Args),
     /// Run one node of an account, as its pod does
     Node(Box<node::Args>),
     /// Print a completion script for a shell
@@ -69,6 +72,7 @@ fn main() -> ExitCode {
         Command::Dev(args) => block_on(dev::run(args)),
         Command::Status(args) => block_on(status::run(args)),
         Command::Fault(args) => block_on(fault::run(args)),
+        Command::Check(args) => block_on(check::run(args)),
         Command::Node(args) => node::run(*args),
         Command::Completions { shell } => completions(shell),
     };

@@ -168,6 +168,10 @@ async fn handshake(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static)
 }
 
 fn connector(authorities_pem: Option<&[u8]>) -> Result<TlsConnector, Error> {
+    #[allow(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, but is the provider that the workspace builds"
+    )]
     let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
         .with_safe_default_protocol_versions()
         .map_err(|error| Error::Invalid(error.to_string()))?;

@@ -9,7 +9,7 @@ mod order;
 mod single_write;
 mod stranded;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
 use orrery_model::ConsistencyLevel;
@@ -77,6 +77,8 @@ struct Context<'a> {
     history: &'a History,
     /// The operation that tried to store each value.
     writers: HashMap<Value, usize>,
+    /// The values whose writes the conflicts feed holds.
+    conflicts: HashSet<Value>,
     /// By operation.
     fates: Vec<Fate>,
     /// The acknowledged writes that stand, in the order in which they started.
@@ -94,9 +96,11 @@ impl<'a> Context<'a> {
             Outcome::Unknown | Outcome::Malformed(_) if operation.changes().is_empty() => Fate::Void,
             _ => Fate::Stands,
         };
+        let entries = history.replicas.iter().take(1).flat_map(|replica| replica.conflicts.values());
         Context {
             history,
             writers,
+            conflicts: entries.filter(|entry| !entry.is_delete).map(|entry| entry.value).collect(),
             fates: history.operations.iter().map(fate).collect(),
             acknowledged: BTreeMap::new(),
         }
@@ -141,10 +145,8 @@ impl<'a> Context<'a> {
         Some(std::array::from_fn(|item| Some(replica.items.get(&(key, item))?.value)))
     }
 
-    /// Whether the conflicts feed holds the write of this value.
     fn is_in_conflicts_feed(&self, value: Value) -> bool {
-        let feed = self.history.replicas.first().into_iter().flat_map(|replica| replica.conflicts.values());
-        feed.into_iter().any(|entry| entry.value == value && !entry.is_delete)
+        self.conflicts.contains(&value)
     }
 
     /// The promises that these operations of one logical partition put to the test.

@@ -91,7 +91,8 @@ impl Report {
         self.verdicts.entry(promise).or_insert(Verdict::Kept);
     }
 
-    pub(crate) fn undecided(&mut self, promise: Promise, reason: String) {
+    /// Leaves a broken promise as it is.
+    pub fn undecided(&mut self, promise: Promise, reason: String) {
         if matches!(self.verdicts.get(&promise), None | Some(Verdict::Kept)) {
             self.verdicts.insert(promise, Verdict::Undecided(reason));
         }

@@ -189,8 +189,10 @@ impl Workload {
     }
 
     /// Call it when every region has every write. From then on the sessions only read the change feeds to their ends.
+    /// If a straggling write arrives after all, call it again.
     pub fn settle(&mut self, now: Duration) {
         self.settled = Some(now);
+        self.keys.iter_mut().flat_map(|state| &mut state.cursors).for_each(|cursor| cursor.drained = false);
     }
 
     /// What has been recorded so far.

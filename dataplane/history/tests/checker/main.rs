@@ -1,0 +1,5 @@
+//! The checker must accept whatever a correct database can do, and reject what a flawed one does.
+
+mod executions;
+mod model;
+mod stories;

@@ -1,0 +1,272 @@
+//! Short histories, each with the verdict that it must get. Every one that is rejected has a twin that is not.
+
+use std::time::Duration;
+
+use orrery_history::{
+    Action, Change, ConflictEntry, History, Key, Operation, Outage, Outcome, Promise, Replica, Resolution, Snapshot,
+    Staleness, Stored, Tenure, Value, check,
+};
+use orrery_model::ConsistencyLevel::{self, BoundedStaleness, ConsistentPrefix, Eventual, Session, Strong};
+
+const EAST: usize = 0;
+const WEST: usize = 1;
+const LATEST: Resolution = Resolution::LatestWins { clock_skew: Duration::ZERO, record_losers: false };
+
+/// Operations follow one another, a second apart. In a state, 0 is an absent item.
+#[derive(Clone)]
+struct Story {
+    history: History,
+    session: usize,
+    region: usize,
+    now: Duration,
+}
+
+fn story(level: ConsistencyLevel) -> Story {
+    let history = History { regions: vec!["East".into(), "West".into()], level, ..History::default() };
+    Story { history, session: 0, region: EAST, now: Duration::ZERO }
+}
+
+fn snapshot(state: [u32; 3]) -> Snapshot {
+    state.map(|value| (value != 0).then_some(Value(value)))
+}
+
+fn put(item: usize, value: u32) -> Change {
+    Change::Upsert { item, value: Value(value) }
+}
+
+impl Story {
+    fn with(mut self, change: impl FnOnce(&mut History)) -> Story {
+        change(&mut self.history);
+        self
+    }
+
+    fn resolving(self, resolution: Resolution) -> Story {
+        self.with(|history| history.resolution = Some(resolution))
+    }
+
+    fn bounded(self, writes_max: u64, seconds: u64) -> Story {
+        self.with(|history| history.staleness = Some(Staleness { writes_max, age_max: Duration::from_secs(seconds) }))
+    }
+
+    fn by(self, session: usize, region: usize) -> Story {
+        Story { session, region, ..self }
+    }
+
+    fn then(mut self, action: Action, outcome: Outcome) -> Story {
+        let (start, end) = (self.now, self.now + Duration::from_millis(100));
+        let (session, region, level) = (self.session, self.region, self.history.level);
+        self.history.operations.push(Operation { session, region, key: Key(0), level, action, outcome, start, end });
+        self.now += Duration::from_secs(1);
+        self
+    }
+
+    fn write(self, changes: &[Change]) -> Story {
+        self.then(Action::Write(changes.to_vec()), Outcome::Applied)
+    }
+
+    fn put(self, item: usize, value: u32) -> Story {
+        self.write(&[put(item, value)])
+    }
+
+    fn attempt(self, change: Change, outcome: Outcome) -> Story {
+        self.then(Action::Write(vec![change]), outcome)
+    }
+
+    fn sees(self, state: [u32; 3]) -> Story {
+        self.then(Action::ReadAll, Outcome::Saw(snapshot(state)))
+    }
+
+    /// A page that lists these values of the first item. An empty one is the end of a settled feed.
+    fn feed(self, all_versions: bool, values: &[u32]) -> Story {
+        let changes = values.iter().map(|value| (0, Some(Value(*value)))).collect();
+        let (outcome, now) = (if values.is_empty() { Outcome::CaughtUp } else { Outcome::Changes(changes) }, self.now);
+        self.with(|history| history.settled = Some(now)).then(Action::Feed { all_versions }, outcome)
+    }
+
+    /// The region is offline for the next two operations.
+    fn outage(self, region: usize) -> Story {
+        let from = self.now;
+        self.with(|history| history.outages.push(Outage { region, from, until: from + Duration::from_secs(2) }))
+    }
+
+    /// One more replica, with these values of the first item in its conflicts feed.
+    fn ends(self, state: [u32; 3], conflicts: &[u32]) -> Story {
+        let mut replica = Replica::new(format!("replica-{}", self.history.replicas.len()));
+        for (item, value) in snapshot(state).into_iter().enumerate() {
+            replica.items.extend(value.map(|value| ((Key(0), item), Stored { value, json: value.to_string() })));
+        }
+        for value in conflicts {
+            let entry = ConflictEntry { key: Key(0), item: 0, value: Value(*value), is_delete: false };
+            replica.conflicts.insert(value.to_string(), entry);
+        }
+        self.with(|history| history.replicas.push(replica))
+    }
+
+    #[track_caller]
+    fn passes(self) {
+        let report = check(&self.history);
+        assert!(report.passed(), "{report}");
+    }
+
+    #[track_caller]
+    fn breaks(self, promise: Promise) {
+        let report = check(&self.history);
+        assert!(report.is_broken(promise), "{promise} should be broken:\n{report}");
+    }
+}
+
+#[test]
+fn a_refused_invented_or_future_write_must_not_show() {
+    story(Eventual).sees([7, 0, 0]).breaks(Promise::Integrity);
+    story(Eventual).sees([1, 0, 0]).put(0, 1).breaks(Promise::Integrity);
+    story(Eventual).put(0, 1).sees([0, 1, 0]).breaks(Promise::Integrity);
+    story(Eventual).attempt(put(0, 1), Outcome::Refused(503)).sees([1, 0, 0]).breaks(Promise::Integrity);
+    story(Eventual).attempt(put(0, 1), Outcome::Refused(503)).ends([1, 0, 0], &[]).breaks(Promise::Integrity);
+    story(Eventual).attempt(put(0, 1), Outcome::Unknown).sees([1, 0, 0]).passes();
+}
+
+#[test]
+fn a_timed_out_write_may_land_at_any_time_or_never_but_only_once() {
+    let start = story(Strong).attempt(put(0, 1), Outcome::Unknown).put(0, 2);
+    start.clone().sees([2, 0, 0]).ends([2, 0, 0], &[]).passes();
+    start.clone().sees([2, 0, 0]).sees([1, 0, 0]).ends([1, 0, 0], &[]).passes();
+    start.sees([1, 0, 0]).put(0, 3).by(1, WEST).sees([1, 0, 0]).breaks(Promise::Linearizability);
+}
+
+#[test]
+fn an_acknowledged_write_must_last() {
+    story(Eventual).put(0, 1).put(0, 2).ends([2, 0, 0], &[]).passes();
+    story(Eventual).put(0, 1).put(0, 2).ends([1, 0, 0], &[]).breaks(Promise::Durability);
+    story(Eventual).put(0, 1).ends([0, 0, 0], &[]).breaks(Promise::Durability);
+    let delete = Change::Delete { item: 2, expected: None };
+    story(Eventual).put(2, 1).write(&[delete]).ends([0, 0, 1], &[]).breaks(Promise::Durability);
+}
+
+#[test]
+fn two_writes_cannot_both_replace_one_version() {
+    let replace = |value| Change::Replace { item: 0, value: Value(value), expected: Some(Value(1)) };
+    let start = story(Session).put(0, 1).write(&[replace(2)]).by(1, EAST);
+    start.clone().attempt(replace(3), Outcome::Rejected { index: 0, status: 412 }).passes();
+    start.write(&[replace(3)]).breaks(Promise::Durability);
+}
+
+#[test]
+fn a_stranded_write_is_excused_only_below_strong_and_only_in_the_feed() {
+    let failover = |level| story(level).put(0, 1).put(0, 2).outage(EAST).by(0, WEST).put(1, 3).sees([1, 3, 0]);
+    failover(Session).ends([1, 3, 0], &[2]).passes();
+    failover(Session).ends([1, 3, 0], &[]).breaks(Promise::Durability);
+    failover(Strong).ends([1, 3, 0], &[2]).breaks(Promise::Durability);
+    story(Session).put(0, 1).put(0, 2).ends([1, 0, 0], &[2]).breaks(Promise::Durability);
+}
+
+#[test]
+fn replicas_must_agree_on_items_etags_and_feeds() {
+    let start = story(Eventual).resolving(Resolution::Feed).put(0, 1).by(1, WEST).put(0, 2).ends([1, 0, 0], &[2]);
+    start.clone().ends([1, 0, 0], &[2]).passes();
+    start.clone().ends([2, 0, 0], &[2]).breaks(Promise::Convergence);
+    start.clone().ends([1, 0, 0], &[]).breaks(Promise::Convergence);
+    let other_etag = |history: &mut History| history.replicas[1].items.values_mut().for_each(|item| item.json += "x");
+    start.ends([1, 0, 0], &[2]).with(other_etag).breaks(Promise::Convergence);
+}
+
+#[test]
+fn a_prefix_has_no_gap_and_no_half_of_a_batch() {
+    for start in [story(ConsistentPrefix), story(ConsistentPrefix).resolving(LATEST)] {
+        let singles = start.clone().put(0, 1).put(1, 2).by(1, WEST);
+        singles.clone().sees([1, 2, 0]).sees([1, 0, 0]).sees([0, 0, 0]).passes();
+        singles.sees([0, 2, 0]).breaks(Promise::ConsistentPrefix);
+        start.write(&[put(0, 1), put(1, 2)]).by(1, WEST).sees([1, 0, 0]).breaks(Promise::BatchAtomicity);
+    }
+    story(Eventual).put(0, 1).put(1, 2).sees([0, 2, 0]).passes();
+    // With several write regions, a prefix is per origin.
+    story(ConsistentPrefix).resolving(LATEST).put(0, 1).by(1, WEST).put(1, 2).sees([0, 2, 0]).passes();
+}
+
+#[test]
+fn the_four_session_guarantees_bind_only_their_session() {
+    for start in [story(Session), story(Session).resolving(LATEST)] {
+        let written = start.put(0, 1);
+        written.clone().by(1, WEST).sees([0, 0, 0]).passes();
+        written.clone().by(0, WEST).sees([0, 0, 0]).breaks(Promise::ReadYourWrites);
+        let read = written.clone().by(1, EAST).sees([1, 0, 0]).by(1, WEST);
+        read.clone().sees([0, 0, 0]).breaks(Promise::MonotonicReads);
+        read.put(1, 2).by(2, WEST).sees([0, 2, 0]).breaks(Promise::WritesFollowReads);
+        written.by(0, WEST).put(1, 2).by(2, WEST).sees([0, 2, 0]).breaks(Promise::MonotonicWrites);
+    }
+}
+
+#[test]
+fn bounded_staleness_keeps_k_t_and_the_newest_data_of_a_region() {
+    for start in [story(BoundedStaleness), story(BoundedStaleness).resolving(LATEST)] {
+        let written = |k, t| start.clone().bounded(k, t).put(0, 1).put(0, 2).put(0, 3).put(0, 4).by(1, WEST);
+        written(3, 5).sees([1, 0, 0]).passes();
+        written(2, 5).sees([1, 0, 0]).breaks(Promise::StalenessWrites);
+        written(3, 2).sees([1, 0, 0]).breaks(Promise::StalenessAge);
+        written(3, 5).by(1, EAST).sees([3, 0, 0]).breaks(Promise::NewestInRegion);
+    }
+}
+
+#[test]
+fn linearizable_reads_never_go_back() {
+    let flicker = |start: Story, region| {
+        start.attempt(put(0, 1), Outcome::Unknown).by(1, region).sees([1, 0, 0]).by(2, region).sees([0, 0, 0])
+    };
+    let tenure = Tenure { region: EAST, from: Duration::ZERO, until: Duration::MAX };
+    let bounded = story(BoundedStaleness).with(|history| history.tenures.push(tenure));
+    flicker(story(Session), WEST).passes();
+    flicker(story(Strong), WEST).breaks(Promise::Linearizability);
+    flicker(bounded.clone(), WEST).passes();
+    flicker(bounded, EAST).breaks(Promise::Linearizability);
+
+    let create = Change::Create { item: 0, value: Value(1) };
+    story(Strong).attempt(create, Outcome::Rejected { index: 0, status: 409 }).breaks(Promise::Linearizability);
+}
+
+#[test]
+fn a_conflicts_loser_must_be_accounted_for() {
+    let mut values: Vec<u32> = (1..20).collect();
+    values.sort_by_key(|value| Value(*value).rank());
+    let (low, high) = (values[0], values[18]);
+    let race = |resolution, first, second| {
+        let create = |value| [Change::Create { item: 0, value: Value(value) }];
+        story(Eventual).resolving(resolution).write(&create(first)).by(1, WEST).write(&create(second))
+    };
+    race(LATEST, 1, 2).ends([2, 0, 0], &[]).passes();
+    race(LATEST, 1, 2).ends([1, 0, 0], &[]).breaks(Promise::Durability);
+
+    let highest = |record_losers| race(Resolution::HighestWins { record_losers }, high, low);
+    highest(false).ends([high, 0, 0], &[]).passes();
+    highest(false).ends([low, 0, 0], &[]).breaks(Promise::Durability);
+    highest(true).ends([high, 0, 0], &[low]).passes();
+    highest(true).ends([high, 0, 0], &[]).breaks(Promise::Durability);
+
+    race(Resolution::Feed, 1, 2).ends([1, 0, 0], &[2]).passes();
+    race(Resolution::Feed, 1, 2).ends([1, 0, 0], &[]).breaks(Promise::Durability);
+    race(Resolution::Procedure, 1, 2).ends([1, 0, 0], &[]).passes();
+    race(Resolution::Procedure, 1, 2).ends([0, 0, 0], &[]).breaks(Promise::Durability);
+}
+
+#[test]
+fn a_change_feed_keeps_order_and_misses_nothing() {
+    for start in [story(Session), story(Session).resolving(LATEST)] {
+        let latest = |values| start.clone().put(0, 1).put(0, 2).feed(false, values).feed(false, &[]);
+        latest(&[2]).ends([2, 0, 0], &[]).passes();
+        latest(&[1]).ends([2, 0, 0], &[]).breaks(Promise::ChangeFeedCompleteness);
+        latest(&[2, 1]).breaks(Promise::ChangeFeedOrder);
+    }
+    let all = |values| story(Session).feed(true, &[]).put(0, 1).put(0, 2).feed(true, values).feed(true, &[]);
+    all(&[1, 2]).passes();
+    all(&[2]).breaks(Promise::ChangeFeedCompleteness);
+}
+
+#[test]
+fn a_counterexample_keeps_only_what_matters() {
+    let noise = (10..40).fold(story(Strong), |story, value| story.put(1, value).sees([0, value, 0]));
+    let report = check(&noise.put(0, 1).by(1, WEST).then(Action::Read(0), Outcome::Saw([None; 3])).history).to_string();
+    let expected = "\
+BROKEN     linearizability: no order of these operations respects real time
+             60.000000..60.100000 s  session 0 in East, k0: upsert a=1 -> done
+             61.000000..61.100000 s  session 1 in West, k0: read a at Strong -> no a
+";
+    assert!(report.ends_with(expected), "{report}");
+}
