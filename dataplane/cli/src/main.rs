@@ -1,11 +1,14 @@
 //! The `orrery` binary. Each subcommand is a module with `Args` and `run`; this file only dispatches.
 
+mod changes;
 mod check;
 mod control;
 mod dev;
+mod drain;
 mod fault;
 mod logging;
 mod node;
+mod outbound;
 mod status;
 mod supervised;
 
@@ -51,6 +54,8 @@ enum Command {
     Check(check::Args),
     /// Run one node of an account, as its pod does
     Node(Box<node::Args>),
+    /// Empty conflicts feeds and copy containers, as the sidecar of a node does
+    Drain(drain::Args),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  orrery completions bash > ~/.local/share/bash-completion/completions/orrery")]
     Completions { shell: clap_complete::Shell },
@@ -74,6 +79,7 @@ fn main() -> ExitCode {
         Command::Fault(args) => block_on(fault::run(args)),
         Command::Check(args) => block_on(check::run(args)),
         Command::Node(args) => node::run(*args),
+        Command::Drain(args) => block_on(drain::run(args)),
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {

@@ -81,7 +81,9 @@ fn time_runs_out_however_a_script_spends_it() {
 fn memory_and_stack_run_out_without_harm() {
     assert!(thrown("() => { const all = []; for (;;) all.push(new Uint8Array(8 << 20)); }").contains("memory"));
     assert!(thrown("function f() { f(); }").contains("stack"));
-    assert!(thrown("() => { let deep = []; for (let i = 0; i < 2e4; i++) deep = [deep]; return deep; }").contains("stack"));
+    assert!(
+        thrown("() => { let deep = []; for (let i = 0; i < 2e4; i++) deep = [deep]; return deep; }").contains("stack")
+    );
     assert!(check(&"(".repeat(100_000)).is_err());
 }
 

@@ -53,7 +53,9 @@ fn the_latest_versions_come_in_the_order_of_their_last_change() {
 fn a_transaction_is_not_divided_between_pages() {
     let mut partition = Partition::new();
     upsert_each(&mut partition, "w");
-    partition.batch(["x", "y", "z"].map(|id| json!({"operationType": "Create", "resourceBody": {"id": id, "pk": "a"}})).into());
+    partition.batch(
+        ["x", "y", "z"].map(|id| json!({"operationType": "Create", "resourceBody": {"id": id, "pk": "a"}})).into(),
+    );
     let first = latest(&mut partition, FeedStart::Beginning, 2);
     assert_eq!(first.ids(), ["w"]);
     assert_eq!(latest(&mut partition, after(&first), 2).ids(), ["x", "y", "z"]);

@@ -47,7 +47,8 @@ fn concurrent(partition: &Partition, kind: ChangeKind, item: Value) -> Conflict 
 /// Says why each conflict that was tried must go to the feed.
 fn resolve(partition: &mut Partition, conflicts: &[Conflict]) -> Vec<Option<String>> {
     let key = partition.key("a");
-    let Resolution { changes, failures } = orrery_engine::resolve(&partition.context(), &*partition.view(), &key, conflicts).unwrap();
+    let Resolution { changes, failures } =
+        orrery_engine::resolve(&partition.context(), &*partition.view(), &key, conflicts).unwrap();
     partition.confirm(&key, changes, Cause::Resolution);
     failures
 }
@@ -90,7 +91,8 @@ fn a_procedure_gets_the_documented_arguments_for_each_type_of_conflict() {
 fn each_run_sees_the_earlier_ones_and_a_failed_one_leaves_no_trace() {
     let mut partition = with_procedure(HIGHEST);
     partition.create(json!({"id": "x", "n": 1}));
-    let mut waiting = [5, -1, 3].map(|n| concurrent(&partition, ChangeKind::Replace, json!({"id": "x", "n": n}))).to_vec();
+    let mut waiting =
+        [5, -1, 3].map(|n| concurrent(&partition, ChangeKind::Replace, json!({"id": "x", "n": n}))).to_vec();
     let mut failures = Vec::new();
     while !waiting.is_empty() {
         let tried = resolve(&mut partition, &waiting);
@@ -150,7 +152,11 @@ fn an_entry_is_drained_once_and_only_onto_the_version_that_was_merged() {
     let conflict = concurrent(&partition, ChangeKind::Replace, json!({"id": "x", "n": 2}));
     enter(&partition, &conflict);
     let current = partition.upsert(json!({"id": "x", "n": 3})).etag;
-    let drain = |etag: &Option<String>, outcome| Operation::DrainConflict { rid: conflict.rid, committed_etag: etag.clone(), outcome };
+    let drain = |etag: &Option<String>, outcome| Operation::DrainConflict {
+        rid: conflict.rid,
+        committed_etag: etag.clone(),
+        outcome,
+    };
     let store = |item| Drained::Store(body(item));
 
     partition.run(drain(&stale, store(json!({"id": "x"})))).assert_refused(412, "changed");

@@ -38,7 +38,8 @@ fn an_item_keeps_its_rid_until_it_is_deleted() {
     assert!(replaced.etag != created.etag && !replaced.text().contains("mine") && !replaced.text().contains("_lsn"));
 
     assert_eq!(partition.delete("x").status, 204);
-    for missing in [partition.read("x"), partition.delete("x"), replace(&mut partition, "x", json!({"id": "x"}), None)] {
+    for missing in [partition.read("x"), partition.delete("x"), replace(&mut partition, "x", json!({"id": "x"}), None)]
+    {
         missing.assert_refused(404, "\"x\"");
     }
     assert_ne!(partition.create(json!({"id": "x"})).json()["_rid"], first["_rid"]);
@@ -73,7 +74,12 @@ fn numbers_and_strings_come_back_as_they_were_written() {
     let values = r#"[9223372036854775807,-9223372036854775808,18446744073709551615,5e-324,1.7976931348623157E+308,-0.0,1.10,"\u00e9\ud83d\ude00 \" \\"]"#;
     create_text(&mut partition, format!("{{ \"id\" : \"x\",\n\"pk\":\"a\", \"v\": {} }}", values.replace(',', " ,\t")));
     assert!(partition.read("x").text().starts_with(&format!(r#"{{"id":"x","pk":"a","v":{values},"_rid""#)));
-    assert!(partition.patch("x", json!([{"op": "add", "path": "/v/-", "value": 1}])).text().contains(&values[..values.len() - 1]));
+    assert!(
+        partition
+            .patch("x", json!([{"op": "add", "path": "/v/-", "value": 1}]))
+            .text()
+            .contains(&values[..values.len() - 1])
+    );
 }
 
 #[test]
@@ -108,7 +114,8 @@ fn a_malformed_item_is_refused_with_the_cause() {
 #[test]
 fn an_item_may_have_two_megabytes() {
     let mut partition = Partition::new();
-    let padded = |bytes: usize| json!({"id": "x", "pk": "a", "v": "x".repeat(bytes - r#"{"id":"x","pk":"a","v":""}"#.len())});
+    let padded =
+        |bytes: usize| json!({"id": "x", "pk": "a", "v": "x".repeat(bytes - r#"{"id":"x","pk":"a","v":""}"#.len())});
     partition.upsert(padded((2 << 20) + 1)).assert_refused(413, "limit");
     let largest = partition.upsert(padded(2 << 20));
     assert_eq!(partition.upsert(largest.json()).status, 200, "system properties do not count");
@@ -133,7 +140,8 @@ fn a_full_logical_partition_refuses_growth_only() {
 #[test]
 fn the_size_of_a_logical_partition_is_estimated_closely() {
     let mut partition = Partition::new();
-    let bytes: usize = (0..500).map(|n| partition.create(json!({"id": n.to_string(), "v": "x".repeat(8000)})).body.len()).sum();
+    let bytes: usize =
+        (0..500).map(|n| partition.create(json!({"id": n.to_string(), "v": "x".repeat(8000)})).body.len()).sum();
     let estimate = size::estimated_bytes(&*partition.view(), &partition.key("a")).unwrap();
     assert!((0.9..1.1).contains(&(estimate as f64 / bytes as f64)), "{estimate} for {bytes}");
 }
@@ -153,7 +161,8 @@ fn an_item_is_found_by_its_rid_only_in_its_own_key() {
     let mut partition = Partition::new();
     partition.create(json!({"id": "x"}));
     let operation = ItemOperation::Read { id: String::new(), if_none_match: None };
-    let by_rid = Operation::ItemByRid { rid: partition.stored("x").unwrap().rid, operation, triggers: Triggers::default() };
+    let by_rid =
+        Operation::ItemByRid { rid: partition.stored("x").unwrap().rid, operation, triggers: Triggers::default() };
     assert_eq!(partition.run(by_rid.clone()).json()["id"], "x");
     partition.run_in(&Scope::Key(partition.key("b")), by_rid.clone()).assert_refused(404, "rid");
     partition.run_in(&EVERYTHING, by_rid).assert_refused(400, "whole partition key");
@@ -211,7 +220,9 @@ fn a_listing_pages_in_the_order_of_creation() {
         assert_eq!(pages, expected);
     }
     for token in ["zz", "10", "0200"] {
-        partition.run(Operation::List(Page { items_max: None, continuation: Some(token.into()) })).assert_refused(400, "continuation");
+        partition
+            .run(Operation::List(Page { items_max: None, continuation: Some(token.into()) }))
+            .assert_refused(400, "continuation");
     }
 }
 

@@ -77,7 +77,9 @@ impl Partition {
     }
 
     pub fn add_trigger(&mut self, id: &str, timing: &str, operation: &str, body: &str) {
-        self.declared.triggers.push(json!({"id": id, "body": body, "triggerType": timing, "triggerOperation": operation}));
+        self.declared
+            .triggers
+            .push(json!({"id": id, "body": body, "triggerType": timing, "triggerOperation": operation}));
         declare(&mut self.schema, &self.declared);
     }
 

@@ -86,7 +86,8 @@ fn a_false_condition_is_a_failed_precondition() {
 fn merged(at_hub: Value, at_satellite: Value) -> Option<Value> {
     let mut partition = partition();
     let patch = ItemOperation::Patch { id: "x".into(), body: json!([at_satellite]).to_string().into(), if_match: None };
-    let ItemChange { after, patched, .. } = partition.try_out(&Scope::Key(partition.key("a")), &plain(patch)).changes.remove(0);
+    let ItemChange { after, patched, .. } =
+        partition.try_out(&Scope::Key(partition.key("a")), &plain(patch)).changes.remove(0);
     partition.patch("x", json!([at_hub]));
     let (committed, incoming) = (partition.stored("x").unwrap(), after.unwrap());
     assert_eq!(committed.lineage, incoming.lineage);

@@ -68,7 +68,11 @@ fn a_refusal_reaches_the_callback_with_its_number() {
         ("deleteDocument(link + 'docs/0', {etag: 'stale'}", 412),
         ("queryDocuments(link, 'SELECT FROM'", 400),
     ] {
-        assert_eq!(run(&mut partition, &format!("__.{call}, (error) => answer(error.number));")).json(), number, "{call}");
+        assert_eq!(
+            run(&mut partition, &format!("__.{call}, (error) => answer(error.number));")).json(),
+            number,
+            "{call}"
+        );
     }
 }
 
@@ -112,7 +116,10 @@ fn the_javascript_query_api_chains() {
     for (expression, rows) in [
         ("__.pluck('n')", json!([0, 1, 2])),
         ("__.map((item) => item.id, {pageSize: 2})", json!(["0", "1"])),
-        ("__.chain().filter((item) => item.n > 0).sortByDescending((item) => item.n).pluck('id').value()", json!(["2", "1"])),
+        (
+            "__.chain().filter((item) => item.n > 0).sortByDescending((item) => item.n).pluck('id').value()",
+            json!(["2", "1"]),
+        ),
         ("__.chain().pluck('tags').flatten().value()", json!([0, 0, 1, 1, 2, 2])),
         ("__.unwind((item) => item.tags[1], (item, tag) => item.id + tag, {})", json!(["00", "11", "22"])),
         ("__.filter((item) => item.n == 2, (_, items) => answer(items.length))", json!(1)),
@@ -126,7 +133,10 @@ fn integers_of_64_bits_pass_through_a_script() {
     let mut partition = Partition::new();
     let (a, b) = (i64::MAX, i64::MAX - 1);
     partition.create(json!({"id": "x", "a": a, "b": b, "c": [u64::MAX], "n": 1}));
-    run(&mut partition, "__.readDocument(link + 'docs/x', (_, item) => { item.n++; __.replaceDocument(item._self, item); });");
+    run(
+        &mut partition,
+        "__.readDocument(link + 'docs/x', (_, item) => { item.n++; __.replaceDocument(item._self, item); });",
+    );
     assert_eq!(partition.read("x").own(), json!({"a": a, "b": b, "c": [u64::MAX], "n": 2}));
 }
 

@@ -9,7 +9,8 @@ use serde_json::Value;
 use super::definition::{self, Definition};
 use super::draft::{self, Draft};
 use super::{
-    ContainerSettings, CopyProgress, Detail, Executed, Feed, Permission, Provision, Resource, Schema, ThroughputMode, input,
+    ContainerSettings, CopyProgress, Detail, Executed, Feed, Permission, Provision, Resource, Schema, ThroughputMode,
+    input,
 };
 use crate::error::substatus;
 use crate::{ContainerId, Error, PartitionId, Reply, Rid, Timestamp};

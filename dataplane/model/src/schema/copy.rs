@@ -88,7 +88,8 @@ impl Draft {
         if self.schema.copies.get(&target).map(|copy| &copy.source) == source {
             return Ok(());
         }
-        let copy = source.map(|source| ContainerCopy { source: source.clone(), followed: None, progress: <_>::default() });
+        let copy =
+            source.map(|source| ContainerCopy { source: source.clone(), followed: None, progress: <_>::default() });
         self.put_copy(target, copy);
 
         let schema = &self.schema;
@@ -99,8 +100,14 @@ impl Draft {
         Ok(())
     }
 
-    pub fn record_copy(&mut self, target: ContainerId, source: PartitionId, progress: &CopyProgress) -> Result<(), Error> {
-        let is_followed = |copy: &ContainerCopy| self.schema.source_of(copy).is_some_and(|it| it.id == source.container);
+    pub fn record_copy(
+        &mut self,
+        target: ContainerId,
+        source: PartitionId,
+        progress: &CopyProgress,
+    ) -> Result<(), Error> {
+        let is_followed =
+            |copy: &ContainerCopy| self.schema.source_of(copy).is_some_and(|it| it.id == source.container);
         let copy = self.schema.copies.get(&target).map(|copy| ContainerCopy::clone(copy)).filter(is_followed);
         let mut copy = copy.ok_or_else(|| Error::not_found("The container no longer copies from this source."))?;
         if copy.followed.replace(source.container) != Some(source.container) {
