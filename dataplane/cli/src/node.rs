@@ -137,10 +137,10 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     let gateway = args.gateway_listen.map(|address| orrery_node::bind(address, "--gateway-listen")).transpose()?;
     let (gateway_listener, gateway_address) = gateway.unzip();
     let mut server = Server::start(args.config())?;
-    let gateway = gateway_listener.map(|listener| {
-        let node = server.handle();
-        tokio::spawn(async move { (listener, node.closing().await) })
-    });
+    let options =
+        orrery_gateway::Options { memory_bytes: args.memory, advertise_request_host: args.dev_control.is_some() };
+    let gateway =
+        gateway_listener.map(|listener| tokio::spawn(orrery_gateway::serve(listener, server.handle(), options)));
 
     let (peer, metrics) = (server.peer_address(), server.metrics_address());
     crate::say(serde_json::json!({"peer": peer, "gateway": gateway_address, "metrics": metrics}));

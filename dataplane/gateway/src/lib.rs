@@ -1,1 +1,48 @@
-//! The Cosmos DB REST protocol.
+//! The Cosmos DB REST protocol, over HTTP/1.1 and HTTP/2, with and without TLS, on one port.
+//!
+//! The gateway keeps no state of its own. It reads this node's copy of the catalog, turns each request into calls to
+//! replication, and turns the replies into a response. It never parses an item: bodies pass through as bytes.
+//!
+//! ```text
+//! server ──▶ route, auth ──▶ dispatch ──┬──▶ account
+//!                                       ├──▶ resources   databases, containers, scripts, offers, users, permissions
+//!                                       └──▶ data        items, feeds, queries, conflicts
+//! ```
+
+mod account;
+mod answer;
+mod auth;
+mod data;
+mod dispatch;
+mod freshness;
+#[cfg(test)]
+mod fuzz;
+mod headers;
+mod query;
+mod resources;
+mod route;
+mod server;
+
+use std::sync::Arc;
+
+use orrery_node::NodeHandle;
+use tokio::net::TcpListener;
+
+use crate::dispatch::Gateway;
+use crate::server::Limits;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// The node's memory budget. Connections and the bodies of requests each get a share of it.
+    pub memory_bytes: usize,
+    /// Whether the account document names the scheme and host by which the client came, and not the regions'
+    /// endpoints as the catalog has them. That suits an account whose regions are ports of one machine.
+    pub advertise_request_host: bool,
+}
+
+/// Serves until the node closes, and returns once the requests in flight have been answered.
+pub async fn serve(listener: TcpListener, node: NodeHandle, options: Options) {
+    let limits = Limits::for_memory(options.memory_bytes);
+    let gateway = Arc::new(Gateway::new(node.clone(), options, &limits));
+    server::serve(listener, gateway, limits, node.closing()).await;
+}

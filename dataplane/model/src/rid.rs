@@ -131,6 +131,15 @@ impl Rid {
         }
     }
 
+    /// Rises in the order of creation among the members of one feed.
+    pub const fn serial(self) -> u64 {
+        match self {
+            Rid::Offer(serial) | Rid::Database(DatabaseId(serial)) => serial as u64,
+            Rid::Container(ContainerId(serial)) | Rid::User(UserId(serial)) => serial & (CONTAINER_BIT - 1),
+            Rid::Child(_, _, serial) | Rid::Permission(_, serial) => serial,
+        }
+    }
+
     pub const fn parent(self) -> Option<Rid> {
         match self {
             Rid::Offer(_) | Rid::Database(_) => None,

@@ -169,10 +169,7 @@ impl Schema {
 
     /// By its id or its rid.
     pub fn script(&self, container: ContainerId, kind: ScriptKind, id: &str) -> Option<&Arc<Script>> {
-        match &self.find(Feed::Scripts(container, kind), id)?.detail {
-            Detail::Script(script) => Some(script),
-            _ => None,
-        }
+        self.find(Feed::Scripts(container, kind), id)?.script()
     }
 
     /// The request units that a container may spend, if it or its database has an offer.

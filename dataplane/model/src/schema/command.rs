@@ -56,7 +56,22 @@ pub enum Command {
 impl Schema {
     pub fn execute(&self, command: &Command, now: Timestamp) -> Result<Executed, Error> {
         let mut draft = Draft::new(self, now);
-        let (status, resource) = match command {
+        let Some((status, resource)) = self.carry_out(command, &mut draft)? else {
+            return Ok(draft.finish(Reply::new(204, Bytes::new()), None));
+        };
+        let body = Value::Object(resource.document()).to_string();
+        let reply = Reply { etag: Some(resource.etag()), ..Reply::new(status, body) };
+        Ok(draft.finish(reply, resource.container().map(|container| container.id)))
+    }
+
+    /// The resource that a command would write. `None` when it would write none, or be refused.
+    pub fn preview(&self, command: &Command) -> Option<Arc<Resource>> {
+        Some(self.carry_out(command, &mut Draft::new(self, Timestamp::default())).ok()??.1)
+    }
+
+    /// Gives the reply's status and the resource that was written, if there is one.
+    fn carry_out(&self, command: &Command, draft: &mut Draft) -> Result<Option<(u16, Arc<Resource>)>, Error> {
+        Ok(Some(match command {
             Command::Create { feed, body, throughput } => (201, draft.create(*feed, &input::json(body)?, *throughput)?),
             Command::Upsert { feed, body, if_match } => {
                 let body = input::json(body)?;
@@ -73,17 +88,14 @@ impl Schema {
                     return Err(Error::new(405, "An offer is deleted with its database or container."));
                 }
                 draft.remove(*rid);
-                return Ok(draft.finish(Reply::new(204, Bytes::new()), None));
+                return Ok(None);
             }
             Command::RecordCopy { target, source, progress } => {
                 draft.record_copy(*target, *source, progress)?;
-                return Ok(draft.finish(Reply::new(204, Bytes::new()), None));
+                return Ok(None);
             }
             Command::KeepChanges(id) => (200, draft.keep_changes(self.matching(Rid::Container(*id), &None)?)?),
-        };
-        let body = Value::Object(resource.document()).to_string();
-        let reply = Reply { etag: Some(resource.etag()), ..Reply::new(status, body) };
-        Ok(draft.finish(reply, resource.container().map(|container| container.id)))
+        }))
     }
 
     fn matching(&self, rid: Rid, if_match: &Option<String>) -> Result<&Resource, Error> {

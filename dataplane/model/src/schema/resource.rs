@@ -44,6 +44,13 @@ impl Resource {
         }
     }
 
+    pub fn script(&self) -> Option<&Arc<Script>> {
+        match &self.detail {
+            Detail::Script(script) => Some(script),
+            _ => None,
+        }
+    }
+
     pub fn offer(&self) -> Option<&Offer> {
         match &self.detail {
             Detail::Offer(offer) => Some(offer),

@@ -1,0 +1,130 @@
+//! What a credential may do.
+
+use orrery_model::request::Scope;
+use orrery_model::schema::{Feed, PartitionKeyDefinition, Permission, PermissionMode, PermissionTarget, Schema};
+use orrery_model::{Error, Rid};
+use serde_json::Value;
+
+use super::{Claims, Credential};
+use crate::answer::Stop;
+use crate::headers::Headers;
+use crate::route::{Action, Data, Route, Verb};
+
+/// What remains to be checked once a request's keys and ids are known.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Confinement<'a> {
+    /// The only partition key, or its leading levels.
+    pub key: Option<&'a [Value]>,
+    /// The id or rid of the only item.
+    pub item: Option<&'a str>,
+}
+
+impl Confinement<'_> {
+    /// A range must start within the permitted keys and is cut to them, since SDKs name one key by a small range.
+    pub fn narrow(&self, scope: Scope, definition: &PartitionKeyDefinition) -> Result<Scope, Error> {
+        let Some(levels) = self.key else { return Ok(scope) };
+        let permitted = definition.scope_from_json(levels)?;
+        let narrowed = match scope {
+            Scope::Key(ref key) => permitted.contains(key).then_some(scope),
+            Scope::Range(range) => permitted.within(&range).filter(|_| permitted.contains(&range.min)),
+        };
+        narrowed.ok_or_else(|| insufficient("it is for another partition key, or the request names none"))
+    }
+
+    pub fn other_item() -> Error {
+        insufficient("it is for another item")
+    }
+}
+
+/// Looks only at names, so a refusal does not reveal whether something exists.
+pub fn authorize<'a>(
+    credential: Credential,
+    route: &Route<'_>,
+    headers: &Headers<'_>,
+    schema: &'a Schema,
+) -> Result<Confinement<'a>, Stop> {
+    match credential {
+        Credential::Key { is_read_only: false, .. } => Ok(Confinement::default()),
+        Credential::Key { .. } if route.action.is_write() => {
+            Err(Error::forbidden("The request is signed with a read-only key, and would write.").into())
+        }
+        Credential::Key { .. } if route.segment(4) == "permissions" => {
+            Err(Error::forbidden("A read-only key cannot read permissions, because their tokens can write.").into())
+        }
+        Credential::Key { .. } => Ok(Confinement::default()),
+        Credential::Token(claims) => Ok(permit(permission_of(claims, schema)?, route, headers, schema)?),
+    }
+}
+
+fn permission_of(claims: Claims, schema: &Schema) -> Result<&Permission, Stop> {
+    let permission = schema.resource(claims.permission()).and_then(|resource| resource.permission());
+    permission.filter(|permission| permission.granted == claims.granted).ok_or_else(|| {
+        let revoked = Error::forbidden("The resource token's permission has been changed or deleted.");
+        if schema.revision() < claims.granted { Stop::Doubtful(revoked) } else { Stop::Refused(revoked) }
+    })
+}
+
+fn permit<'a>(
+    permission: &'a Permission,
+    route: &Route<'_>,
+    headers: &Headers<'_>,
+    schema: &Schema,
+) -> Result<Confinement<'a>, Error> {
+    // SDKs read the account with any one of their tokens.
+    if route.action == Action::ReadAccount {
+        return Ok(Confinement::default());
+    }
+    let target = permission.target().filter(|target| is_in_container(route, target, schema));
+    let target = target.ok_or_else(|| insufficient("it is for another resource"))?;
+    if route.action.is_write() && permission.mode == PermissionMode::Read {
+        return Err(insufficient("its permissionMode is Read"));
+    }
+
+    let confinement = Confinement { key: permission.key.as_deref(), item: None };
+    let is_container = route.path.len() == 4;
+    match (route.action, target.member) {
+        // SDKs need these before they can send anything else.
+        (Action::Resource(Verb::Read), _) if is_container && !headers.wants_quota && !headers.wants_statistics => {
+            Ok(confinement)
+        }
+        (Action::Data(Data::Ranges | Data::QueryPlan), _) | (Action::Data(_), None) => Ok(confinement),
+        // A trigger could reach the other items.
+        (Action::Data(Data::Item(_)), Some(("docs", item)))
+            if headers.pre_triggers.or(headers.post_triggers).is_none() =>
+        {
+            Ok(Confinement { item: Some(item), ..confinement })
+        }
+        (Action::Resource(_), _) if confinement.key.is_some() => Err(insufficient("it is for one partition key")),
+        (Action::Resource(_), None) => Ok(confinement),
+        (Action::Resource(_), Some((feed, script))) if feed == route.segment(4) && is_script(route, script, schema) => {
+            Ok(confinement)
+        }
+        _ => Err(insufficient("it is for one item or script")),
+    }
+}
+
+fn container(schema: &Schema, database: &str, container: &str) -> Option<Rid> {
+    let database = schema.find(Feed::Databases, database)?.rid;
+    Some(schema.find(Feed::under(Some(database), "colls")?, container)?.rid)
+}
+
+/// Either link may use names or rids.
+fn is_in_container(route: &Route<'_>, target: &PermissionTarget<'_>, schema: &Schema) -> bool {
+    let (named, permitted) = ((route.segment(1), route.segment(3)), (target.database, target.container));
+    let find = |(database, name)| container(schema, database, name);
+    (route.segment(0), route.segment(2)) == ("dbs", "colls")
+        && route.path.len() >= 4
+        && (named == permitted || find(named).is_some_and(|rid| find(permitted) == Some(rid)))
+}
+
+fn is_script(route: &Route<'_>, permitted: &str, schema: &Schema) -> bool {
+    let feed = container(schema, route.segment(1), route.segment(3));
+    let feed = feed.and_then(|container| Feed::under(Some(container), route.segment(4)));
+    let find = |name| Some(schema.find(feed?, name)?.rid);
+    route.path.len() == 6 && find(route.member()).is_some_and(|rid| find(permitted) == Some(rid))
+}
+
+/// Applications look for the first words, which are Azure's.
+fn insufficient(reason: &str) -> Error {
+    Error::forbidden(format!("Insufficient permissions provided in the authorization header: {reason}."))
+}

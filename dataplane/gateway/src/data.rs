@@ -1,0 +1,63 @@
+//! Requests for what a container's partitions hold.
+
+mod batch;
+mod change_feed;
+mod conflicts;
+mod item;
+mod list;
+mod partitions;
+mod query;
+mod ranges;
+mod usage;
+
+use orrery_model::Error;
+
+use self::partitions::Partitions;
+pub use self::usage::report_usage;
+#[cfg(test)]
+pub use self::{batch::parse_bulk, change_feed::start_of, list::Cursor, ranges::scope_of};
+use crate::answer::{Answer, Stop};
+use crate::dispatch::Exchange;
+use crate::route::Data;
+
+pub async fn answer(exchange: &Exchange<'_>, action: Data) -> Result<Answer, Stop> {
+    let partitions = Partitions::open(exchange)?;
+    let outcome = match action {
+        Data::Item(verb) => item::run(&partitions, verb).await.map(Answer::from),
+        // Boxed, so that a point operation does not carry the state of all these around.
+        other => Box::pin(answer_other(&partitions, other)).await,
+    };
+    let mut answer = match outcome {
+        Ok(Answer { reply: orrery_model::Reply { error: Some(gone @ Error { status: 410, .. }), .. }, .. }) => {
+            return Err(Stop::Doubtful(gone));
+        }
+        Ok(answer) => answer,
+        Err(Stop::Refused(refusal)) => refusal.into(),
+        Err(doubt) => return Err(doubt),
+    };
+    partitions.annotate(&mut answer);
+    Ok(answer)
+}
+
+async fn answer_other(partitions: &Partitions<'_>, action: Data) -> Result<Answer, Stop> {
+    Ok(match action {
+        Data::Item(verb) => item::run(partitions, verb).await?.into(),
+        Data::Procedure => item::run_procedure(partitions).await?.into(),
+        Data::DeleteKey => item::delete_key(partitions).await?.into(),
+        Data::Batch => batch::run_atomic(partitions).await?.into(),
+        Data::Bulk => batch::run_bulk(partitions).await?.into(),
+        Data::List => list::items(partitions).await?.into(),
+        Data::ChangeFeed => change_feed::read(partitions).await?.into(),
+        Data::Query => query::run(partitions).await?,
+        Data::QueryPlan => query::plan(partitions)?.into(),
+        Data::Ranges => ranges::list(partitions).into(),
+        Data::ListConflicts => conflicts::list(partitions).await?.into(),
+        Data::QueryConflicts => conflicts::search(partitions).await?,
+        Data::ReadConflict => conflicts::read(partitions).await?.into(),
+        Data::DeleteConflict => conflicts::delete(partitions).await?.into(),
+    })
+}
+
+pub fn bad_continuation() -> Error {
+    Error::bad_request("The continuation token is invalid: it was not issued for this kind of request.")
+}

@@ -1,0 +1,45 @@
+//! Queries over items, and their plans. The query crate does the work, and reads partitions through the gateway.
+
+use std::time::Instant;
+
+use orrery_model::{EpkRange, Error, Reply};
+use orrery_query::Query;
+
+use super::Partitions;
+use crate::answer::{self, Answer};
+use crate::{headers, query};
+
+pub async fn run(partitions: &Partitions<'_>) -> Result<Answer, Error> {
+    let (started, headers) = (Instant::now(), partitions.exchange.headers);
+    let (body, page, ranges) = (query::specification(partitions.exchange), headers.page()?, partitions.ranges());
+    let keys: Vec<EpkRange> = ranges.iter().map(|range| range.keys.clone()).collect();
+    let names_keys = headers.partition_key.or(headers.range_id).or(headers.start_epk).or(headers.end_epk).is_some();
+    let request = Query {
+        container: partitions.container,
+        body: &body,
+        scope: partitions.scope()?,
+        ranges: &keys,
+        cross_partition: headers.allows_cross_partition || names_keys,
+        page: &page,
+        continuation_bytes_max: headers.continuation_kilobytes.map(continuation_bytes_max).transpose()?.flatten(),
+        now: headers::now(),
+    };
+    let ask = |index: usize, scope, operation| partitions.ask(ranges[index].id, scope, operation);
+    let page = orrery_query::execute(request, ask).await?;
+    let mut answer = query::answer(page, headers, started.elapsed());
+    answer.reply = answer::envelop(answer.reply, Some(partitions.rid()), "Documents");
+    Ok(answer)
+}
+
+/// Zero stands for no limit.
+fn continuation_bytes_max(kilobytes: &str) -> Result<Option<usize>, Error> {
+    match kilobytes.parse::<usize>() {
+        Ok(kilobytes) => Ok((kilobytes > 0).then(|| kilobytes.saturating_mul(1024))),
+        Err(_) => Err(headers::invalid("x-ms-documentdb-responsecontinuationtokenlimitinkb", kilobytes, "a number")),
+    }
+}
+
+pub fn plan(partitions: &Partitions<'_>) -> Result<Reply, Error> {
+    let (body, features) = (query::specification(partitions.exchange), partitions.exchange.headers.query_features);
+    Ok(Reply::new(200, orrery_query::plan(&body, &partitions.container.settings, features)?))
+}
