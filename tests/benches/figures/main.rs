@@ -1,0 +1,107 @@
+//! The benchmarks. Each starts its own accounts and peers, and prints its rows of one Markdown table.
+//! docs/performance.md gives the methods.
+
+mod capacity;
+mod conflicts;
+mod items;
+mod latency;
+mod measure;
+mod peers;
+mod recovery;
+mod soak;
+mod speed;
+mod table;
+
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum, value_parser};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Benchmark {
+    /// Throughput and latency against etcd and a bare hyper server
+    Speed,
+    /// Replication latency between two regions under load
+    Replication,
+    /// Throughput with ten times the items
+    Scale,
+    /// What each level costs when regions are far apart
+    Latency,
+    /// How long writes pause after a node or the hub is lost, and in a planned failover
+    Recovery,
+    /// How long a backlog of conflicts takes to resolve
+    Conflicts,
+    /// The processor time of idle containers
+    Idle,
+    /// The time and memory to refill an empty node
+    Refill,
+    /// Random faults for a long time. It runs only when named
+    Soak,
+}
+
+#[derive(Parser)]
+#[command(bin_name = "make bench ARGS=")]
+struct Settings {
+    /// [default: all but the soak]
+    benchmarks: Vec<Benchmark>,
+    /// The length of each measurement
+    #[arg(long, default_value_t = 10, value_parser = value_parser!(u64).range(1..))]
+    seconds: u64,
+    /// Requests in flight
+    #[arg(long, default_value_t = 64, value_parser = value_parser!(u64).range(1..))]
+    clients: u64,
+    /// Items of 1 KB in a container. `scale` also takes ten times as many, and `refill` a quarter
+    #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u64).range(4..))]
+    items: u64,
+    /// Writes a second in `replication` [default: half of etcd's peak]
+    #[arg(long, value_parser = value_parser!(u32).range(1..))]
+    rate: Option<u32>,
+    /// Repetitions of each fault in `recovery`
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// The backlog in `conflicts`
+    #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u64).range(1..))]
+    conflicts: u64,
+    /// The containers in `idle`
+    #[arg(long, default_value_t = 200)]
+    containers: u32,
+    /// The length of `soak`
+    #[arg(long, default_value_t = 1800, value_parser = value_parser!(u64).range(6..))]
+    soak_seconds: u64,
+    /// Be the bare server, on this port
+    #[arg(long, hide = true)]
+    serve_bare: Option<u16>,
+    /// Cargo passes it
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+impl Settings {
+    fn duration(&self) -> Duration {
+        Duration::from_secs(self.seconds)
+    }
+}
+
+fn main() {
+    let settings = Settings::parse();
+    if let Some(port) = settings.serve_bare {
+        peers::serve_bare(port);
+    }
+    let is_chosen = |benchmark: &&Benchmark| match settings.benchmarks.as_slice() {
+        [] => **benchmark != Benchmark::Soak,
+        named => named.contains(benchmark),
+    };
+    table::begin();
+    for benchmark in Benchmark::value_variants().iter().filter(is_chosen) {
+        match benchmark {
+            Benchmark::Speed => speed::against_peers(&settings),
+            Benchmark::Replication => speed::replication(&settings),
+            Benchmark::Scale => capacity::scale(&settings),
+            Benchmark::Latency => latency::run(&settings),
+            Benchmark::Recovery => recovery::run(&settings),
+            Benchmark::Conflicts => conflicts::run(&settings),
+            Benchmark::Idle => capacity::idle(&settings),
+            Benchmark::Refill => capacity::refill(&settings),
+            Benchmark::Soak => soak::run(&settings),
+        }
+    }
+}
