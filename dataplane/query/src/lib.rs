@@ -1,78 +1,146 @@
-//! The query language.
+//! The query language: its parser, functions, indexes and execution. No I/O.
+//!
+//! A request is parsed (`syntax`), bound (`bind`) and split into what partitions do and what is left (`program`). The
+//! node that took it asks the partitions that the filter leaves possible (`need`), merges their rows and cuts a page
+//! (`page`). Each partition compiles the same text, picks its candidates through its indexes (`partition`, [`index`])
+//! and evaluates them (`eval`). For SDKs that do the merging themselves there are plans (`plan`).
+
+mod bind;
+mod bound;
+mod collector;
+mod eval;
+mod functions;
+mod hash;
+pub mod index;
+mod json;
+mod key;
+mod limits;
+mod metrics;
+mod need;
+mod page;
+mod partition;
+mod plan;
+mod program;
+mod resources;
+mod syntax;
+mod value;
 
 use bytes::Bytes;
 use orrery_model::request::{Page, Scope};
-use orrery_model::schema::{Container, ContainerSettings};
+use orrery_model::schema::Container;
 use orrery_model::{EpkRange, Error, Operation, Reply, Timestamp};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
-pub struct Condition;
+pub use self::bind::check_definition;
+use self::bound::Input;
+pub use self::eval::Udfs;
+pub use self::limits::Effort;
+pub use self::metrics::Metrics;
+use self::need::{Analysis, routing};
+use self::page::Request;
+pub use self::partition::{Keys, Partition, Rids, Source};
+use self::partition::{Task, Work};
+pub use self::plan::plan;
+pub use self::resources::{Condition, query_resources};
 
-impl Condition {
-    pub fn parse(_text: &str) -> Result<Condition, Error> {
-        Err(Error::new(501, "patch conditions are not built yet"))
-    }
+type Result<T> = std::result::Result<T, Error>;
 
-    pub fn matches(&self, _item: &[u8], _now: Timestamp) -> Result<bool, Error> {
-        Err(Error::new(501, "patch conditions are not built yet"))
-    }
-}
-
-pub struct QueryPage {
-    pub rows: Vec<Bytes>,
-    pub continuation: Option<String>,
-    pub charge: u64,
-    pub metrics: Metrics,
-}
-
-impl QueryPage {
-    pub fn json_array(&self) -> Vec<u8> {
-        [b"[", &self.rows.join(&b',')[..], b"]"].concat()
-    }
-}
-
-pub fn query_resources(
-    _body: &[u8],
-    _resources: Vec<(u64, Bytes)>,
-    _page: &Page,
-    _now: Timestamp,
-) -> Result<QueryPage, Error> {
-    Err(Error::new(501, "queries are not built yet"))
-}
-
-pub fn check_definition(_settings: &ContainerSettings) -> Result<(), Error> {
-    Ok(())
-}
-
-pub struct Metrics;
-
-impl Metrics {
-    pub fn header(&self, _elapsed: std::time::Duration) -> String {
-        String::new()
-    }
-
-    pub fn index_header(&self, _v2: bool) -> String {
-        String::new()
-    }
-}
-
+/// A request for one page of a query of items.
 pub struct Query<'a> {
     pub container: &'a Container,
+    /// The JSON of the request: `query`, `parameters` and perhaps `resumeFilter`.
     pub body: &'a [u8],
+    /// The keys that the request's headers confine it to.
     pub scope: Scope,
+    /// The container's partitions, in the order of their keys.
     pub ranges: &'a [EpkRange],
+    /// Whether it may go to more than one partition.
     pub cross_partition: bool,
     pub page: &'a Page,
     pub continuation_bytes_max: Option<usize>,
     pub now: Timestamp,
 }
 
-pub async fn execute<Answer: Future<Output = Reply>>(
-    _query: Query<'_>,
-    _ask: impl Fn(usize, Scope, Operation) -> Answer,
-) -> Result<QueryPage, Error> {
-    Err(Error::new(501, "queries are not built yet"))
+#[derive(Debug, Serialize, Deserialize)]
+pub struct QueryPage {
+    /// Each is JSON.
+    pub rows: Vec<Bytes>,
+    pub continuation: Option<String>,
+    /// In hundredths of a request unit.
+    pub charge: u64,
+    pub metrics: Metrics,
 }
 
-pub fn plan(_body: &[u8], _settings: &ContainerSettings, _features: Option<&str>) -> Result<String, Error> {
-    Err(Error::new(501, "query plans are not built yet"))
+impl QueryPage {
+    fn new(rows: Vec<Bytes>, continuation: Option<String>, mut metrics: Metrics) -> QueryPage {
+        (metrics.rows, metrics.row_bytes) = (rows.len() as u64, rows.iter().map(|row| row.len() as u64).sum());
+        QueryPage { rows, continuation, charge: metrics.charge(), metrics }
+    }
+
+    pub fn json_array(&self) -> Vec<u8> {
+        [b"[", &self.rows.join(&b',')[..], b"]"].concat()
+    }
+}
+
+/// Answers with one page. `ask` reads from the partition at that place in `query.ranges`.
+pub async fn execute<Answer: Future<Output = Reply>>(
+    query: Query<'_>,
+    ask: impl Fn(usize, Scope, Operation) -> Answer,
+) -> Result<QueryPage> {
+    execute_with(Effort::DEFAULT, query, ask).await
+}
+
+/// [`execute`] with other allowances of work, so that tests can meet them on little data.
+pub async fn execute_with<Answer: Future<Output = Reply>>(
+    effort: Effort,
+    query: Query<'_>,
+    ask: impl Fn(usize, Scope, Operation) -> Answer,
+) -> Result<QueryPage> {
+    let settings = &query.container.settings;
+    let mut request = Request::new(query.body, settings, query.page, query.now, effort)?;
+    request.continuation_bytes_max = request.continuation_bytes_max.min(query.continuation_bytes_max.unwrap_or(usize::MAX));
+    let program = &request.program;
+    let keys = match program.head.input {
+        Input::Nothing => Some(Vec::new()),
+        _ => routing::scopes(&Analysis::of(&program.head).1, &settings.partition_key),
+    };
+    let mut targets = page::targets(query.ranges, &query.scope, keys.as_deref());
+    if targets.len() > 1 && !query.cross_partition {
+        return Err(Error::bad_request(
+            "Cross partition query is required but disabled. Set x-ms-documentdb-query-enablecrosspartition to true, \
+             or name a partition key.",
+        ));
+    }
+    let body = Bytes::copy_from_slice(query.body);
+    let send = |range, scope, work| {
+        ask(range, scope, Operation::Query { request: partition::encode(&Task { body: body.clone(), work }) })
+    };
+    // Users' JavaScript runs only in partitions.
+    if program.merges_with_udf() {
+        let (Some(target), true) = (targets.pop(), targets.is_empty()) else {
+            return Err(Error::bad_request(
+                "Not supported across partitions: a user-defined function of an aggregate, or of the rows of a \
+                 subquery in FROM that sorts, groups or limits them.",
+            ));
+        };
+        let reply = send(target.range, target.scope, Work::Page(query.page.clone(), query.now)).await;
+        return Ok(QueryPage { charge: reply.charge, ..read(reply)? });
+    }
+    // What partitions charge is not only their work: a read of two replicas costs double.
+    let surcharge = std::sync::atomic::AtomicU64::new(0);
+    let fetch = |range, scope, fetch| {
+        futures::FutureExt::map(send(range, scope, Work::Fetch(fetch)), |reply| {
+            let charge = reply.charge;
+            let fetched: partition::Fetched = read(reply)?;
+            surcharge.fetch_add(charge.saturating_sub(fetched.metrics.charge()), std::sync::atomic::Ordering::Relaxed);
+            Ok(fetched)
+        })
+    };
+    let page = request.page(targets, fetch, eval::no_udfs).await?;
+    Ok(QueryPage { charge: page.charge + surcharge.into_inner(), ..page })
+}
+
+fn read<T: DeserializeOwned>(reply: Reply) -> Result<T> {
+    reply.error.map_or_else(|| partition::decode(&reply.body), Err)
 }

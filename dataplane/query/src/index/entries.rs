@@ -1,0 +1,155 @@
+//! An item's entries, in one pass over its text. This runs for every write, so it builds no tree and fills one buffer.
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
+
+use super::rules::Place;
+use super::{Indexer, PATH_TERM_BYTES_MAX, ROOT, SHAPES, TUPLE_TERM_BYTES_MAX, element_id, member_id};
+use crate::bound::ITEM;
+use crate::eval::{Clock, Runtime, no_udfs};
+use crate::key::{self, tag};
+use crate::limits::ITEM_STEPS_MAX;
+use crate::value::Number;
+use crate::{Result, json};
+
+struct Entries {
+    table: u8,
+    rid: u64,
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+    /// The sum of the ids of the paths seen, which does not depend on their order.
+    shape: u64,
+}
+
+impl Entries {
+    fn add(&mut self, index: u64, term_bytes_max: usize, write_term: impl FnOnce(&mut Vec<u8>)) {
+        self.bytes.push(self.table);
+        self.bytes.extend(index.to_be_bytes());
+        let start = self.bytes.len();
+        write_term(&mut self.bytes);
+        self.bytes.truncate(start + term_bytes_max);
+        self.bytes.extend(self.rid.to_be_bytes());
+        self.ends.push(self.bytes.len());
+    }
+}
+
+impl Indexer {
+    /// The entries of a stored item, each after the byte `table`, sorted and without repeats.
+    pub fn entries(&self, table: u8, body: &[u8], rid: u64) -> Result<Vec<Bytes>> {
+        let Some(rules) = &self.rules else { return Ok(Vec::new()) };
+        let bytes = Vec::with_capacity(body.len().min(4096) + 256);
+        let mut entries = Entries { table, rid, bytes, ends: Vec::with_capacity(16), shape: 0 };
+        let root = Walker { entries: &mut entries, place: rules.root(), id: ROOT, is_in_array: false };
+        json::read(body, root).map_err(json::malformed)?;
+        let shape = entries.shape;
+        entries.add(SHAPES, size_of::<u64>(), |term| term.extend(shape.to_be_bytes()));
+        if !self.tuples.is_empty() {
+            self.add_tuples(&mut entries, body)?;
+        }
+        let (bytes, mut start) = (Bytes::from(entries.bytes), 0);
+        let mut keys: Vec<Bytes> = entries.ends.iter().map(|&end| bytes.slice(std::mem::replace(&mut start, end)..end)).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        Ok(keys)
+    }
+
+    fn add_tuples(&self, entries: &mut Entries, body: &[u8]) -> Result<()> {
+        let mut runtime = Runtime::new(ITEM + 1, Clock::default(), false, &no_udfs);
+        runtime.variables[ITEM] = json::parse_stored(body, self.tuple_properties.as_deref())?;
+        for tuple in &self.tuples {
+            entries.add(tuple.id, TUPLE_TERM_BYTES_MAX, |term| {
+                for column in &tuple.columns {
+                    // A computed property that passes a limit fails the queries that read it, not the write.
+                    runtime.allow(ITEM_STEPS_MAX);
+                    key::push_column(term, &runtime.eval(&column.value).unwrap_or_default(), column.descending);
+                }
+            });
+        }
+        Ok(())
+    }
+}
+
+/// Visits one value. Stored items are bounded in depth, so this recursion is too.
+struct Walker<'e, 'r> {
+    entries: &'e mut Entries,
+    place: Place<'r>,
+    id: u64,
+    is_in_array: bool,
+}
+
+impl Walker<'_, '_> {
+    fn add<E>(&mut self, write_term: impl FnOnce(&mut Vec<u8>)) -> std::result::Result<(), E> {
+        if self.place.is_included() {
+            self.entries.add(self.id, PATH_TERM_BYTES_MAX, write_term);
+            if !self.is_in_array {
+                self.entries.shape = self.entries.shape.wrapping_add(self.id);
+            }
+        }
+        Ok(())
+    }
+
+    fn add_container<E>(&mut self, tag: u8) -> std::result::Result<(), E> {
+        if self.is_in_array || self.id == ROOT { Ok(()) } else { self.add(|term| term.push(tag)) }
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Walker<'_, '_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> std::result::Result<(), D::Error> {
+        if self.place.is_barren() {
+            return deserializer.deserialize_ignored_any(IgnoredAny).map(drop);
+        }
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for Walker<'_, '_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    fn visit_unit<E>(mut self) -> std::result::Result<(), E> {
+        self.add(|term| term.push(tag::NULL))
+    }
+
+    fn visit_bool<E>(mut self, value: bool) -> std::result::Result<(), E> {
+        self.add(|term| term.push(if value { tag::TRUE } else { tag::FALSE }))
+    }
+
+    fn visit_i64<E>(mut self, value: i64) -> std::result::Result<(), E> {
+        self.add(|term| key::push_number(term, value.into()))
+    }
+
+    fn visit_u64<E>(mut self, value: u64) -> std::result::Result<(), E> {
+        self.add(|term| key::push_number(term, value.into()))
+    }
+
+    fn visit_f64<E>(mut self, value: f64) -> std::result::Result<(), E> {
+        self.add(|term| key::push_number(term, Number::Float(value)))
+    }
+
+    fn visit_str<E>(mut self, text: &str) -> std::result::Result<(), E> {
+        self.add(|term| key::push_string(term, &text[..text.ceil_char_boundary(PATH_TERM_BYTES_MAX)]))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut access: A) -> std::result::Result<(), A::Error> {
+        self.add_container::<A::Error>(tag::ARRAY)?;
+        let (place, id) = (self.place.element(), element_id(self.id));
+        while access.next_element_seed(Walker { entries: self.entries, place, id, is_in_array: true })?.is_some() {}
+        Ok(())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut access: A) -> std::result::Result<(), A::Error> {
+        self.add_container::<A::Error>(tag::OBJECT)?;
+        let Walker { entries, place, id, is_in_array } = self;
+        while let Some((place, id)) = access.next_key_seed(json::Name(|name: &str| (place.member(name), member_id(id, name))))? {
+            access.next_value_seed(Walker { entries, place, id, is_in_array })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,189 @@
+//! Between JSON text and values.
+
+use std::fmt;
+use std::io::Write;
+use std::sync::Arc;
+
+use orrery_model::Error;
+use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
+
+use crate::Result;
+use crate::limits::VALUE_DEPTH_MAX;
+use crate::value::{Member, Number, Value};
+
+/// Runs a seed over a whole text. The seed must bound the depth, since items may nest deeper than serde allows.
+pub fn read<'de, Seed: DeserializeSeed<'de>>(text: &'de [u8], seed: Seed) -> serde_json::Result<Seed::Value> {
+    let mut reader = serde_json::Deserializer::from_slice(text);
+    reader.disable_recursion_limit();
+    let value = seed.deserialize(&mut reader)?;
+    reader.end().map(|()| value)
+}
+
+/// For text from a user. Of two members with one name, the later stands.
+pub fn parse(text: &[u8]) -> serde_json::Result<Value> {
+    read(text, Reader { depth: 0, only: None, may_repeat_names: true })
+}
+
+/// For text that this database wrote. With `only`, reads just those properties of the outermost object.
+pub fn parse_stored(text: &[u8], only: Option<&[Arc<str>]>) -> Result<Value> {
+    read(text, Reader { depth: 0, only, may_repeat_names: false }).map_err(malformed)
+}
+
+pub fn malformed(error: serde_json::Error) -> Error {
+    Error::internal(format!("Stored JSON is malformed: {error}."))
+}
+
+#[derive(Clone, Copy)]
+struct Reader<'a> {
+    depth: usize,
+    only: Option<&'a [Arc<str>]>,
+    may_repeat_names: bool,
+}
+
+impl Reader<'_> {
+    fn inner<E: de::Error>(self) -> std::result::Result<Self, E> {
+        if self.depth == VALUE_DEPTH_MAX {
+            return Err(E::custom(format_args!("it nests deeper than {VALUE_DEPTH_MAX} levels")));
+        }
+        Ok(Reader { depth: self.depth + 1, only: None, ..self })
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Reader<'_> {
+    type Value = Value;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> std::result::Result<Value, D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for Reader<'_> {
+    type Value = Value;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    fn visit_unit<E>(self) -> std::result::Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_bool<E>(self, value: bool) -> std::result::Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_i64<E>(self, value: i64) -> std::result::Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_u64<E>(self, value: u64) -> std::result::Result<Value, E> {
+        Ok(Value::Number(Number::from(value)))
+    }
+
+    fn visit_f64<E>(self, value: f64) -> std::result::Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_str<E>(self, text: &str) -> std::result::Result<Value, E> {
+        Ok(text.into())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> std::result::Result<Value, A::Error> {
+        let (inner, mut elements) = (self.inner()?, Vec::new());
+        while let Some(element) = access.next_element_seed(inner)? {
+            elements.push(element);
+        }
+        Ok(Value::array(elements))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> std::result::Result<Value, A::Error> {
+        let (inner, mut members) = (self.inner()?, Vec::new());
+        let wanted = |name: &str| match self.only {
+            Some(names) => names.binary_search_by(|own| (**own).cmp(name)).ok().map(|at| names[at].clone()),
+            None => Some(name.into()),
+        };
+        while let Some(name) = access.next_key_seed(Name(&wanted))? {
+            match name {
+                Some(name) => members.push((name, access.next_value_seed(inner)?)),
+                None => drop(access.next_value::<IgnoredAny>()?),
+            }
+        }
+        if self.may_repeat_names {
+            keep_last_of_each_name(&mut members);
+        }
+        Ok(Value::object(members))
+    }
+}
+
+fn keep_last_of_each_name(members: &mut Vec<Member>) {
+    let mut seen = std::collections::BTreeSet::new();
+    members.reverse();
+    members.retain(|(name, _)| seen.insert(name.clone()));
+    members.reverse();
+}
+
+/// Hands a member's name to a function without copying it.
+pub struct Name<F>(pub F);
+
+impl<'de, T, F: FnOnce(&str) -> T> DeserializeSeed<'de> for Name<F> {
+    type Value = T;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> std::result::Result<T, D::Error> {
+        deserializer.deserialize_str(self)
+    }
+}
+
+impl<T, F: FnOnce(&str) -> T> Visitor<'_> for Name<F> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a name")
+    }
+
+    fn visit_str<E>(self, name: &str) -> std::result::Result<T, E> {
+        Ok(self.0(name))
+    }
+}
+
+/// `None` for `undefined`.
+pub fn text(value: &Value) -> Result<Option<String>> {
+    if !value.is_defined() {
+        return Ok(None);
+    }
+    let mut text = Vec::with_capacity(value.weight().min(1024));
+    write(&mut text, value).map_err(|error| Error::bad_request(error.to_string()))?;
+    Ok(Some(String::from_utf8(text).expect("JSON is written in UTF-8")))
+}
+
+fn write(text: &mut Vec<u8>, value: &Value) -> std::io::Result<()> {
+    match value {
+        Value::Undefined | Value::Null => text.extend(b"null"),
+        Value::Bool(value) => write!(text, "{value}")?,
+        Value::Number(number) if number.as_f64().is_finite() => write!(text, "{number}")?,
+        Value::Number(number) => {
+            return Err(std::io::Error::other(format!(
+                "The query produced {number}, which JSON cannot hold. Guard the expression with IS_FINITE_NUMBER."
+            )));
+        }
+        Value::String(string) => serde_json::to_writer(&mut *text, &**string)?,
+        Value::Array(elements) => {
+            text.push(b'[');
+            for (at, element) in elements.iter().enumerate() {
+                text.extend((at > 0).then_some(b','));
+                write(text, element)?;
+            }
+            text.push(b']');
+        }
+        Value::Object(members) => {
+            text.push(b'{');
+            for (at, (name, value)) in members.iter().enumerate() {
+                text.extend((at > 0).then_some(b','));
+                serde_json::to_writer(&mut *text, &**name)?;
+                text.push(b':');
+                write(text, value)?;
+            }
+            text.push(b'}');
+        }
+    }
+    Ok(())
+}
