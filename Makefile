@@ -3,7 +3,7 @@
 CARGO := scripts/cargo
 BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 
-.PHONY: help dev test build generate lint bench kind dist clean
+.PHONY: help dev test build generate lint bench kind cluster-test dist clean
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1:/p' Makefile | awk -F: '{ printf "%-12s %s\n", $$1, $$2 }'
@@ -35,6 +35,9 @@ bench: build ## Run the benchmarks; ARGS=name runs one
 
 kind: ## Build the image and install the chart on a kind cluster
 	@scripts/kind
+
+cluster-test: ## Test the chart on the cluster of KUBECONFIG, which must have IMAGE; ARGS=name runs one scenario
+	scripts/python tests/cluster/run.py --image $(or $(IMAGE),localhost/orrery:dev) $(ARGS)
 
 dist: build ## Pack the binaries, the chart and the manual into dist/
 	@scripts/dist

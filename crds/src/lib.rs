@@ -3,6 +3,8 @@
 //! The Rust types give the schema, and [`rules`] gives the CEL that stands in the CRDs. [`validate`] evaluates that
 //! very schema and CEL, so what a laptop accepts and what an API server accepts cannot drift apart.
 
+#![expect(clippy::duplicated_attributes, reason = "it takes two printer columns of one type for a repetition")]
+
 mod account;
 mod container;
 pub mod manifest;

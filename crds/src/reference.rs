@@ -7,13 +7,13 @@ use crate::{Container, CosmosAccount, Kind};
 const INTRODUCTION: &str = "\
 # Resources
 
-<!-- Generated from crds/src by `UPDATE_GENERATED=1 cargo test --release -p orrery-crds`. -->
+<!-- Generated from crds/src by `ORRERY_BLESS=1 cargo test --release -p orrery-crds`. -->
 
 Both kinds are in `orrery.dev/v1alpha1`. `kubectl apply` and `orrery dev` check them against the same schema and rules.
 `kubectl explain cosmosaccount.spec` prints these descriptions too, and [manifests/](../manifests) has examples.
 
-`orrery dev` checks, but has no use for, the fields that only concern pods: `storage`, `image`, `resources`, `service`,
-`witness`, `tls`, `keys`, `networkPolicy`, and those of a location other than its name and priority.
+`orrery dev` checks, but has no use for, the fields that only concern pods: `storage`, `image`, `imagePullSecrets`,
+`resources`, `service`, `witness`, `tls`, `keys`, `networkPolicy`, and those of a location but its name and priority.
 ";
 
 pub fn markdown() -> String {

@@ -31,6 +31,11 @@ fn unchanged(new: &str, old: &str) -> String {
     format!("has({new}) == has({old}) && (!has({new}) || {new} == {old})")
 }
 
+/// An empty list and an absent one are the same to the Rust types, and so must be to the rules.
+fn is_empty(list: &str) -> String {
+    format!("(!has({list}) || size({list}) == 0)")
+}
+
 /// A region's name as SDKs compare it, and as far as its Kubernetes name keeps it.
 fn folded(location: &str) -> String {
     format!("{location}.locationName.lowerAscii().replace(' ', '').replace('-', '')")
@@ -159,7 +164,7 @@ fn hosting() -> Vec<Rule> {
         node_port("spec.locations[].service"),
         rule(
             "spec.tls",
-            "!has(self.secretName) || !has(self.extraHosts)",
+            format!("!has(self.secretName) || {}", is_empty("self.extraHosts")),
             "applies to the generated certificate only: remove it, and put the hosts in your own certificate",
         )
         .blaming("extraHosts"),
@@ -335,8 +340,10 @@ fn settings() -> Vec<Rule> {
         .blaming("automatic"),
         rule(
             "spec.indexingPolicy",
-            "self.indexingMode != 'none' ||
-                !(has(self.includedPaths) || has(self.excludedPaths) || has(self.compositeIndexes))",
+            format!(
+                "self.indexingMode != 'none' || ({})",
+                ["self.includedPaths", "self.excludedPaths", "self.compositeIndexes"].map(is_empty).join(" && ")
+            ),
             "indexingMode none keeps no index: remove the paths and composite indexes, or the mode",
         ),
         rule(

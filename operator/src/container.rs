@@ -25,11 +25,14 @@ const SETTLED_INTERVAL: Duration = Duration::from_secs(5);
 /// How soon a change that an SDK made to a declared container is put back.
 const DECLARE_INTERVAL: Duration = Duration::from_secs(60);
 
+/// A resource's uid and generation.
+type Version = (Option<String>, Option<i64>);
+
 pub struct Containers {
     pub context: Arc<Context>,
     all: Store<Object>,
-    /// When each resource was last declared, by its uid and generation.
-    declared: Mutex<HashMap<(Option<String>, Option<i64>), Instant>>,
+    /// When each resource was last declared.
+    declared: Mutex<HashMap<Version, Instant>>,
 }
 
 impl Containers {
@@ -41,7 +44,7 @@ impl Containers {
         self.declared().retain(|_, at| at.elapsed() < DECLARE_INTERVAL);
     }
 
-    fn declared(&self) -> MutexGuard<'_, HashMap<(Option<String>, Option<i64>), Instant>> {
+    fn declared(&self) -> MutexGuard<'_, HashMap<Version, Instant>> {
         self.declared.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -126,25 +129,32 @@ impl Containers {
     fn rivals(&self, object: &Object) -> Vec<Arc<Object>> {
         let ours = address(object);
         self.all.state_filter(|other| {
-            other.metadata.namespace == object.metadata.namespace && other.uid() != object.uid() && address(other) == ours
+            other.metadata.namespace == object.metadata.namespace
+                && other.uid() != object.uid()
+                && address(other) == ours
         })
     }
 
     /// Waits for the account only while there is one to wait for, so it cannot hang the deletion of a namespace.
     async fn finalize(&self, object: &Object) -> Result<()> {
         let namespace = self.context.namespace_of(object);
-        let is_its_own = created_with(object).is_some() && self.rivals(object).iter().all(|rival| created_with(rival).is_none());
+        let is_its_own =
+            created_with(object).is_some() && self.rivals(object).iter().all(|rival| created_with(rival).is_none());
         if api::has_finalizer(object) && api::asks_to_delete_data(object) && is_its_own {
             let [account, database, container] = address(object);
             let event = if namespace.get(Kind::ACCOUNT, &account).await?.is_some_and(|it| !api::is_terminating(&it)) {
                 let link = self.context.link(&namespace, &account).ok_or_else(|| {
-                    let message = format!("CosmosAccount {account} does not answer: wait, or set deletionPolicy: Retain");
+                    let message =
+                        format!("CosmosAccount {account} does not answer: wait, or set deletionPolicy: Retain");
                     Error::blocked("WaitingForAccount", message)
                 })?;
                 link.node.desire(&Desire::DeleteContainer { database, container }).await?;
                 Event::normal("DataDeleted", "deleted the container and its items, as deletionPolicy says")
             } else {
-                Event::warning("DataKept", format!("CosmosAccount {account} is gone, so its own deletionPolicy decides"))
+                Event::warning(
+                    "DataKept",
+                    format!("CosmosAccount {account} is gone, so its own deletionPolicy decides"),
+                )
             };
             self.context.publish(Kind::CONTAINER, object, event).await;
         }

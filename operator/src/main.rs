@@ -39,7 +39,8 @@ async fn main() -> anyhow::Result<()> {
 
     let client = kube::Client::try_default().await.context("cannot find a cluster: run in a pod, or set KUBECONFIG")?;
     let listener = TcpListener::bind(settings.metrics_listen).await;
-    let listener = listener.with_context(|| format!("cannot listen on --metrics-listen {}", settings.metrics_listen))?;
+    let listener =
+        listener.with_context(|| format!("cannot listen on --metrics-listen {}", settings.metrics_listen))?;
     let home = Namespace::new(client.clone(), client.default_namespace());
     let mut election = Election::new(home, &settings.lease, &settings.identity);
     let context = Arc::new(Context::new(client, settings));

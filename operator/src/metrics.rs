@@ -60,7 +60,9 @@ impl Metrics {
 
     fn answer(&self, path: &str) -> Response<Full<Bytes>> {
         let (status, text) = match path {
-            "/metrics" => (StatusCode::OK, TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()),
+            "/metrics" => {
+                (StatusCode::OK, TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default())
+            }
             "/healthz" => (StatusCode::OK, "ok\n".into()),
             _ => (StatusCode::NOT_FOUND, "this port serves /metrics and /healthz\n".into()),
         };
@@ -84,8 +86,10 @@ pub async fn serve(listener: TcpListener, metrics: Metrics) {
         };
         let metrics = metrics.clone();
         tokio::spawn(async move {
-            let answer = |request: Request<_>| std::future::ready(Ok::<_, Infallible>(metrics.answer(request.uri().path())));
-            let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service_fn(answer));
+            let answer =
+                |request: Request<_>| std::future::ready(Ok::<_, Infallible>(metrics.answer(request.uri().path())));
+            let connection =
+                http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service_fn(answer));
             let _ = tokio::time::timeout(CONNECTION_TIMEOUT, connection).await;
             drop(slot);
         });

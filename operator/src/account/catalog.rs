@@ -33,7 +33,9 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn nodes(&self) -> impl Iterator<Item = &NodeState> {
-        self.status.iter().flat_map(|status| status.regions.iter().flat_map(|region| &region.nodes).chain(&status.witness))
+        self.status
+            .iter()
+            .flat_map(|status| status.regions.iter().flat_map(|region| &region.nodes).chain(&status.witness))
     }
 
     /// Whether every node that `desired` does not name may be stopped for good.
@@ -79,7 +81,8 @@ impl Pass<'_> {
         // long as only one of them had an edit.
         let digest = objects::digest(&desired);
         let delivered = self.record.delivered.as_ref();
-        catalog.has_spec = delivered.is_some_and(|sent| sent.digest == digest && sent.generation <= link.status.generation);
+        catalog.has_spec =
+            delivered.is_some_and(|sent| sent.digest == digest && sent.generation <= link.status.generation);
         if !catalog.has_spec {
             let generation = link.status.generation + 1;
             match link.node.desire(&Desire::Account(DesiredAccount { generation, ..desired })).await {
@@ -98,7 +101,8 @@ impl Pass<'_> {
 
     /// Finds a node that can reach the catalog's leader, starting with the one that could last time.
     async fn reach(&self, credentials: &Credentials) -> Option<Link> {
-        let previous = self.context.link(self.namespace, self.site.name).filter(|link| link.credentials == *credentials);
+        let previous =
+            self.context.link(self.namespace, self.site.name).filter(|link| link.credentials == *credentials);
         if let Some(previous) = previous
             && let Some(link) = ask(previous.node, credentials.clone()).await
         {
@@ -140,8 +144,12 @@ pub mod tests {
 
     /// Of an account that has settled on `desired`.
     pub fn settled(desired: &DesiredAccount) -> AccountStatus {
-        let node = |node: &orrery_model::account::DesiredNode| {
-            NodeState { name: node.name.clone(), up: true, replicas: 1, leaders: 0, in_sync: true }
+        let node = |node: &orrery_model::account::DesiredNode| NodeState {
+            name: node.name.clone(),
+            up: true,
+            replicas: 1,
+            leaders: 0,
+            in_sync: true,
         };
         let regions = desired.regions.iter().map(|region| RegionStatus {
             name: region.name.clone(),

@@ -42,7 +42,8 @@ impl Issuer<'_> {
         let serves = |leaf: &pki::CertificateInfo| leaf.covers(self.hosts) && now < leaf.not_after;
         if current.signer != signer {
             // The old authority's key is gone. Renewal has a third of a life to spare, so it can wait for this step.
-            let can_wait = !has_settled && leaf.is_ok_and(|leaf| serves(&leaf) && now + self.lifetime / 24 < leaf.not_after);
+            let can_wait =
+                !has_settled && leaf.is_ok_and(|leaf| serves(&leaf) && now + self.lifetime / 24 < leaf.not_after);
             return if can_wait { Ok(current) } else { issue(current.credentials.ca, now) };
         }
         if has_settled {
@@ -83,11 +84,15 @@ mod tests {
     fn a_new_authority_is_trusted_before_it_signs_and_the_old_one_until_afterwards() {
         let now = SystemTime::now();
         let [old, new] = [(); 2].map(|()| Authority::generate("shop", now).unwrap());
-        let trusts = |state: &NodeCertificate| [&old, &new].map(|ca| state.credentials.ca.contains(&ca.certificate_pem()));
+        let trusts =
+            |state: &NodeCertificate| [&old, &new].map(|ca| state.credentials.ca.contains(&ca.certificate_pem()));
         let first = next(&old, "a", None, now);
 
         let trusted = next(&new, "a", Some(&first), now + DAY * 100);
-        assert_eq!((trusts(&trusted), &trusted.credentials.certificate), ([true, true], &first.credentials.certificate));
+        assert_eq!(
+            (trusts(&trusted), &trusted.credentials.certificate),
+            ([true, true], &first.credentials.certificate)
+        );
         assert_eq!(next(&new, "a", Some(&trusted), now + DAY * 129), trusted);
 
         let signing = next(&new, "a", Some(&trusted), now + DAY * 131);

@@ -86,7 +86,8 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
     pass.roll(&catalog).await?;
     pass.check_zones().await;
 
-    let findings = report::Findings { pods: &pass.pods, catalog: &catalog, notes: &pass.notes, image: &pass.record.image };
+    let findings =
+        report::Findings { pods: &pass.pods, catalog: &catalog, notes: &pass.notes, image: &pass.record.image };
     report::describe(status, &site, &findings, generation);
     if let Some(refusal) = refusal {
         let message = format!("the last valid spec stays in force: {}", refusal.message);
@@ -97,7 +98,11 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
 
 /// Checks again what an API server with CEL has checked, for an older one does not. The edit is judged against the last
 /// accepted spec, which also catches a resource that was deleted and applied again in a form that its data does not fit.
-fn accept(object: &Object, record: Option<&Record>, settings: &Settings) -> std::result::Result<CosmosAccountSpec, String> {
+fn accept(
+    object: &Object,
+    record: Option<&Record>,
+    settings: &Settings,
+) -> std::result::Result<CosmosAccountSpec, String> {
     let name = object.name_any();
     let account = CosmosAccount::new(&name, api::parse(&object.data["spec"]).map_err(|error| error.to_string())?);
     let previous = record.map(|record| CosmosAccount::new(&name, record.spec.clone()));

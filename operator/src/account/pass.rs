@@ -48,7 +48,8 @@ impl<'a> Pass<'a> {
         let pods = namespace.list(Kind::POD, &selector).await?;
         let claims = namespace.list(Kind::CLAIM, &selector).await?;
         let pods = pods.into_iter().filter_map(|pod| Pod::observe(pod, &claims)).collect();
-        let mut pass = Pass { context, namespace, resource, site, record, stored, sets, pods, claims, notes: Notes::default() };
+        let mut pass =
+            Pass { context, namespace, resource, site, record, stored, sets, pods, claims, notes: Notes::default() };
         pass.save_record().await?;
         Ok(pass)
     }

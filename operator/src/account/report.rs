@@ -34,7 +34,8 @@ pub fn describe(status: &mut CosmosAccountStatus, site: &Site<'_>, findings: &Fi
     }
 
     let ready = ready(site, findings, status.hub.is_some(), &absent);
-    let offline = catalog.status.iter().flat_map(|told| &told.regions).filter(|region| region.state == RegionState::Offline);
+    let offline =
+        catalog.status.iter().flat_map(|told| &told.regions).filter(|region| region.state == RegionState::Offline);
     let troubles: Vec<String> = offline.map(|region| format!("{} is offline", region.name)).chain(absent).collect();
     let is_starting = !ready.holds && ready.reason == "Starting";
     let degraded = match troubles.is_empty() || is_starting {
@@ -155,7 +156,12 @@ mod tests {
         let site = account.site();
         let described = |mut status, pods: &[Pod], told: &AccountStatus| {
             let catalog = if told.authoritative { saying(told.clone()) } else { Catalog::default() };
-            describe(&mut status, &site, &Findings { pods, catalog: &catalog, notes: &Notes::default(), image: "i" }, Some(1));
+            describe(
+                &mut status,
+                &site,
+                &Findings { pods, catalog: &catalog, notes: &Notes::default(), image: "i" },
+                Some(1),
+            );
             status
         };
         let (mut pods, mut told) = (ready_pods(&site), settled(&site.desired()));

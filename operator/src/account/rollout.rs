@@ -112,7 +112,8 @@ impl Pass<'_> {
         let groups = self.site.groups();
         let target = |(turn, group): (usize, &crate::objects::Group<'_>)| {
             let set = api::find(&self.sets, &group.name)?;
-            let status = Some(&set.data["status"]).filter(|status| status["observedGeneration"].as_i64() == set.metadata.generation)?;
+            let status = Some(&set.data["status"])
+                .filter(|status| status["observedGeneration"].as_i64() == set.metadata.generation)?;
             let target = Target {
                 revision: status["updateRevision"].as_str()?.into(),
                 replicas: set.data["spec"]["replicas"].as_u64()? as usize,
@@ -157,10 +158,11 @@ fn next_step(pods: &[Pod], targets: &BTreeMap<String, Target>, catalog: &Catalog
     match unready[..] {
         [] => {}
         // The others are whole, so this costs no replica set more than it already lacks.
-        [pod] if !pod.is_terminating
-            && outdated.iter().any(|outdated| outdated.name == pod.name)
-            && catalog.status.is_some()
-            && catalog.nodes().all(|node| node.up || node.name == pod.name) =>
+        [pod]
+            if !pod.is_terminating
+                && outdated.iter().any(|outdated| outdated.name == pod.name)
+                && catalog.status.is_some()
+                && catalog.nodes().all(|node| node.up || node.name == pod.name) =>
         {
             return Step::Replace(vec![pod.name.clone()]);
         }
@@ -257,7 +259,9 @@ pub mod tests {
         assert!(after(|rollout| rollout.pods[1].ready_since = Timestamp::now()).waits_for("shop-east-1"));
         assert!(after(|rollout| rollout.status.regions[0].nodes[2].in_sync = false).waits_for("shop-east-2"));
         assert!(after(|rollout| rollout.status.regions[1].nodes[0].up = false).waits_for("shop-west-0"));
-        assert!(after(|rollout| rollout.pods[..2].iter_mut().for_each(|pod| pod.is_ready = false)).waits_for("not ready"));
+        assert!(
+            after(|rollout| rollout.pods[..2].iter_mut().for_each(|pod| pod.is_ready = false)).waits_for("not ready")
+        );
         assert!(matches!(Rollout::new().step_given(&Catalog::default()), Step::Wait(_)));
     }
 

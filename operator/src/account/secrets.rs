@@ -63,7 +63,8 @@ impl Pass<'_> {
         let Some(name) = self.site.spec.tls.as_ref().and_then(|tls| tls.secret_name.as_ref()) else { return Ok(None) };
         let field = "spec.tls.secretName";
         let secret = self.users_secret(field, name, &[CERTIFICATE_FILE, KEY_FILE]).await?;
-        let certificate = pki::inspect(&secret[CERTIFICATE_FILE]).map_err(|error| unusable(field, name, &format!("is {error}")))?;
+        let certificate =
+            pki::inspect(&secret[CERTIFICATE_FILE]).map_err(|error| unusable(field, name, &format!("is {error}")))?;
         if certificate.not_after < SystemTime::now() + 7 * DAY {
             let end = jiff::Timestamp::try_from(certificate.not_after).unwrap_or_default();
             self.notes.warnings.push(format!("the certificate in Secret {name} is valid only until {end}: renew it"));
@@ -103,12 +104,14 @@ impl Pass<'_> {
         let next = Issuer { authority: &authority, hosts: &self.site.hosts(), lifetime }.next(current.clone(), now)?;
 
         let Credentials { ca, certificate, key } = next.credentials.clone();
-        let data = [(CA_FILE, ca), (CERTIFICATE_FILE, certificate), (KEY_FILE, key), (SIGNER_FILE, next.signer.clone())];
+        let data =
+            [(CA_FILE, ca), (CERTIFICATE_FILE, certificate), (KEY_FILE, key), (SIGNER_FILE, next.signer.clone())];
         let stepped_at = jiff::Timestamp::try_from(next.stepped_at).unwrap_or_default();
         let data = data.map(|(name, text)| (name.into(), text)).into();
         self.store(&name, &data, json!({STEPPED_ANNOTATION: stepped_at}), observed.as_ref()).await?;
         if current.as_ref() != Some(&next) && !self.pods.is_empty() {
-            self.announce(Event::normal("CertificateRenewed", format!("updated Secret {name}, which the nodes load"))).await;
+            self.announce(Event::normal("CertificateRenewed", format!("updated Secret {name}, which the nodes load")))
+                .await;
         }
         Ok(next.credentials)
     }
@@ -125,7 +128,8 @@ impl Pass<'_> {
                 keys::provided(&self.users_secret(field, own, &[]).await?).map_err(|why| unusable(field, own, &why))?
             }
             None => {
-                let done = |pair: usize| observed.as_ref()?.annotations().get(ROTATION_ANNOTATIONS[pair])?.parse::<u32>().ok();
+                let done =
+                    |pair: usize| observed.as_ref()?.annotations().get(ROTATION_ANNOTATIONS[pair])?.parse::<u32>().ok();
                 keys::generated(&existing, [0, 1].map(|pair| done(pair).is_some_and(|done| rotations[pair] > done)))
             }
         };

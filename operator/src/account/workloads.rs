@@ -28,10 +28,13 @@ impl Pass<'_> {
 
         let mut surplus = std::mem::take(&mut self.sets);
         for (group, template) in groups.iter().zip(&templates) {
-            let observed = surplus.iter().position(|set| set.name_any() == group.name).map(|at| surplus.swap_remove(at));
+            let observed =
+                surplus.iter().position(|set| set.name_any() == group.name).map(|at| surplus.swap_remove(at));
             let replicas = if may_shrink { group.nodes } else { replicas_in_use(group, observed.as_ref(), catalog) };
             if replicas > group.nodes {
-                self.notes.pending.push(format!("{} keeps {replicas} pods until the catalog can spare some", group.name));
+                self.notes
+                    .pending
+                    .push(format!("{} keeps {replicas} pods until the catalog can spare some", group.name));
             }
             self.ensure_set(pods::stateful_set(&self.site, group, replicas, template), observed).await?;
             self.grow_volumes(group).await;
@@ -100,7 +103,9 @@ impl Pass<'_> {
     async fn release_volumes(&mut self, groups: &[Group<'_>]) -> Result<()> {
         for claim in self.claims.iter().filter(|claim| !api::is_terminating(claim)) {
             let name = claim.name_any();
-            let (Some(node), Some(set)) = (pods::pod_of_claim(&name), claim.labels().get(GROUP_LABEL)) else { continue };
+            let (Some(node), Some(set)) = (pods::pod_of_claim(&name), claim.labels().get(GROUP_LABEL)) else {
+                continue;
+            };
             let group = groups.iter().find(|group| group.name == *set);
             if group.is_some_and(|group| group.node_names().any(|wanted| wanted == node)) {
                 continue;
@@ -109,7 +114,9 @@ impl Pass<'_> {
             if group.is_some() || *set == names::witness(self.site.name) || was_drained {
                 self.namespace.delete(Kind::CLAIM, claim).await?;
             } else {
-                self.notes.warnings.push(format!("claim {name} is of a removed region: delete it when you can spare it"));
+                self.notes
+                    .warnings
+                    .push(format!("claim {name} is of a removed region: delete it when you can spare it"));
             }
         }
         Ok(())
@@ -119,7 +126,8 @@ impl Pass<'_> {
         let mut zones_of_hosts = BTreeMap::new();
         for group in self.site.groups() {
             let Some(location) = group.location.filter(|location| location.is_zone_redundant) else { continue };
-            let hosts: Vec<_> = self.pods.iter().filter(|pod| pod.group == group.name).flat_map(|pod| &pod.host).collect();
+            let hosts: Vec<_> =
+                self.pods.iter().filter(|pod| pod.group == group.name).flat_map(|pod| &pod.host).collect();
             if hosts.len() < group.nodes as usize {
                 continue;
             }

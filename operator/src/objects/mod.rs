@@ -158,8 +158,7 @@ impl<'a> Site<'a> {
     pub fn owned(&self, kind: Kind, name: &str, fields: Value) -> Value {
         let Kind { api_version, name: account, .. } = Kind::ACCOUNT;
         let mut object = self.kept(kind, name, fields);
-        object["metadata"]["ownerReferences"] =
-            json!([{"apiVersion": api_version, "kind": account, "name": self.name, "uid": self.uid, "controller": true}]);
+        object["metadata"]["ownerReferences"] = json!([{"apiVersion": api_version, "kind": account, "name": self.name, "uid": self.uid, "controller": true}]);
         object
     }
 

@@ -123,7 +123,8 @@ pub fn stateful_set(site: &Site<'_>, group: &Group<'_>, replicas: u32, template:
 
 pub fn template(site: &Site<'_>, group: &Group<'_>, settings: &PodSettings) -> Value {
     let is_region = group.location.is_some();
-    let secret = |volume: &str, name: &str| json!({"name": volume, "secret": {"secretName": name, "defaultMode": 0o440}});
+    let secret =
+        |volume: &str, name: &str| json!({"name": volume, "secret": {"secretName": name, "defaultMode": 0o440}});
     // A preference, so that the same resource runs on a cluster with one node or no zones. Status says what came of it.
     let spread = |key: &str| {
         json!({

@@ -5,7 +5,8 @@ use serde_json::Value;
 /// `None` for anything but a positive amount.
 pub fn bytes(text: &str) -> Option<u64> {
     let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
-    let power = |prefix| ["k", "M", "G", "T", "P", "E"].iter().zip(1..).find(|(unit, _)| **unit == prefix).map(|(_, n)| n);
+    let power =
+        |prefix| ["k", "M", "G", "T", "P", "E"].iter().zip(1..).find(|(unit, _)| **unit == prefix).map(|(_, n)| n);
     let scale = match &text[number.len()..] {
         "" => 1.0,
         "m" => 1e-3,

@@ -30,8 +30,7 @@ fn peers(site: &Site<'_>) -> Value {
 
 fn clients(site: &Site<'_>, name: &str, selector: Value, settings: Option<&ServiceSettings>) -> Value {
     let ServiceSettings { service_type, annotations, node_port } = settings.cloned().unwrap_or_default();
-    let port =
-        json!({"name": "https", "port": GATEWAY_PORT, "targetPort": "gateway", "protocol": "TCP", "nodePort": node_port});
+    let port = json!({"name": "https", "port": GATEWAY_PORT, "targetPort": "gateway", "protocol": "TCP", "nodePort": node_port});
     let spec = json!({"type": service_type, "selector": selector, "ports": [port]});
     site.owned(Kind::SERVICE, name, json!({"metadata": {"annotations": annotations}, "spec": spec}))
 }

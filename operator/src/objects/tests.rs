@@ -123,7 +123,10 @@ fn changes_to_policy_or_size_restart_no_pod() {
 fn an_empty_list_of_clients_admits_no_stranger() {
     let account = Fixture::with(json!({"networkPolicy": {}}));
     let policy = policies::network_policy(&account.site(), "orrery").unwrap();
-    assert_eq!(policy["spec"]["ingress"][0]["from"], json!([{"podSelector": {"matchLabels": {ACCOUNT_LABEL: "shop"}}}]));
+    assert_eq!(
+        policy["spec"]["ingress"][0]["from"],
+        json!([{"podSelector": {"matchLabels": {ACCOUNT_LABEL: "shop"}}}])
+    );
     assert_eq!(policies::network_policy(&Fixture::new(&["A"]).site(), "orrery"), None);
 }
 

@@ -1,0 +1,338 @@
+"""What a user does with the chart, and what must follow. Each scenario has a namespace of its own."""
+
+import base64
+import secrets
+import ssl
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from account import SMALL, Account, Load, locations, orders, resource
+from azure.cosmos.exceptions import CosmosHttpResponseError, CosmosResourceExistsError
+from cluster import REPOSITORY, condition, run, wait_for
+
+EAST, WEST = "East US 2", "West Europe"
+
+
+def apply_and_wait(namespace, manifest):
+    namespace.kubectl("apply", "-f", manifest)
+    namespace.kubectl("wait", "--for=condition=Ready", "--timeout=5m", "-f", manifest)
+
+
+def two_regions(test):
+    namespace, manifest = test.namespace(), REPOSITORY / "manifests/two-regions.yaml"
+    demo = Account(namespace, "demo")
+    apply_and_wait(namespace, manifest)
+    demo.settle()
+    status = demo.status()
+    assert (status["hub"], status["writeRegions"], status["nodes"]) == (EAST, [EAST], "9/9"), status
+    test.passed("an account and its container become ready")
+
+    with Load(demo.container(EAST), demo.container(WEST)) as load:
+        demo.replace_pod("demo-east-us-2-0")
+    assert load.read_from == {"demo-west-europe"}, load.read_from
+    load.assert_kept(demo.container(WEST))
+    test.passed("the SDK reads in one region what it wrote in the other, while a pod is deleted")
+
+    pods = namespace.uids()
+    refuses_invalid_edits(demo)
+    test.passed("an invalid edit is named, and changes nothing")
+    puts_drift_back(demo)
+    test.passed("drift is put back")
+    rotates_keys(demo)
+    test.passed("a key rotates while the other works")
+    elects_another_leader(test.operator)
+    demo.edit(locations=locations(WEST, EAST))
+    demo.settle()
+    assert demo.status()["writeRegions"] == [WEST]
+    assert namespace.uids() == pods
+    test.passed("the other operator replica takes over, restarts no pod, and carries out a planned failover")
+
+    claims, keys = namespace.uids("persistentvolumeclaims"), demo.connection()["secondaryKey"]
+    namespace.kubectl("delete", "-f", manifest)
+    wait_for("the pods to go", lambda: not namespace.all("pods"))
+    apply_and_wait(namespace, manifest)
+    assert (namespace.uids("persistentvolumeclaims"), demo.connection()["secondaryKey"]) == (claims, keys)
+    load.assert_kept(demo.container(EAST))
+    test.passed("deleting the resources keeps the data, and applying them again adopts it")
+
+    deletes_on_request(demo)
+    test.passed("deletionPolicy: Delete deletes a container, and then the account's volumes and keys")
+
+
+def refuses_invalid_edits(account):
+    namespace = account.namespace
+    edit = {"enableMultipleWriteLocations": True, "consistencyPolicy": {"defaultConsistencyLevel": "Strong"}}
+    outcome = namespace.patch(f"cosmosaccount/{account.name}", {"spec": edit}, check=False)
+    # An API server that knows CEL refuses it itself.
+    message = outcome.stderr or wait_for("an event", lambda: namespace.events("Invalid"))[0]
+    assert "spec.consistencyPolicy.defaultConsistencyLevel" in message and "choose a weaker level" in message, message
+    if not outcome.returncode:
+        assert condition(account.resource(), "Accepted")["status"] == "False"
+    assert (account.status()["consistencyLevel"], account.status()["writeRegions"]) == ("Session", [EAST])
+    account.edit(enableMultipleWriteLocations=False, consistencyPolicy={"defaultConsistencyLevel": "Session"})
+
+    namespace.apply(orders(account.name, "twin", id="orders", deletionPolicy="Delete"))
+    assert "Container orders has it" in wait_for("an event", lambda: namespace.events("Duplicate"))[0]
+    namespace.kubectl("delete", "container/twin")
+    account.settle()
+
+
+def puts_drift_back(account):
+    namespace, connection = account.namespace, account.connection()
+    namespace.kubectl("delete", "service/demo-west-europe", "secret/demo-node-keys")
+    namespace.kubectl("set", "image", "statefulset/demo-east-us-2", "node=localhost/drifted:1")
+    namespace.patch("secret/demo-connection", {"stringData": {"endpoint": "https://elsewhere.invalid/"}})
+
+    def is_back():
+        pod = namespace.get("statefulsets", "demo-east-us-2")["spec"]["template"]["spec"]
+        exist = namespace.get("services", "demo-west-europe") and namespace.get("secrets", "demo-node-keys")
+        return exist and pod["containers"][0]["image"] == namespace.cluster.image and account.connection() == connection
+
+    wait_for("the drift to be put back", is_back)
+    account.settle()
+
+
+def rotates_keys(account):
+    def works(key):
+        try:
+            return bool(list(account.client(key=key).list_databases()))
+        except CosmosHttpResponseError as error:
+            assert error.status_code == 401, error
+            return False
+
+    old = account.connection()
+    container = account.container(key=old["secondaryKey"])
+    with Load(container, container):
+        account.edit(keys={"primaryRotation": 1})
+        wait_for("a new key", lambda: account.connection()["primaryKey"] != old["primaryKey"])
+        wait_for("the old key to fail", lambda: not works(old["primaryKey"]))
+        wait_for("the new key to work", lambda: works(account.connection()["primaryKey"]))
+    assert account.connection()["secondaryKey"] == old["secondaryKey"]
+
+
+def elects_another_leader(operator):
+    def leader():
+        return operator.get("leases", "orrery-operator")["spec"].get("holderIdentity")
+
+    old = leader()
+    operator.kubectl("delete", "pod", old, "--wait=false")
+    new = wait_for("another leader", lambda: (name := leader()) != old and name)
+    metrics = run("kubectl", "get", "--raw", f"/api/v1/namespaces/{operator.name}/pods/{new}:9090/proxy/metrics").stdout
+    assert "orrery_operator_leader 1" in metrics and "orrery_operator_reconciles_total" in metrics, metrics
+
+
+def deletes_on_request(account):
+    namespace = account.namespace
+    namespace.patch("container/orders", {"spec": {"deletionPolicy": "Delete"}})
+    account.edit(deletionPolicy="Delete")
+    account.settle()
+    namespace.kubectl("delete", "container/orders")
+    database = account.client().get_database_client(account.name)
+    wait_for("the container to go", lambda: not list(database.list_containers()))
+
+    namespace.kubectl("delete", f"cosmosaccount/{account.name}")
+    kinds = ("pods", "persistentvolumeclaims", "secrets", "configmaps", "services")
+    wait_for("all to go", lambda: not any(account.name in name for kind in kinds for name in namespace.all(kind)))
+
+
+def example(test):
+    """Takes a multi-write account `shop` whose container `carts` has a drainer that unites `skus`."""
+    namespace, elsewhere = test.namespace(), test.namespace()
+    elsewhere.apply(orders("shop"))
+    shop = Account(namespace, "shop")
+    apply_and_wait(namespace, test.example)
+    shop.settle()
+    regions = shop.status()["writeRegions"]
+    assert len(regions) == 3, regions
+    assert all([one["name"] for one in pod["spec"]["containers"]] == ["node", "drainer"] for pod in shop.pods().values())
+    test.passed(f"{test.example.name} runs as it is")
+
+    carts = {region: shop.container(region, "carts", multiple_write_locations=True) for region in regions}
+
+    def create(region, cart):
+        try:
+            return carts[region].create_item({"id": cart, "tenantId": "t", "skus": [region]})["skus"]
+        except CosmosResourceExistsError:
+            return []
+
+    def cause_conflict():
+        cart = secrets.token_hex(8)
+        with ThreadPoolExecutor() as pool:
+            skus = sorted(sum(pool.map(create, regions, [cart] * 3), []))
+        return len(skus) > 1 and (cart, skus)
+
+    def is_merged(container):
+        items = [(item["id"], item["skus"]) for item in container.read_all_items()]
+        return conflict in items and not list(container.list_conflicts())
+
+    conflict = wait_for("two regions to accept the same id", cause_conflict)
+    wait_for("the drainer's merge in every region", lambda: all(map(is_merged, carts.values())))
+    wait_for("a depth of 0", lambda: namespace.get("containers", "carts")["status"].get("conflictFeedDepth") == 0)
+    test.passed("a sidecar merges a conflict between regions")
+
+    ready = condition(elsewhere.get("containers", "orders"), "Ready")
+    assert ready["status"] == "False" and f"no CosmosAccount shop in namespace {elsewhere.name}" in ready["message"]
+    test.passed("a Container does not reach the account of another namespace")
+
+    namespace.patch("container/carts", {"spec": {"deletionPolicy": "Delete"}})
+    shop.edit(deletionPolicy="Delete")
+    shop.settle()
+    namespace.delete()
+    wait_for("the namespace to go", namespace.is_gone)
+    test.passed("no finalizer holds up the deletion of a namespace")
+
+
+def small_account(test, name, *regions, **spec):
+    namespace = test.namespace()
+    namespace.apply(resource("CosmosAccount", name, locations=locations(*regions), **SMALL, **spec), orders(name))
+    account = Account(namespace, name)
+    account.settle()
+    return account
+
+
+def upgrade(test):
+    account = small_account(test, "roll", EAST)
+    namespace, before, container = account.namespace, account.namespace.uids(), account.container()
+
+    def replaced():
+        return [name for name, uid in namespace.uids().items() if uid != before[name]]
+
+    with Load(container, container) as load:
+        account.edit(image="localhost/orrery:missing")
+        wait_for("the rollout to stop", lambda: "Image" in " ".join(account.status().get("pending", [])))
+        assert replaced() == ["roll-east-us-2-3"]
+        account.edit(image=namespace.cluster.image)
+        account.settle()
+        assert replaced() == ["roll-east-us-2-3"]
+        test.passed("a bad image stops after one pod, and reverting it recovers")
+
+        before = namespace.uids()
+        account.edit(auditLog=True)
+        wait_for("four new pods", lambda: len(replaced()) == 4)
+        account.settle()
+    load.assert_kept(container)
+    test.passed("a new setting rolls through the pods with no failed request")
+
+    with Load(container, container):
+        namespace.kubectl("delete", "pvc", "data-roll-east-us-2-0", "--wait=false")
+        account.replace_pod("roll-east-us-2-0")
+    assert not namespace.get("persistentvolumeclaims", "data-roll-east-us-2-0")["metadata"].get("deletionTimestamp")
+    load.assert_kept(container)
+    test.passed("pod 0 comes back with an empty volume, and is refilled")
+
+
+def growth(test):
+    account = small_account(test, "grow", EAST, nodesPerRegion=1)
+    namespace, container = account.namespace, account.container()
+    with Load(container, container) as load:
+        pass
+
+    account.edit(locations=locations(EAST, WEST))
+    account.settle()
+    assert sorted(account.pods()) == ["grow-east-us-2-0", "grow-west-europe-0", "grow-witness-0"]
+    load.assert_kept(account.container(WEST))
+    test.passed("a region is added to an account that has data")
+
+    pods = namespace.uids()
+    clients = {"clients": [{"cidr": "0.0.0.0/0"}]}
+    account.edit(storage={"size": "2Gi"}, tls={"extraHosts": ["db.example.com"]}, networkPolicy=clients)
+    wait_for("larger claims, or a warning", lambda: has_grown(account, "2Gi"))
+    wait_for("the new certificate", lambda: serves_name(account, "db.example.com"))
+    assert namespace.get("networkpolicies", "grow") and namespace.uids() == pods
+    test.passed("storage, the certificate and a NetworkPolicy change with no restart")
+
+    account.edit(locations=locations(WEST))
+    account.settle()
+    wait_for("the old region to go", lambda: list(namespace.all("persistentvolumeclaims")) == ["data-grow-west-europe-0"])
+    load.assert_kept(account.container())
+    test.passed("the hub's region is drained and removed, with the witness")
+
+    for nodes in (4, 2):
+        account.edit(nodesPerRegion=nodes)
+        account.settle()
+        wait_for(f"{nodes} claims", lambda nodes=nodes: len(namespace.all("persistentvolumeclaims")) == nodes)
+        assert account.status()["regions"][0]["nodes"] == f"{nodes}/{nodes}"
+    load.assert_kept(account.container())
+    test.passed("a region grows to four nodes and shrinks to two")
+
+
+def has_grown(account, size):
+    def size_of(claim):
+        return claim["spec"]["resources"]["requests"]["storage"]
+
+    stateful_set = account.namespace.get("statefulsets", "grow-west-europe")
+    claim = account.namespace.get("persistentvolumeclaims", "data-grow-west-europe-0")
+    is_refused = f"cannot grow to {size}" in " ".join(account.status().get("warnings", []))
+    is_remade = stateful_set and size_of(stateful_set["spec"]["volumeClaimTemplates"][0]) == size
+    return is_remade and (size_of(claim) == size or is_refused)
+
+
+def serves_name(account, name):
+    context = ssl.create_default_context(cadata=account.connection()["ca.crt"])
+    try:
+        with account.namespace.cluster.dial(f"{account.name}.{account.namespace.name}.svc.cluster.local") as connection:
+            return bool(context.wrap_socket(connection, server_hostname=name).version())
+    except (ssl.SSLCertVerificationError, TimeoutError):
+        return False
+
+
+def two_clusters(test):
+    """Two namespaces stand for the clusters, each with an operator that is confined to it."""
+    sites = {"east": test.namespace(), "west": test.namespace()}
+
+    def cluster(site):
+        return {"name": site, "peerAddress": f"{{node}}.span-peers.{sites[site].name}.svc.cluster.local:7000"}
+
+    def manifest(*order, **spec):
+        places = locations(*order)
+        for place, site in zip(places, order, strict=True):
+            place |= {"cluster": cluster(site), "endpoint": f"https://span-{site}.{sites[site].name}.svc.cluster.local:8081"}
+        spec |= {"tls": {"authoritySecretName": "authority"}, "keys": {"secretName": "keys"}, "nodesPerRegion": 1}
+        return resource("CosmosAccount", "span", locations=places, witness={"cluster": cluster("west")}, **SMALL, **spec)
+
+    for site, namespace in sites.items():
+        namespace.install_operator(watchNamespace=namespace.name, clusterName=site)
+        namespace.apply(manifest("east", "west"))
+    assert "Secret authority does not exist" in wait_for("an event", lambda: sites["east"].events("SecretUnusable"))[0]
+    shared = shared_secrets()
+    for namespace in sites.values():
+        namespace.apply(*shared)
+    sites["west"].apply(orders("span"))
+    east, west = (Account(namespace, "span") for namespace in sites.values())
+    east.settle()
+    west.settle()
+    assert (list(east.pods()), sorted(west.pods())) == (["span-east-0"], ["span-west-0", "span-witness-0"])
+    with Load(east.container("east"), west.container("west")) as load:
+        pass
+    assert load.read_from == {"span-west"}, load.read_from
+    test.passed("two operators run one account, with a user's authority and keys")
+
+    sites["east"].delete()
+    wait_for("the loss of the hub to show", lambda: condition(west.resource(), "Ready").get("reason") == "RegionDown")
+    assert west.status()["hub"] == "east"
+    sites["west"].apply(manifest("west", "east", forceFailoverTo="west"))
+    wait_for("the failover", lambda: west.status()["writeRegions"] == ["west"])
+    container = west.container("west")
+    with Load(container, container):
+        load.assert_kept(container)
+    test.passed("when one cluster is lost, the other forces a failover")
+
+
+def shared_secrets():
+    def secret(name, entries):
+        return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": entries}
+
+    with tempfile.TemporaryDirectory() as folder:
+        files = {name: Path(folder, name) for name in ("tls.key", "tls.crt")}
+        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", files["tls.key"]]
+        usage = ["-addext", "keyUsage=critical,keyCertSign"]
+        run("openssl", "req", "-x509", *key, *usage, "-subj", "/CN=span", "-days", "3650", "-out", files["tls.crt"])
+        authority = {name: file.read_text() for name, file in files.items()}
+    keys = {name: base64.encodebytes(secrets.token_bytes(64)).decode() for name in ("primaryKey", "secondaryKey")}
+    return secret("authority", authority), secret("keys", keys)
+
+
+# These run side by side under one operator for the whole cluster. The others bring their own, and run after it has gone.
+UNDER_ONE_OPERATOR = [two_regions, example, upgrade, growth]
+WITH_OWN_OPERATORS = [two_clusters]
