@@ -90,6 +90,9 @@ pub struct CosmosAccountSpec {
     /// Creates a NetworkPolicy that admits only these clients, the account's own pods and the operator.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub network_policy: Option<NetworkPolicy>,
+    /// Backs the account up on a schedule.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backup: Option<Backup>,
     /// Whether deleting this resource keeps the volumes, keys and certificates, so that applying it again adopts them.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
@@ -129,6 +132,7 @@ impl CosmosAccountSpec {
             tls: None,
             keys: None,
             network_policy: None,
+            backup: None,
             deletion_policy: DeletionPolicy::default(),
         }
     }
@@ -401,6 +405,48 @@ pub struct NetworkClient {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 43))]
     pub cidr: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Backup {
+    /// When, in cron's form: `0 3 * * *` is every day at 03:00.
+    #[schemars(length(min = 1, max = 100))]
+    pub schedule: String,
+    /// How many backups to keep. Older ones are deleted once a new one is complete.
+    #[serde(default = "default_backups_kept")]
+    #[schemars(range(min = 1, max = 10_000))]
+    pub keep: u32,
+    /// An S3-compatible store to write to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub s3: Option<S3>,
+    /// A claim of yours to write to, instead of `s3`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub persistent_volume_claim: Option<String>,
+}
+
+fn default_backups_kept() -> u32 {
+    7
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct S3 {
+    /// `s3://BUCKET/PREFIX`.
+    #[schemars(length(min = 1, max = 1024))]
+    pub url: String,
+    /// The store's URL, if it is not Amazon's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 300))]
+    pub endpoint: Option<String>,
+    /// The bucket's region, if not `us-east-1`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 63))]
+    pub region: Option<String>,
+    /// A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`.
+    #[schemars(length(min = 1, max = 253))]
+    pub credentials_secret: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

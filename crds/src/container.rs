@@ -64,6 +64,10 @@ pub struct ContainerSpec {
     /// Empties the conflicts feed by merging each entry into its item. Set exactly one of its fields.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub drainer: Option<Drainer>,
+    /// Fills this container from another of the account, and follows its changes until this field is removed. This is
+    /// how a fixed setting is changed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copy_from: Option<CopyFrom>,
     /// Properties that queries can use as if items had them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 20))]
@@ -269,6 +273,17 @@ pub struct Webhook {
 
 fn default_webhook_timeout() -> u32 {
     10
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct CopyFrom {
+    /// The id of the source's database, if not this container's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 255))]
+    pub database: Option<String>,
+    /// The source's id.
+    #[schemars(length(min = 1, max = 255))]
+    pub container: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

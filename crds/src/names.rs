@@ -78,3 +78,7 @@ pub fn founding(account: &str) -> String {
 pub fn record(account: &str) -> String {
     format!("{account}-record")
 }
+
+pub fn backup(account: &str) -> String {
+    format!("{account}-backup")
+}

@@ -13,7 +13,7 @@ Both kinds are in `orrery.dev/v1alpha1`. `kubectl apply` and `orrery dev` check 
 `kubectl explain cosmosaccount.spec` prints these descriptions too, and [manifests/](../manifests) has examples.
 
 `orrery dev` checks, but has no use for, the fields that only concern pods: `storage`, `image`, `imagePullSecrets`,
-`resources`, `service`, `witness`, `tls`, `keys`, `networkPolicy`, and those of a location but its name and priority.
+`resources`, `service`, `witness`, `tls`, `keys`, `networkPolicy`, `backup`, and those of a location but its name and priority.
 ";
 
 pub fn markdown() -> String {

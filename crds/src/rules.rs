@@ -44,7 +44,7 @@ fn folded(location: &str) -> String {
 const SIZE_PATTERN: &str = "^[1-9][0-9]{0,5}([.][0-9]{1,3})?[MGT]i?$";
 
 pub fn account() -> Vec<Rule> {
-    [regions(), consistency(), hosting(), clusters()].concat()
+    [regions(), consistency(), hosting(), clusters(), backup()].concat()
 }
 
 fn regions() -> Vec<Rule> {
@@ -227,6 +227,26 @@ fn clusters() -> Vec<Rule> {
     ]
 }
 
+fn backup() -> Vec<Rule> {
+    vec![
+        rule(
+            "spec.backup",
+            "has(self.s3) != has(self.persistentVolumeClaim)",
+            "backups go to one place: set exactly one of s3 and persistentVolumeClaim",
+        ),
+        rule(
+            "spec.backup.schedule",
+            "self.matches('^(@[a-z]+|[-0-9A-Za-z*?,/]+( +[-0-9A-Za-z*?,/]+){4})$')",
+            "must be cron's five fields: write 0 3 * * * for every day at 03:00, for example",
+        ),
+        rule(
+            "spec.backup.s3.url",
+            "self.matches('^s3://[^/ ]+(/.*)?$')",
+            "must name a bucket: write s3://BUCKET/PREFIX, and put the store's address in endpoint",
+        ),
+    ]
+}
+
 pub fn container() -> Vec<Rule> {
     [fixed(), spelling(), settings()].concat()
 }
@@ -241,7 +261,7 @@ fn id_of(resource: &str) -> String {
 
 fn fixed() -> Vec<Rule> {
     let migrate = "is fixed when the container is created: to change it, create another Container with the new \
-                   setting, copy the items over from this one's change feed, and then move the clients";
+                   setting and a copyFrom that names this one, and then move the clients";
     let path_of = |policy| format!("(has({policy}.conflictResolutionPath) ? {policy}.conflictResolutionPath : '/_ts')");
     vec![
         rule("spec.account", "self == oldSelf", migrate),
@@ -368,6 +388,16 @@ fn settings() -> Vec<Rule> {
             "must be a stored procedure of this container: write dbs/DATABASE/colls/CONTAINER/sprocs/ID with its ids",
         )
         .blaming("spec.conflictResolutionPolicy.conflictResolutionProcedure"),
+        rule(
+            "",
+            format!(
+                "!has(self.spec.copyFrom) || self.spec.copyFrom.container != {} ||
+                    (has(self.spec.copyFrom.database) && self.spec.copyFrom.database != self.spec.database)",
+                id_of("self")
+            ),
+            "a container cannot be copied from itself: name another",
+        )
+        .blaming("spec.copyFrom"),
         rule(
             "spec.drainer",
             "[has(self.highest), has(self.script), has(self.webhook)].exists_one(given, given)",

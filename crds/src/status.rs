@@ -34,12 +34,15 @@ pub struct CosmosAccountStatus {
     /// The regions that take writes now.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub write_regions: Vec<String>,
-    /// The nodes that are up, out of all, the witness included.
+    /// This cluster's nodes that are up, out of all, the witness included.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub nodes: Option<String>,
     /// The image that the pods run, or are being rolled to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub image: Option<String>,
+    /// When a scheduled backup last succeeded.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_backup_time: Option<Time>,
     /// The regions, by priority.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub regions: Vec<RegionStatus>,
@@ -81,9 +84,23 @@ pub struct ContainerStatus {
     /// The entries in the conflicts feed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub conflict_feed_depth: Option<i64>,
+    /// How far `copyFrom` has come.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copy: Option<CopyStatus>,
     /// The fields that cannot change, as JSON, with the values that the container was created with.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fixed: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CopyStatus {
+    /// This container has every write that the source confirmed before then. Absent during the first fill.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copied_until: Option<Time>,
+    /// What holds the copy up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
 }
 
 /// A condition in Kubernetes' usual form.

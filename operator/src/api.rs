@@ -35,6 +35,7 @@ impl Kind {
     pub const CLAIM: Kind = Kind::new("v1", "PersistentVolumeClaim", "persistentvolumeclaims");
     pub const CONFIG_MAP: Kind = Kind::new("v1", "ConfigMap", "configmaps");
     pub const CONTAINER: Kind = Kind::new(orrery_crds::API_VERSION, "Container", "containers");
+    pub const CRON_JOB: Kind = Kind::new("batch/v1", "CronJob", "cronjobs");
     pub const EVENT: Kind = Kind::new("events.k8s.io/v1", "Event", "events");
     pub const LEASE: Kind = Kind::new("coordination.k8s.io/v1", "Lease", "leases");
     pub const NETWORK_POLICY: Kind = Kind::new("networking.k8s.io/v1", "NetworkPolicy", "networkpolicies");

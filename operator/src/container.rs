@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
 use kube::runtime::reflector::Store;
-use orrery_admin::AdminError;
 use orrery_admin::desired::declared_container;
+use orrery_admin::{AdminClient, AdminError, CopyState};
 use orrery_crds::rules::CONTAINER_FIXED_FIELDS;
-use orrery_crds::{Container, ContainerStatus, validate};
+use orrery_crds::{Container, ContainerStatus, CopyStatus, validate};
 use orrery_model::account::Desire;
 use serde_json::{Value, json};
 use tokio::time::Instant;
@@ -118,6 +119,10 @@ impl Containers {
         status.fixed = Some(fixed_fields(&container).to_string());
         status.partitions = listed.map(|listed| listed.partitions.into());
         status.conflict_feed_depth = listed.map(|listed| listed.conflict_depth.try_into().unwrap_or(i64::MAX));
+        status.copy = match container.spec.copy_from {
+            Some(_) => Some(copy_status(&link.node, &container).await?),
+            None => None,
+        };
         // A declaration is answered once the partitions serve, so only a later report can say otherwise.
         Ok(match listed.is_some_and(|listed| !listed.serving) && link.asked_at > declared_at {
             true => Verdict::no("NotServing", "a partition has no quorum: see the account's status"),
@@ -163,6 +168,16 @@ impl Containers {
             outcome => outcome,
         }
     }
+}
+
+async fn copy_status(node: &AdminClient, container: &Container) -> Result<CopyStatus> {
+    let copies = node.copies().await?;
+    let is_ours =
+        |copy: &&CopyState| *copy.target.database == container.spec.database && *copy.target.name == container.id();
+    let Some(copy) = copies.iter().find(is_ours) else { return Ok(CopyStatus::default()) };
+    let until =
+        copy.copied_until().and_then(|until| jiff::Timestamp::from_second(until.seconds().try_into().ok()?).ok());
+    Ok(CopyStatus { copied_until: until.map(Time), problem: copy.problem() })
 }
 
 /// Checks again what an API server with CEL has checked, for an older one does not.

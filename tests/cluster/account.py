@@ -127,4 +127,6 @@ class Load:
             self.read_from.add(url.hostname.split(".")[0])
 
     def assert_kept(self, container):
-        wait_for("every acknowledged write", lambda: self.acknowledged <= {it["id"] for it in container.read_all_items()})
+        wait_for(
+            "every acknowledged write", lambda: self.acknowledged <= {it["id"] for it in container.read_all_items()}
+        )

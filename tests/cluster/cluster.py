@@ -69,7 +69,9 @@ class Cluster:
     def namespace(self, purpose):
         namespace = Namespace(self, f"orrery-{purpose}-{secrets.token_hex(2)}")
         labels = {"pod-security.kubernetes.io/enforce": "restricted"}
-        namespace.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": namespace.name, "labels": labels}})
+        namespace.apply(
+            {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": namespace.name, "labels": labels}}
+        )
         return namespace
 
     def dial(self, host):
@@ -119,7 +121,13 @@ class Namespace:
         self.has_operator = True
         chart = REPOSITORY / "charts/orrery"
         run("helm", "upgrade", "--install", "orrery", chart, "--namespace", self.name, "--values=-", stdin=values)
-        run("kubectl", "wait", "--for=condition=Established", "crd/cosmosaccounts.orrery.dev", "crd/containers.orrery.dev")
+        run(
+            "kubectl",
+            "wait",
+            "--for=condition=Established",
+            "crd/cosmosaccounts.orrery.dev",
+            "crd/containers.orrery.dev",
+        )
 
     def uninstall_operator(self):
         if self.has_operator:

@@ -81,7 +81,10 @@ def main():
         with ThreadPoolExecutor(options.jobs) as pool:
             tests.extend(pool.map(Test.run, [Test(one, cluster, operator, options) for one in scenarios]))
 
-    shared, own = ([one for one in group if one.__name__ in options.scenarios] for group in (UNDER_ONE_OPERATOR, WITH_OWN_OPERATORS))
+    shared, own = (
+        [one for one in group if one.__name__ in options.scenarios]
+        for group in (UNDER_ONE_OPERATOR, WITH_OWN_OPERATORS)
+    )
     try:
         if shared:
             operator = cluster.namespace("operator")

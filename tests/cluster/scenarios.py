@@ -145,7 +145,9 @@ def example(test):
     shop.settle()
     regions = shop.status()["writeRegions"]
     assert len(regions) == 3, regions
-    assert all([one["name"] for one in pod["spec"]["containers"]] == ["node", "drainer"] for pod in shop.pods().values())
+    assert all(
+        [one["name"] for one in pod["spec"]["containers"]] == ["node", "drainer"] for pod in shop.pods().values()
+    )
     test.passed(f"{test.example.name} runs as it is")
 
     carts = {region: shop.container(region, "carts", multiple_write_locations=True) for region in regions}
@@ -244,7 +246,9 @@ def growth(test):
 
     account.edit(locations=locations(WEST))
     account.settle()
-    wait_for("the old region to go", lambda: list(namespace.all("persistentvolumeclaims")) == ["data-grow-west-europe-0"])
+    wait_for(
+        "the old region to go", lambda: list(namespace.all("persistentvolumeclaims")) == ["data-grow-west-europe-0"]
+    )
     load.assert_kept(account.container())
     test.passed("the hub's region is drained and removed, with the witness")
 
@@ -287,9 +291,14 @@ def two_clusters(test):
     def manifest(*order, **spec):
         places = locations(*order)
         for place, site in zip(places, order, strict=True):
-            place |= {"cluster": cluster(site), "endpoint": f"https://span-{site}.{sites[site].name}.svc.cluster.local:8081"}
+            place |= {
+                "cluster": cluster(site),
+                "endpoint": f"https://span-{site}.{sites[site].name}.svc.cluster.local:8081",
+            }
         spec |= {"tls": {"authoritySecretName": "authority"}, "keys": {"secretName": "keys"}, "nodesPerRegion": 1}
-        return resource("CosmosAccount", "span", locations=places, witness={"cluster": cluster("west")}, **SMALL, **spec)
+        return resource(
+            "CosmosAccount", "span", locations=places, witness={"cluster": cluster("west")}, **SMALL, **spec
+        )
 
     for site, namespace in sites.items():
         namespace.install_operator(watchNamespace=namespace.name, clusterName=site)

@@ -33,7 +33,15 @@ class Connection(BaseHTTPRequestHandler):
         pods = [pod["targetRef"]["name"] for part in endpoints.get("subsets", []) for pod in part.get("addresses", [])]
         if not pods:
             return self.send_error(502)
-        command = ["kubectl", "port-forward", "--address=127.0.0.1", "--namespace", namespace, random.choice(pods), ":8081"]
+        command = [
+            "kubectl",
+            "port-forward",
+            "--address=127.0.0.1",
+            "--namespace",
+            namespace,
+            random.choice(pods),
+            ":8081",
+        ]
         forward = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
         self.server.forwards.append(forward)
         try:

@@ -97,6 +97,13 @@ CosmosAccount:
     - spec: {locations: [*east, *west], witness: {cluster: {name: b, peerAddress: "b:7000"}}, tls: *tls, keys: *keys}
       refused: "spec.witness.cluster.peerAddress: must be host:port"
 
+    - spec: {backup: {schedule: "*/30 1-5 * * MON", s3: {url: "s3://bucket/shop", credentialsSecret: s3}}}
+    - spec: {backup: {schedule: "@daily", persistentVolumeClaim: backups}}
+    - {spec: {backup: {schedule: "@daily"}}, refused: "spec.backup: backups go to one place"}
+    - {spec: {backup: {schedule: daily, persistentVolumeClaim: backups}}, refused: "spec.backup.schedule: must be"}
+    - spec: {backup: {schedule: "@daily", s3: {url: "https://bucket", credentialsSecret: s3}}}
+      refused: "spec.backup.s3.url: must name a bucket"
+
 Container:
   base: {account: shop, database: shop, partitionKey: {paths: [/tenantId]}}
   cases:
@@ -146,3 +153,5 @@ Container:
     - {spec: {drainer: {}}, refused: "spec.drainer: a drainer merges in one way"}
     - {spec: {drainer: {highest: /a, script: x}}, refused: "spec.drainer: a drainer merges in one way"}
     - {spec: {drainer: {webhook: {url: merger/merge}}}, refused: "spec.drainer.webhook.url: must be an http"}
+    - spec: {copyFrom: {database: old, container: orders}}
+    - {spec: {copyFrom: {container: orders}}, refused: "spec.copyFrom: a container cannot be copied from itself"}

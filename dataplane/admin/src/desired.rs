@@ -6,7 +6,7 @@ use orrery_crds::{
 };
 use orrery_model::ConsistencyLevel;
 use orrery_model::account::{DesiredAccount, DesiredNode, DesiredRegion, Policy};
-use orrery_model::schema::{DeclaredContainer, DeclaredThroughput, Drainer};
+use orrery_model::schema::{CopySource, DeclaredContainer, DeclaredThroughput, Drainer};
 use serde_json::{Value, json};
 
 /// `endpoint` gives a region's URL, and `address` the `host:port` of the node with a given name.
@@ -57,7 +57,10 @@ pub fn declared_container(container: &Container) -> DeclaredContainer {
         throughput: throughput(spec.throughput, spec.autoscale_settings.as_ref()),
         database_throughput: None,
         drainer: spec.drainer.as_ref().and_then(drainer),
-        copy_from: None,
+        copy_from: spec.copy_from.clone().map(|source| CopySource {
+            database: source.database.unwrap_or_else(|| spec.database.clone()),
+            container: source.container,
+        }),
         stored_procedures: spec.stored_procedures.iter().map(|script| json!(script)).collect(),
         triggers: spec.triggers.iter().map(|trigger| json!(trigger)).collect(),
         user_defined_functions: spec.user_defined_functions.iter().map(|script| json!(script)).collect(),

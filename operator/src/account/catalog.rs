@@ -61,7 +61,7 @@ impl Pass<'_> {
             Some(_) => self.pods.iter().any(|pod| pod.is_running && !pod.is_ready),
             None => self.pods.iter().any(|pod| pod.is_running),
         };
-        if is_due && self.site.may_found() {
+        if is_due && self.site.runs_preferred_hub() {
             let record = FoundingMap { namespace: self.namespace, site: self.site };
             match bootstrap(&desired, credentials, &record).await? {
                 Bootstrap::Lost(advice) => {

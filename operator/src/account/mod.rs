@@ -79,12 +79,13 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
     let spec = record.spec.clone();
     let site = Site { name: &name, namespace: &namespace.name, uid: &uid, spec: &spec, settings: &context.settings };
     let mut pass = Pass::begin(context, &namespace, object, site, stored, record).await?;
-    let credentials = pass.ensure_secrets().await?;
+    let secrets = pass.ensure_secrets().await?;
     pass.ensure_network().await?;
-    let catalog = pass.consult_catalog(&credentials).await?;
+    let catalog = pass.consult_catalog(&secrets.credentials).await?;
     pass.ensure_workloads(&catalog).await?;
     pass.roll(&catalog).await?;
     pass.check_zones().await;
+    status.last_backup_time = pass.ensure_backups(secrets.has_authority).await?;
 
     let findings =
         report::Findings { pods: &pass.pods, catalog: &catalog, notes: &pass.notes, image: &pass.record.image };

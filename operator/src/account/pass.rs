@@ -1,5 +1,6 @@
 //! The state of one pass over an account, and how it brings an object into line.
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
@@ -8,7 +9,7 @@ use super::rollout::Pod;
 use crate::api::{self, Event, Kind, Namespace, Object};
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::objects::{self, Site, policies, services};
+use crate::objects::{self, Site, backup, policies, services};
 
 /// Of the object as it was last applied. It shows a field that is no longer wanted, which comparing the others cannot.
 const DIGEST_ANNOTATION: &str = "orrery.dev/applied";
@@ -81,9 +82,9 @@ impl<'a> Pass<'a> {
         self.namespace.apply(kind, &desired).await
     }
 
-    /// Returns the account's other objects of that kind.
+    /// Makes `desired` the account's only objects of that kind, and returns them as they then are.
     async fn ensure_all(&mut self, kind: Kind, desired: Vec<Value>) -> Result<Vec<Object>> {
-        let mut observed = match self.namespace.list(kind, &objects::selector(self.site.name)).await {
+        let observed = match self.namespace.list(kind, &objects::selector(self.site.name)).await {
             Err(error) if error.is_not_found() => {
                 let Kind { api_version, name, .. } = kind;
                 let warning = format!("this cluster does not serve {api_version}, so the account has no {name}");
@@ -92,29 +93,39 @@ impl<'a> Pass<'a> {
             }
             observed => observed?,
         };
+        let mut ensured = Vec::new();
         for object in desired {
-            let known = observed.iter().position(|known| known.name_any() == api::name_of(&object));
-            self.ensure(kind, object, known.map(|index| observed.swap_remove(index)).as_ref()).await?;
+            let known = api::find(&observed, api::name_of(&object));
+            ensured.push(self.ensure(kind, object, known).await?);
         }
-        Ok(observed)
+        for object in observed.iter().filter(|object| api::find(&ensured, &object.name_any()).is_none()) {
+            // A region that is being removed serves its clients for as long as it has pods.
+            if api::find(&self.sets, &object.name_any()).is_none() || kind != Kind::SERVICE {
+                self.namespace.delete(kind, object).await?;
+            }
+        }
+        Ok(ensured)
     }
 
     pub async fn ensure_network(&mut self) -> Result<()> {
         let policy = policies::network_policy(&self.site, self.context.client.default_namespace());
-        let wanted = [
-            (Kind::SERVICE, services::all(&self.site)),
-            (Kind::NETWORK_POLICY, Vec::from_iter(policy)),
-            (Kind::BUDGET, vec![policies::disruption_budget(&self.site)]),
-        ];
-        for (kind, desired) in wanted {
-            for surplus in self.ensure_all(kind, desired).await? {
-                // A region that is being removed serves its clients for as long as it has pods.
-                if api::find(&self.sets, &surplus.name_any()).is_none() {
-                    self.namespace.delete(kind, &surplus).await?;
-                }
-            }
+        self.ensure_all(Kind::SERVICE, services::all(&self.site)).await?;
+        self.ensure_all(Kind::NETWORK_POLICY, Vec::from_iter(policy)).await?;
+        self.ensure_all(Kind::BUDGET, vec![policies::disruption_budget(&self.site)]).await.map(drop)
+    }
+
+    /// Returns when a backup last succeeded.
+    pub async fn ensure_backups(&mut self, has_authority: bool) -> Result<Option<Time>> {
+        let job = backup::cron_job(&self.site, &self.record.image, has_authority);
+        let Some(job) = self.ensure_all(Kind::CRON_JOB, Vec::from_iter(job)).await?.pop() else { return Ok(None) };
+        let status = &job.data["status"];
+        let [started, succeeded] =
+            ["lastScheduleTime", "lastSuccessfulTime"].map(|field| api::parse::<Time>(&status[field]).ok());
+        if started > succeeded && status["active"].is_null() {
+            let name = job.name_any();
+            self.notes.warnings.push(format!("the last backup failed: read the logs of the jobs of CronJob {name}"));
         }
-        Ok(())
+        Ok(succeeded)
     }
 }
 

@@ -29,9 +29,15 @@ pub fn kept(account: &str) -> [(Kind, String); 3] {
     [names::authority, names::node_certificate, names::node_keys].map(|name| (Kind::SECRET, name(account)))
 }
 
+pub struct Secrets {
+    /// What the nodes show each other, which admits the operator too.
+    pub credentials: Credentials,
+    /// Whether the connection Secret has a `ca.crt`.
+    pub has_authority: bool,
+}
+
 impl Pass<'_> {
-    /// Returns what the nodes show each other, which admits the operator too.
-    pub async fn ensure_secrets(&mut self) -> Result<Credentials> {
+    pub async fn ensure_secrets(&mut self) -> Result<Secrets> {
         let name = names::connection_secret(self.site.name);
         let connection = self.get_own(Kind::SECRET, &name).await?;
         let own_certificate = self.own_certificate().await?;
@@ -46,7 +52,7 @@ impl Pass<'_> {
         published.extend(ca.map(|ca| (CA_FILE.into(), ca)));
         let desired = self.site.owned(Kind::SECRET, &name, json!({"data": encoded(&published)}));
         self.ensure(Kind::SECRET, desired, connection.as_ref()).await?;
-        Ok(credentials)
+        Ok(Secrets { credentials, has_authority: published.contains_key(CA_FILE) })
     }
 
     /// Reads a Secret that a field of the spec names.

@@ -1,5 +1,6 @@
 //! Builds the Kubernetes objects that an account should have. Nothing here reads or writes anything.
 
+pub mod backup;
 pub mod pods;
 pub mod policies;
 pub mod quantity;
@@ -77,8 +78,8 @@ impl<'a> Site<'a> {
         self.all_groups().into_iter().filter(|group| self.runs_here(group)).collect()
     }
 
-    /// Of the clusters that an account spans, only the one with its preferred hub may found it.
-    pub fn may_found(&self) -> bool {
+    /// Of the clusters that an account spans, only that one founds it and backs it up.
+    pub fn runs_preferred_hub(&self) -> bool {
         self.all_groups().first().is_some_and(|group| self.runs_here(group))
     }
 
@@ -90,7 +91,13 @@ impl<'a> Site<'a> {
         format!("{service}.{}.svc.{}", self.namespace, self.settings.cluster_domain)
     }
 
+    /// What clients start from. A user's own certificate covers the stated endpoints, but may not cover the Service.
     pub fn endpoint(&self) -> String {
+        let has_own_certificate = self.spec.tls.as_ref().is_some_and(|tls| tls.secret_name.is_some());
+        let stated = self.groups().into_iter().filter_map(|group| group.location).find(|it| it.endpoint.is_some());
+        if let Some(location) = stated.filter(|_| has_own_certificate) {
+            return self.region_endpoint(location);
+        }
         format!("https://{}:{GATEWAY_PORT}/", self.service_host(self.name))
     }
 

@@ -3,6 +3,7 @@
 use orrery_crds::NetworkClient;
 use serde_json::{Value, json};
 
+use super::backup::BACKUP_LABEL;
 use super::{ACCOUNT_LABEL, COMPONENT_LABEL, GATEWAY_PORT, METRICS_PORT, NAME_LABEL, PEER_PORT, Site};
 use crate::api::Kind;
 
@@ -19,7 +20,8 @@ pub fn network_policy(site: &Site<'_>, operator_namespace: &str) -> Option<Value
         "podSelector": {"matchLabels": {NAME_LABEL: "orrery", COMPONENT_LABEL: "operator"}},
     });
     let mut clients: Vec<Value> = site.spec.network_policy.as_ref()?.clients.iter().map(client).collect();
-    clients.push(own_pods.clone());
+    // Never empty, for that would admit everybody.
+    clients.push(json!({"podSelector": {"matchLabels": {BACKUP_LABEL: site.name}}}));
     // Peers in other clusters come from addresses that are not known here. Their certificates admit them.
     let peers = (!site.spans_clusters()).then(|| json!([own_pods, operator]));
     let admit = |port: u16, from: Value| json!({"ports": [{"port": port, "protocol": "TCP"}], "from": from});

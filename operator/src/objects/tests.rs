@@ -1,5 +1,7 @@
 use clap::Parser;
-use k8s_openapi::api::{apps::v1 as apps, core::v1 as core, networking::v1 as networking, policy::v1 as policy};
+use k8s_openapi::api::{
+    apps::v1 as apps, batch::v1 as batch, core::v1 as core, networking::v1 as networking, policy::v1 as policy,
+};
 use serde::de::DeserializeOwned;
 
 use super::pods::PodSettings;
@@ -57,6 +59,7 @@ fn elaborate() -> Fixture {
         "imagePullSecrets": [{"name": "registry"}],
         "storage": {"storageClassName": "fast"},
         "tls": {"secretName": "own"},
+        "backup": {"schedule": "@daily", "s3": {"url": "s3://b/p", "region": "eu", "credentialsSecret": "s3"}},
         "networkPolicy": {"clients": [{"namespaceName": "web"}, {"podLabels": {"app": "cart"}}, {"cidr": "192.0.2.0/24"}]},
     }))
 }
@@ -76,6 +79,7 @@ fn every_object_fits_its_kubernetes_type() {
     let account = elaborate();
     account.sets().iter().for_each(assert_is::<apps::StatefulSet>);
     services::all(&account.site()).iter().for_each(assert_is::<core::Service>);
+    assert_is::<batch::CronJob>(&backup::cron_job(&account.site(), "orrery:1", true).unwrap());
     assert_is::<policy::PodDisruptionBudget>(&policies::disruption_budget(&account.site()));
     assert_is::<networking::NetworkPolicy>(&policies::network_policy(&account.site(), "orrery").unwrap());
 }
@@ -110,6 +114,22 @@ fn every_advertised_endpoint_is_in_the_certificate() {
 }
 
 #[test]
+fn a_backup_is_told_where_to_read_and_where_to_write() {
+    let arguments = |account: Fixture, has_authority| {
+        let job = backup::cron_job(&account.site(), "orrery:1", has_authority).unwrap();
+        job["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"][0]["args"].clone()
+    };
+    assert_eq!(
+        arguments(elaborate(), false),
+        json!(["--endpoint=https://west.example.com:8082/", "--to=s3://b/p", "--keep=7", "--s3-region=eu"])
+    );
+    let to_claim = Fixture::with(json!({"backup": {"schedule": "@daily", "keep": 2, "persistentVolumeClaim": "b"}}));
+    let endpoint = "--endpoint=https://shop.prod.svc.cluster.local:8081/";
+    let expected = json!([endpoint, "--ca-file=/etc/orrery/authority/ca.crt", "--to=/backup", "--keep=2"]);
+    assert_eq!(arguments(to_claim, true), expected);
+}
+
+#[test]
 fn changes_to_policy_or_size_restart_no_pod() {
     let digest = |account: Fixture| digest(&PodSettings::new(&account.site(), &account.site().groups()[0], "orrery:1"));
     let changed = json!({"enableMultipleWriteLocations": true, "nodesPerRegion": 6, "storage": {"size": "1Ti"}});
@@ -125,7 +145,7 @@ fn an_empty_list_of_clients_admits_no_stranger() {
     let policy = policies::network_policy(&account.site(), "orrery").unwrap();
     assert_eq!(
         policy["spec"]["ingress"][0]["from"],
-        json!([{"podSelector": {"matchLabels": {ACCOUNT_LABEL: "shop"}}}])
+        json!([{"podSelector": {"matchLabels": {backup::BACKUP_LABEL: "shop"}}}])
     );
     assert_eq!(policies::network_policy(&Fixture::new(&["A"]).site(), "orrery"), None);
 }
@@ -151,7 +171,7 @@ fn each_cluster_runs_its_own_regions_and_both_desire_the_same() {
     assert_eq!(names_of(&west.sets()), ["shop-west", "shop-witness"]);
     assert_eq!(east.site().desired(), west.site().desired());
     assert_eq!(east.site().desired().witness.unwrap().address, "shop-witness-0.west.example.com:7000");
-    assert!(east.site().may_found() && !west.site().may_found());
+    assert!(east.site().runs_preferred_hub() && !west.site().runs_preferred_hub());
 }
 
 #[test]
