@@ -12,8 +12,6 @@ pub struct Shadow {
     pub confirmed: Option<Item>,
     /// The newest write of this region to the item. Its verdict removes the shadow.
     pub sequence: u64,
-    /// How far the confirmed log had come when the item was first hidden.
-    pub since: Lsn,
 }
 
 pub fn shadow(view: &dyn View, key: &Epk, id: &str) -> Result<Option<Shadow>> {

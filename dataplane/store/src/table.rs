@@ -17,9 +17,9 @@ pub enum Table {
     Item = 0x02,
     /// rid → an entry of the conflicts feed.
     Conflict = 0x03,
-    /// (key, rid) → a conflict that waits for the container's procedure.
+    /// (key, LSN, id) → a conflict that waits for the container's procedure.
     Unresolved = 0x04,
-    /// (key, item rid) → how the item ended, kept while a concurrent write may still arrive.
+    /// item rid → its deletion, kept while a concurrent write may still arrive.
     Tombstone = 0x05,
 
     // Derived from the items that readers see.
@@ -47,7 +47,7 @@ pub enum Table {
     Shadow = 0x24,
     /// (key, id) → nothing: the hidden version is newer than the tentative write knew.
     Clash = 0x25,
-    /// (transfer, row key) → a confirmed row of another region, received but not yet in force.
+    /// row key → a confirmed row of another region, received but not yet in force.
     Seed = 0x26,
     /// (key, id) → nothing: change-feed readers may have seen a version that was undone.
     Reissue = 0x27,

@@ -1,8 +1,9 @@
 //! Ordered rows as a reader sees them, with or without writes that have not reached the disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::iter::Peekable;
 use std::ops::Bound;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -150,12 +151,12 @@ impl View for Staged<'_> {
 }
 
 /// A view with several sets of writes on top, the oldest first.
-pub struct Layered<'a> {
-    pub base: &'a dyn View,
-    pub layers: &'a [Writes],
+pub struct Layered {
+    pub base: Arc<dyn View>,
+    pub layers: VecDeque<Writes>,
 }
 
-impl View for Layered<'_> {
+impl View for Layered {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let newest = self.layers.iter().rev().find_map(|layer| layer.rows.get(key));
         newest.map_or_else(|| self.base.get(key), |value| Ok(value.clone()))

@@ -1,0 +1,117 @@
+//! What the catalog's leader has heard, and what it concludes about each region.
+//!
+//! "Down" and "serving" both need evidence, so a region can be neither: a new leader has heard nothing yet.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use orrery_model::{PartitionId, RegionId};
+
+use super::{Catalog, PartitionReport, PeerReport, Report};
+use crate::ids::NodeId;
+use crate::tuning::{NODE_SILENCE, PARTITION_SILENCE, millis};
+
+/// A report this young describes the present.
+const FRESH: Duration = millis(1_500);
+
+pub struct Observations {
+    pub now: Duration,
+    /// Silence counts from here at the earliest.
+    listening_since: Duration,
+    nodes: BTreeMap<NodeId, (Duration, Report)>,
+    sets: BTreeMap<(PartitionId, RegionId), Heard>,
+}
+
+struct Heard {
+    at: Duration,
+    report: Option<PartitionReport>,
+}
+
+impl Observations {
+    pub fn new(now: Duration) -> Observations {
+        Observations { now, listening_since: now, nodes: BTreeMap::new(), sets: BTreeMap::new() }
+    }
+
+    pub fn set_time(&mut self, now: Duration) {
+        // This process was stopped, so the silence was its own.
+        if now.saturating_sub(self.now) > FRESH / 2 {
+            self.listening_since = now;
+        }
+        self.now = now;
+    }
+
+    pub fn record(&mut self, node: NodeId, region: Option<RegionId>, mut report: Report) {
+        let overtaken = |(_, newest): &(Duration, Report)| newest.serial.wrapping_sub(report.serial) < 1 << 20;
+        if self.nodes.get(&node).is_some_and(overtaken) {
+            return;
+        }
+        for partition in std::mem::take(&mut report.partitions) {
+            let Some(region) = region else { break };
+            let heard = self.sets.entry((partition.partition, region)).or_insert(Heard { at: self.now, report: None });
+            if heard.report.as_ref().is_none_or(|newest| newest.term <= partition.term) {
+                *heard = Heard { at: self.now, report: Some(partition) };
+            }
+        }
+        self.nodes.insert(node, (self.now, report));
+    }
+
+    /// Starts the clock for replica sets that are new, and forgets what is gone.
+    pub fn follow(&mut self, catalog: &Catalog) {
+        self.nodes.retain(|node, _| catalog.topology.nodes.contains_key(node));
+        self.sets.retain(|(partition, region), _| catalog.replica_set(*partition, *region).is_some());
+        for placement in catalog.placements.values() {
+            for region in placement.sets.keys() {
+                self.sets.entry((placement.partition, *region)).or_insert(Heard { at: self.now, report: None });
+            }
+        }
+    }
+
+    pub fn node(&self, node: NodeId) -> Option<&Report> {
+        self.nodes.get(&node).filter(|(at, _)| self.now < *at + FRESH).map(|(_, report)| report)
+    }
+
+    /// The latest word of the replica set's leader, if it is fresh.
+    pub fn set(&self, partition: PartitionId, region: RegionId) -> Option<&PartitionReport> {
+        self.sets.get(&(partition, region)).filter(|heard| self.now < heard.at + FRESH)?.report.as_ref()
+    }
+
+    /// However old.
+    pub fn last_word(&self, partition: PartitionId, region: RegionId) -> Option<&PartitionReport> {
+        self.sets.get(&(partition, region))?.report.as_ref()
+    }
+
+    /// Whether the leader of each of the region's partitions says so.
+    pub fn all_sets(&self, catalog: &Catalog, region: RegionId, holds: impl Fn(&PartitionReport) -> bool) -> bool {
+        catalog.live_placements().all(|placement| self.set(placement.partition, region).is_some_and(&holds))
+    }
+
+    pub fn is_serving(&self, catalog: &Catalog, region: RegionId) -> bool {
+        catalog.topology.members_of(region).any(|node| self.node(node).is_some())
+            && self.all_sets(catalog, region, |_| true)
+    }
+
+    /// No node answers, or some partition has no quorum.
+    pub fn is_down(&self, catalog: &Catalog, region: RegionId) -> bool {
+        let silent = |at: Option<Duration>, limit| self.now > at.unwrap_or_default().max(self.listening_since) + limit;
+        let heard_at = |partition| self.sets.get(&(partition, region)).map(|heard| heard.at);
+        catalog.topology.members_of(region).all(|node| silent(self.nodes.get(&node).map(|(at, _)| *at), NODE_SILENCE))
+            || catalog.live_placements().any(|placement| silent(heard_at(placement.partition), PARTITION_SILENCE))
+    }
+
+    /// How the region looks from each partition of the hub. `None` where the hub has not said.
+    pub fn seen_from_hub<'a>(
+        &'a self,
+        catalog: &'a Catalog,
+        region: RegionId,
+    ) -> impl Iterator<Item = Option<&'a PeerReport>> {
+        catalog.live_placements().map(move |placement| {
+            let (epoch, peers) = self.set(placement.partition, catalog.topology.hub)?.as_hub.as_ref()?;
+            peers.iter().find(|peer| *epoch == catalog.topology.epoch && peer.region == region)
+        })
+    }
+
+    pub fn round_trip(&self, catalog: &Catalog, from: RegionId, to: RegionId) -> Option<Duration> {
+        let reports = catalog.topology.members_of(from).filter_map(|node| self.node(node));
+        reports.flat_map(|report| &report.round_trips).filter(|(region, _)| *region == to).map(|(_, time)| *time).min()
+    }
+}

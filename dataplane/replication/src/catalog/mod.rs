@@ -1,0 +1,154 @@
+//! The catalog: one Raft group for the account, which holds everything that is not an item.
+//!
+//! Every node has a copy. The leader hears from every node twice a second, grants leases, and makes the decisions:
+//! which regions are online, which is the hub, and where replicas live. Items never wait on it, except for leases.
+
+mod draft;
+mod health;
+mod leader;
+mod placement;
+mod regions;
+mod replica;
+mod report;
+mod status;
+mod topology;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+pub(crate) use leader::CatalogCall;
+use orrery_model::account::Policy;
+use orrery_model::schema::{Edit, Schema};
+use orrery_model::{ContainerId, Epk, PartitionId, RangeId, RegionId};
+use orrery_store::{Direction, KeyRange, KeyReader, Result, RowKey, StoreError, Table, View, codec};
+pub(crate) use replica::CatalogReplica;
+pub(crate) use report::{Grant, Lease, PartitionReport, PeerReport, Report};
+pub(crate) use status::local_status;
+pub use topology::Range;
+pub(crate) use topology::{Placement, ReplicaSet, Terms, Topology};
+
+use crate::ids::NodeId;
+
+/// One moment of the catalog.
+#[derive(Clone, Debug, Default)]
+pub struct Catalog {
+    pub(crate) topology: Arc<Topology>,
+    pub(crate) placements: BTreeMap<PartitionId, Arc<Placement>>,
+    schema: Schema,
+}
+
+impl Catalog {
+    pub fn account_name(&self) -> &str {
+        &self.topology.desired.name
+    }
+
+    pub fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    /// The policy in force.
+    pub fn policy(&self) -> Policy {
+        self.topology.in_force
+    }
+
+    pub fn hub_name(&self) -> &str {
+        self.topology.regions.get(&self.topology.hub).map_or("", |hub| &hub.name)
+    }
+
+    pub fn epoch(&self) -> u32 {
+        self.topology.epoch
+    }
+
+    /// The name and endpoint of each region that clients may use: the hub, then the rest by priority. A region that
+    /// is offline stays listed, because it may well be serving the clients near it.
+    pub fn advertised_regions(&self) -> Vec<(&str, &str)> {
+        let regions = self.advertised().filter_map(|id| self.topology.regions.get(&id));
+        regions.map(|region| (&*region.name, &*region.endpoint)).collect()
+    }
+
+    pub(crate) fn advertised(&self) -> impl Iterator<Item = RegionId> {
+        let topology = &*self.topology;
+        let others = topology.by_priority().filter(|id| *id != topology.hub && topology.regions[id].caught_up);
+        topology.regions.contains_key(&topology.hub).then_some(topology.hub).into_iter().chain(others)
+    }
+
+    pub(crate) fn write_regions(&self) -> impl Iterator<Item = RegionId> {
+        self.advertised().take(if self.policy().multi_region_writes { usize::MAX } else { 1 })
+    }
+
+    /// The name of the region of the named node. `None` for the witness.
+    pub fn region_of(&self, node: &str) -> Option<&str> {
+        Some(&self.topology.regions.get(&self.topology.member_named(node)?.1.region?)?.name)
+    }
+
+    pub fn address_of(&self, node: &str) -> Option<&str> {
+        let desired = topology::desired_nodes(&self.topology.desired).find(|(_, desired)| desired.name == node);
+        let member = || self.topology.nodes.values().rfind(|member| *member.name == *node);
+        desired.map(|(_, desired)| &*desired.address).or_else(|| Some(&member()?.address))
+    }
+
+    /// In the order of their keys. Empty for a container that does not exist.
+    pub fn ranges(&self, container: ContainerId) -> Vec<&Range> {
+        let mut ranges: Vec<_> = self.placements_of(container).map(|placement| &placement.range).collect();
+        ranges.sort_by_key(|range| &range.keys.min);
+        ranges
+    }
+
+    pub fn route(&self, container: ContainerId, key: &Epk) -> Option<PartitionId> {
+        self.placements_of(container).find(|placement| placement.range.keys.contains(key)).map(|found| found.partition)
+    }
+
+    pub(crate) fn placements_of(&self, container: ContainerId) -> impl Iterator<Item = &Arc<Placement>> {
+        let bound = |range| PartitionId { container, range: RangeId(range) };
+        let all = self.placements.range(bound(0)..=bound(u32::MAX));
+        all.map(|(_, placement)| placement).filter(|placement| !placement.retired)
+    }
+
+    pub(crate) fn live_placements(&self) -> impl Iterator<Item = &Arc<Placement>> {
+        self.placements.values().filter(|placement| !placement.retired)
+    }
+
+    pub(crate) fn replica_set(&self, partition: PartitionId, region: RegionId) -> Option<&ReplicaSet> {
+        self.placements.get(&partition)?.sets.get(&region)
+    }
+
+    pub(crate) fn holds_replica(&self, node: NodeId) -> bool {
+        let mut sets = self.placements.values().flat_map(|placement| placement.sets.values());
+        sets.any(|set| set.replicas().any(|replica| replica.node() == node))
+    }
+
+    fn load(view: &dyn View) -> Result<Catalog> {
+        let mut catalog = Catalog::default();
+        for row in view.scan(&KeyRange::ALL, Direction::Forward) {
+            let (key, value) = row?;
+            catalog.apply(&key, Some(value))?;
+        }
+        Ok(catalog)
+    }
+
+    fn apply(&mut self, key: &Bytes, value: Option<Bytes>) -> Result<()> {
+        if Table::Schema.holds(key) {
+            let applied = self.schema.apply(&Edit { key: key.slice(1..), value });
+            return applied.map_err(|error| StoreError::Corrupt(format!("a row of the schema is unusable: {error}")));
+        }
+        match value {
+            Some(value) if Table::Topology.holds(key) => self.topology = codec::decode_json(&value)?,
+            Some(value) if Table::Placement.holds(key) => {
+                let placement: Arc<Placement> = codec::decode_json(&value)?;
+                self.placements.insert(placement.partition, placement);
+            }
+            None if Table::Placement.holds(key) => {
+                let mut reader = KeyReader::new(key);
+                let (container, range) = (ContainerId(reader.number()?), RangeId(reader.number()? as u32));
+                self.placements.remove(&PartitionId { container, range });
+            }
+            _ => return Err(StoreError::Corrupt("the catalog has a row of an unknown kind".into())),
+        }
+        Ok(())
+    }
+}
+
+fn placement_key(partition: PartitionId) -> RowKey {
+    Table::Placement.key().number(partition.container.0).number(partition.range.0.into())
+}

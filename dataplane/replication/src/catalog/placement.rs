@@ -1,0 +1,191 @@
+//! The leader's decisions about replicas: which nodes hold each partition, and which of them leads it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use orrery_model::{PartitionId, RangeId, RegionId};
+
+use super::draft::Draft;
+use super::health::Observations;
+use super::topology::Range;
+use super::{Catalog, Placement, ReplicaSet, Topology};
+use crate::group::Membership;
+use crate::ids::{NodeId, ReplicaId};
+
+pub const REPLICAS: usize = 4;
+/// Moves for the sake of balance or of a node that is leaving, under way at once in one region.
+const MOVES_MAX: usize = 2;
+
+pub fn decide(draft: &mut Draft, seen: &Observations, catalog_members: &Membership) {
+    follow_schema(draft, seen);
+    let mut topology = (*draft.catalog.topology).clone();
+    for region in draft.catalog.topology.clone().regions.keys() {
+        staff_region(draft, &mut topology, seen, *region);
+    }
+    let wanted = topology.catalog_membership(|node| draft.catalog.holds_replica(node));
+    topology.nodes.retain(|node, _| {
+        wanted.all().chain(catalog_members.all()).any(|replica| replica.node() == *node)
+            || draft.catalog.holds_replica(*node)
+    });
+    draft.set_topology(topology);
+}
+
+/// Gives each new container its partitions, and retires those of a deleted one.
+fn follow_schema(draft: &mut Draft, seen: &Observations) {
+    let catalog = &draft.catalog;
+    let (mut changed, mut gone) = (Vec::new(), Vec::new());
+    for container in catalog.schema().containers().filter(|new| catalog.placements_of(new.id).next().is_none()) {
+        for (number, keys) in (0..).zip(container.initial_ranges()) {
+            let partition = PartitionId { container: container.id, range: RangeId(number) };
+            let range = Range { id: partition.range, keys, parents: Vec::new() };
+            changed.push(Placement { partition, range, sets: BTreeMap::new(), retired: false });
+        }
+    }
+    for placement in catalog.placements.values() {
+        let is_sealed = |region: &RegionId| seen.set(placement.partition, *region).is_some_and(|set| set.sealed);
+        let retired = catalog.schema().container(placement.partition.container).is_none();
+        let is_listed = |region: &RegionId| catalog.topology.regions.contains_key(region);
+        if placement.retired && placement.sets.keys().all(|id| is_sealed(id) || catalog.topology.is_offline(*id)) {
+            gone.push(placement.partition);
+        } else if retired != placement.retired || !placement.sets.keys().all(is_listed) {
+            let mut placement = Placement { retired, ..Placement::clone(placement) };
+            placement.sets.retain(|region, _| is_listed(region));
+            changed.push(placement);
+        }
+    }
+    changed.into_iter().for_each(|placement| draft.set_placement(placement));
+    gone.into_iter().for_each(|partition| draft.remove_placement(partition));
+}
+
+#[derive(Clone, Copy, Default)]
+struct Load {
+    replicas: usize,
+    leaders: usize,
+}
+
+/// One region's nodes, and what they carry.
+struct Staff<'a> {
+    loads: BTreeMap<NodeId, Load>,
+    set_size: usize,
+    moves: usize,
+    topology: &'a mut Topology,
+    seen: &'a Observations,
+}
+
+fn staff_region(draft: &mut Draft, topology: &mut Topology, seen: &Observations, region: RegionId) {
+    let mut staff = Staff::new(&draft.catalog, topology, seen, region);
+    let placements: Vec<Arc<Placement>> = draft.catalog.live_placements().cloned().collect();
+    for placement in placements {
+        let before = placement.sets.get(&region);
+        let report = seen.set(placement.partition, region);
+        let after = match before {
+            None => staff.found_set(),
+            Some(set) => report.and_then(|report| staff.improve(set, report.settled_voters.as_deref())),
+        };
+        if let Some(after) = after {
+            before.into_iter().for_each(|set| staff.count(set, usize::wrapping_sub));
+            staff.count(&after, usize::wrapping_add);
+            let mut placement = Placement::clone(&placement);
+            placement.sets.insert(region, after);
+            draft.set_placement(placement);
+        }
+    }
+}
+
+impl<'a> Staff<'a> {
+    fn new(catalog: &Catalog, topology: &'a mut Topology, seen: &'a Observations, region: RegionId) -> Staff<'a> {
+        let (nodes, wanted) = topology.staff(region);
+        let loads = nodes.into_iter().map(|node| (node, Load::default())).collect();
+        let mut staff = Staff { loads, set_size: wanted.min(REPLICAS), moves: 0, topology, seen };
+        for set in catalog.live_placements().filter_map(|placement| placement.sets.get(&region)) {
+            staff.count(set, usize::wrapping_add);
+        }
+        staff
+    }
+
+    fn count(&mut self, set: &ReplicaSet, change: fn(usize, usize) -> usize) {
+        self.moves = change(self.moves, usize::from(!set.leaving.is_empty()));
+        for (place, replica) in set.wanted.iter().enumerate() {
+            if let Some(load) = self.loads.get_mut(&replica.node()) {
+                load.replicas = change(load.replicas, 1);
+                load.leaders = change(load.leaders, usize::from(place == 0));
+            }
+        }
+    }
+
+    fn load(&self, replica: ReplicaId) -> Load {
+        self.loads.get(&replica.node()).copied().unwrap_or_default()
+    }
+
+    fn is_up(&self, node: NodeId) -> bool {
+        self.seen.node(node).is_some()
+    }
+
+    fn new_replica(&mut self, node: NodeId) -> ReplicaId {
+        self.topology.replicas_used += 1;
+        ReplicaId::new(node, self.topology.replicas_used)
+    }
+
+    fn found_set(&mut self) -> Option<ReplicaSet> {
+        if self.loads.len() < self.set_size.max(1) {
+            return None;
+        }
+        let mut nodes: Vec<_> = self.loads.keys().copied().collect();
+        nodes.sort_by_key(|node| (!self.is_up(*node), self.loads[node].replicas));
+        nodes.truncate(self.set_size);
+        nodes.sort_by_key(|node| (!self.is_up(*node), self.loads[node].leaders));
+        let founders: Vec<_> = nodes.into_iter().map(|node| self.new_replica(node)).collect();
+        Some(ReplicaSet { wanted: founders.clone(), founders, leaving: Vec::new() })
+    }
+
+    /// The next step for a set that has a leader, if it needs one.
+    fn improve(&mut self, set: &ReplicaSet, voters: Option<&[ReplicaId]>) -> Option<ReplicaSet> {
+        let settled =
+            voters.is_some_and(|voters| voters.len() == set.wanted.len() && voters.iter().all(|v| set.wanted.contains(v)));
+        if settled && !set.leaving.is_empty() {
+            return Some(ReplicaSet { leaving: Vec::new(), ..set.clone() });
+        }
+        let is_free = |node: &NodeId| self.is_up(*node) && set.replicas().all(|replica| replica.node() != *node);
+        let lightest = self.loads.keys().copied().filter(is_free).min_by_key(|node| self.loads[node].replicas);
+        let is_lost = |replica: &ReplicaId| self.topology.nodes.get(&replica.node()).is_none_or(|node| node.lost);
+        let lost = set.wanted.iter().copied().find(is_lost);
+        let unwanted = set.wanted.iter().copied().rfind(|replica| !self.loads.contains_key(&replica.node()));
+        let may_move = settled && self.moves < MOVES_MAX;
+
+        if let Some(replica) = lost.or(unwanted) {
+            if set.wanted.len() > self.set_size && (settled || lost.is_some()) {
+                return Some(self.swap(set, Some(replica), None));
+            }
+            return lightest.filter(|_| may_move || lost.is_some()).map(|node| self.swap(set, Some(replica), Some(node)));
+        }
+        if !settled {
+            return None;
+        }
+        let heaviest = set.wanted.iter().copied().max_by_key(|replica| self.load(*replica).replicas)?;
+        match lightest {
+            Some(node) if set.wanted.len() < self.set_size => Some(self.swap(set, None, Some(node))),
+            Some(node) if may_move && self.load(heaviest).replicas > self.loads[&node].replicas + 1 => {
+                Some(self.swap(set, Some(heaviest), Some(node)))
+            }
+            _ => self.balance_leader(set),
+        }
+    }
+
+    fn swap(&mut self, set: &ReplicaSet, out: Option<ReplicaId>, into: Option<NodeId>) -> ReplicaSet {
+        let mut set = set.clone();
+        set.wanted.retain(|replica| Some(*replica) != out);
+        set.wanted.extend(into.map(|node| self.new_replica(node)));
+        set.leaving.extend(out);
+        set
+    }
+
+    fn balance_leader(&self, set: &ReplicaSet) -> Option<ReplicaSet> {
+        let leaders = |place: usize| self.load(set.wanted[place]).leaders;
+        let lightest = (0..set.wanted.len()).filter(|place| self.is_up(set.wanted[*place].node())).min_by_key(|p| leaders(*p))?;
+        (leaders(0) > leaders(lightest) + 1).then(|| {
+            let mut set = set.clone();
+            set.wanted.swap(0, lightest);
+            set
+        })
+    }
+}

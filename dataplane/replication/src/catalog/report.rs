@@ -1,0 +1,98 @@
+//! What a node tells the catalog's leader, and the lease that it gets in return.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use orrery_model::{Lsn, PartitionId, RegionId};
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{NodeId, ReplicaId};
+use crate::tuning::LEASE;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    /// Rises within one run of the node, from a random start.
+    pub serial: u64,
+    pub catalog_applied: u64,
+    pub round_trips: Vec<(RegionId, Duration)>,
+    /// The partitions that it leads.
+    pub partitions: Vec<PartitionReport>,
+}
+
+/// All of it describes committed state.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PartitionReport {
+    pub partition: PartitionId,
+    pub leader: NodeId,
+    pub term: u64,
+    /// The group's voters, if it has no learner.
+    pub settled_voters: Option<Vec<ReplicaId>>,
+    pub all_in_step: bool,
+    pub sealed: bool,
+    pub lsn: Lsn,
+    /// The revision of the account's terms and the version of the container that it follows, once it serves.
+    pub follows: Option<(u64, u64)>,
+    /// The generation of this region for which the hub waits.
+    pub member_as: Option<u32>,
+    /// Every write that it acknowledged as tentative is in every online region.
+    pub drained: bool,
+    pub unconfirmed_writes: u64,
+    pub conflict_depth: u64,
+    /// From a hub, or one that is taking over: its epoch, and how the other regions look from there.
+    pub as_hub: Option<(u32, Vec<PeerReport>)>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct PeerReport {
+    pub region: RegionId,
+    /// It has answered lately.
+    pub answers: bool,
+    /// It has been silent, or has made no progress, for too long.
+    pub stalled: bool,
+    pub lag_writes: u64,
+    pub lag_age: Duration,
+}
+
+/// Given only after the leader has confirmed, later than the report arrived, that it still leads.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Grant {
+    pub serial: u64,
+    pub generation: u32,
+}
+
+/// While a node holds one, the catalog will not take that generation of its region offline.
+#[derive(Default)]
+pub struct Lease {
+    generation: u32,
+    until: Duration,
+    /// When each recent report was sent.
+    asked: VecDeque<(u64, Duration)>,
+}
+
+impl Lease {
+    pub fn ask(&mut self, serial: u64, now: Duration) {
+        while self.asked.pop_front_if(|(_, asked)| *asked + LEASE <= now).is_some() {}
+        self.asked.push_back((serial, now));
+    }
+
+    pub fn accept(&mut self, grant: Grant) {
+        if let Some((_, asked)) = self.asked.iter().find(|(serial, _)| *serial == grant.serial)
+            && (grant.generation, *asked + LEASE) > (self.generation, self.until)
+        {
+            (self.generation, self.until) = (grant.generation, *asked + LEASE);
+        }
+    }
+
+    pub fn is_held(&self, now: Duration) -> bool {
+        now < self.until
+    }
+
+    pub fn covers(&self, generation: Option<u32>, now: Duration) -> bool {
+        self.is_held(now) && generation == Some(self.generation)
+    }
+
+    /// Whether it ran out so long ago that the catalog has had time to act on that.
+    pub fn is_long_lost(&self, now: Duration) -> bool {
+        self.generation != 0 && now > self.until + LEASE / 2
+    }
+}

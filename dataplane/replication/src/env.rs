@@ -1,0 +1,129 @@
+//! What the parts of a node share: the time, the catalog, the lease, and the work that they leave for the driver.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use orrery_model::{RegionId, Timestamp};
+use orrery_store::{Batch, Disk};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use crate::api::{Clock, Event, Output};
+use crate::budget::Budgets;
+use crate::catalog::{Catalog, Lease};
+use crate::ids::NodeId;
+use crate::job::Job;
+use crate::message::{Answer, Caller};
+use crate::post::Post;
+use crate::registry::Registry;
+use crate::tuning::Tuning;
+
+const JOBS_MAX: usize = 32;
+
+pub struct Env {
+    pub name: Arc<str>,
+    /// Zero until the node has been admitted.
+    pub me: NodeId,
+    pub tuning: Tuning,
+    clock: Arc<dyn Clock>,
+    /// Read after the inputs arrived and after each write to the disk, so never earlier than what a step reacts to.
+    pub now: Duration,
+    pub wall: Timestamp,
+    rng: Xoshiro256PlusPlus,
+
+    pub catalog: Arc<Catalog>,
+    pub lease: Lease,
+    pub budgets: Budgets,
+    pub retiring: bool,
+    /// Set when the catalog's leader may be waiting for something that this node's next report would tell it.
+    pub report_soon: bool,
+
+    pub disk: Arc<dyn Disk>,
+    pub registry: Registry,
+    /// Committed rows and other changes that need no sync. Written before any replica looks at them.
+    pub applied: Batch,
+    /// Raft's entries and votes. Synced once for all groups, before the messages that depend on them are sent.
+    pub appended: Batch,
+    pub must_sync: bool,
+
+    pub post: Post,
+    pub answers: Vec<(Caller, Answer)>,
+    pub outputs: Vec<Output>,
+    pub jobs_running: usize,
+}
+
+impl Env {
+    pub fn new(
+        name: &str,
+        disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
+        seed: u64,
+        tuning: Tuning,
+    ) -> orrery_store::Result<Env> {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let name: Arc<str> = name.into();
+        let registry = Registry::open(&*disk, rng.random())?;
+        Ok(Env {
+            me: registry.membership().map(|(_, node)| node).unwrap_or_default(),
+            tuning,
+            now: clock.monotonic(),
+            wall: clock.wall(),
+            clock,
+            catalog: Arc::default(),
+            lease: Lease::default(),
+            budgets: Budgets::default(),
+            retiring: false,
+            report_soon: false,
+            disk,
+            registry,
+            applied: Batch::default(),
+            appended: Batch::default(),
+            must_sync: false,
+            post: Post::new(name.clone(), rng.random()),
+            answers: Vec::new(),
+            outputs: Vec::new(),
+            jobs_running: 0,
+            name,
+            rng,
+        })
+    }
+
+    pub fn read_clock(&mut self) {
+        self.now = self.clock.monotonic();
+        self.wall = self.clock.wall();
+    }
+
+    pub fn since(&self, moment: Duration) -> Duration {
+        self.now.saturating_sub(moment)
+    }
+
+    pub fn random_below(&mut self, bound: usize) -> usize {
+        self.rng.random_range(0..bound.max(1))
+    }
+
+    /// A start for a counter whose values must not meet those of an earlier run.
+    pub fn nonce(&mut self) -> u64 {
+        self.rng.random::<u64>() >> 2
+    }
+
+    pub fn region(&self) -> Option<RegionId> {
+        self.catalog.topology.nodes.get(&self.me)?.region
+    }
+
+    pub fn answer(&mut self, caller: Caller, answer: impl Into<Answer>) {
+        self.answers.push((caller, answer.into()));
+    }
+
+    pub fn event(&mut self, event: Event) {
+        self.outputs.push(Output::Event(event));
+    }
+
+    pub fn has_room_for_job(&self) -> bool {
+        self.jobs_running < JOBS_MAX
+    }
+
+    pub fn start(&mut self, job: Job) {
+        self.jobs_running += 1;
+        self.outputs.push(Output::Job(job));
+    }
+}

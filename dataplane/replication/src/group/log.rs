@@ -1,0 +1,271 @@
+//! A replica's Raft log, vote and applied position, on disk with the newest entries cached.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use orrery_store::{Batch, Direction, Disk, KeyRange, Result, Space, StoreError, View, codec};
+use raft::eraftpb::{Entry, HardState, Snapshot};
+use raft::{GetEntriesContext, RaftState, Storage, StorageError};
+use serde::{Deserialize, Serialize};
+
+use super::membership::Membership;
+use super::wire::RaftEntry;
+
+const HARD_STATE: &[u8] = &[0];
+const CUT: &[u8] = &[1];
+const APPLIED: &[u8] = &[2];
+const ENTRY: u8 = 3;
+
+const CACHE_BYTES_MAX: u64 = 4 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogPoint {
+    pub index: u64,
+    pub term: u64,
+}
+
+/// How far the replica's rows have followed the log. It is written in the same batch as they are.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Applied {
+    pub point: LogPoint,
+    pub membership: Membership,
+}
+
+impl Applied {
+    pub fn to_snapshot(&self) -> Snapshot {
+        let mut snapshot = Snapshot::default();
+        let metadata = snapshot.mut_metadata();
+        (metadata.index, metadata.term) = (self.point.index, self.point.term);
+        metadata.set_conf_state(self.membership.to_conf_state());
+        snapshot
+    }
+}
+
+pub struct RaftLog {
+    space: Space,
+    view: Arc<dyn View>,
+    hard_state: HardState,
+    pub applied: Applied,
+    /// The last entry that is gone. `cut.index <= applied.point.index`.
+    cut: LogPoint,
+    /// The term and size of each entry after `cut`.
+    shapes: VecDeque<(u64, u32)>,
+    bytes: u64,
+    /// A suffix of the log that includes every entry which the disk may not have yet.
+    cache: VecDeque<Entry>,
+    cache_bytes: u64,
+    /// Raft cannot be told of a failed read, so it is told to try later and the fault is kept for the node.
+    fault: Cell<Option<StoreError>>,
+}
+
+impl RaftLog {
+    pub fn open(disk: &dyn Disk, space: Space) -> Result<RaftLog> {
+        let view = disk.live(space);
+        let (term, vote, commit): (u64, u64, u64) = read_or_default(&*view, HARD_STATE)?;
+        let cut: LogPoint = read_or_default(&*view, CUT)?;
+        let applied: Applied = read_or_default(&*view, APPLIED)?;
+        let mut shapes = VecDeque::new();
+        for row in view.scan(&entry_range(cut.index + 1, u64::MAX), Direction::Forward) {
+            let entry = Entry::from(codec::decode::<RaftEntry>(&row?.1)?);
+            if entry.index != cut.index + 1 + shapes.len() as u64 {
+                return Err(StoreError::Corrupt(format!("a Raft log has a gap before entry {}", entry.index)));
+            }
+            shapes.push_back((entry.term, size(&entry)));
+        }
+        let commit = commit.max(applied.point.index);
+        // A snapshot can reach the disk just before the term that came with it.
+        let (term, vote) = if term < applied.point.term { (applied.point.term, 0) } else { (term, vote) };
+        if commit > cut.index + shapes.len() as u64 {
+            return Err(StoreError::Corrupt(format!("a Raft log ends before its committed entry {commit}")));
+        }
+        Ok(RaftLog {
+            space,
+            view,
+            hard_state: HardState { term, vote, commit, ..HardState::default() },
+            applied,
+            cut,
+            bytes: shapes.iter().map(|(_, size)| u64::from(*size)).sum(),
+            shapes,
+            cache: VecDeque::new(),
+            cache_bytes: 0,
+            fault: Cell::new(None),
+        })
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.fault.take().map_or(Ok(()), Err)
+    }
+
+    fn last(&self) -> u64 {
+        self.cut.index + self.shapes.len() as u64
+    }
+
+    /// Returns whether the term or the vote has changed.
+    pub fn set_hard_state(&mut self, state: &HardState) -> bool {
+        let previous = std::mem::replace(&mut self.hard_state, state.clone());
+        (previous.term, previous.vote) != (state.term, state.vote)
+    }
+
+    pub fn save_hard_state(&self, batch: &mut Batch) {
+        let HardState { term, vote, commit, .. } = self.hard_state;
+        batch.put(self.space, HARD_STATE, codec::encode(&(term, vote, commit)));
+    }
+
+    pub fn save_applied(&self, batch: &mut Batch) {
+        batch.put(self.space, APPLIED, codec::encode(&self.applied));
+    }
+
+    /// Replaces whatever the log holds from the first new entry on.
+    pub fn append(&mut self, batch: &mut Batch, entries: Vec<Entry>) {
+        let Some(first) = entries.first().map(|entry| entry.index) else { return };
+        if first <= self.last() {
+            batch.clear(self.space, entry_range(first, self.last() + 1));
+        }
+        while self.last() >= first {
+            self.bytes -= self.shapes.pop_back().map_or(0, |(_, size)| u64::from(size));
+            self.cache_bytes -= self.cache.pop_back().map_or(0, |entry| u64::from(size(&entry)));
+        }
+        for entry in entries {
+            batch.put(self.space, entry_key(entry.index), codec::encode(&RaftEntry::from(&entry)));
+            self.shapes.push_back((entry.term, size(&entry)));
+            self.bytes += u64::from(size(&entry));
+            self.cache_bytes += u64::from(size(&entry));
+            self.cache.push_back(entry);
+        }
+    }
+
+    /// Empties the log, which now continues from a snapshot or from the founding of the group.
+    pub fn restart_from(&mut self, batch: &mut Batch, applied: Applied) {
+        if !self.shapes.is_empty() {
+            batch.clear(self.space, entry_range(0, u64::MAX));
+        }
+        self.hard_state.commit = applied.point.index;
+        self.hard_state.term = self.hard_state.term.max(applied.point.term);
+        (self.cut, self.applied) = (applied.point, applied);
+        (self.shapes, self.bytes, self.cache, self.cache_bytes) = Default::default();
+        batch.put(self.space, CUT, codec::encode(&self.cut));
+        self.save_applied(batch);
+    }
+
+    /// Drops applied entries from the cache: those up to `unwanted`, and more if it is too large.
+    pub fn evict(&mut self, unwanted: u64) {
+        while let Some(entry) = self.cache.front()
+            && entry.index <= self.applied.point.index
+            && (entry.index <= unwanted || self.cache_bytes > CACHE_BYTES_MAX)
+        {
+            self.cache_bytes -= u64::from(size(entry));
+            self.cache.pop_front();
+        }
+    }
+
+    pub fn exceeds(&self, entries_max: u64, bytes_max: u64) -> bool {
+        self.shapes.len() as u64 > entries_max || self.bytes > bytes_max
+    }
+
+    /// Cuts the log until it is within the limits, but not beyond `last_cut`. It never passes the applied position,
+    /// whose rows went to the disk in an earlier batch and so are durable whenever the cut is.
+    pub fn cut(&mut self, batch: &mut Batch, entries_max: u64, bytes_max: u64, last_cut: u64) {
+        let first = self.cut.index + 1;
+        while self.exceeds(entries_max, bytes_max)
+            && self.cut.index < last_cut.min(self.applied.point.index)
+            && let Some((term, size)) = self.shapes.pop_front()
+        {
+            self.cut = LogPoint { index: self.cut.index + 1, term };
+            self.bytes -= u64::from(size);
+        }
+        if self.cut.index >= first {
+            self.evict(self.cut.index);
+            batch.clear(self.space, entry_range(first, self.cut.index + 1));
+            batch.put(self.space, CUT, codec::encode(&self.cut));
+        }
+    }
+
+    fn read(&self, low: u64, high: u64) -> Result<Vec<Entry>> {
+        let cached_from = self.last() + 1 - self.cache.len() as u64;
+        let mut entries = Vec::with_capacity((high - low) as usize);
+        if low < cached_from {
+            for row in self.view.scan(&entry_range(low, high.min(cached_from)), Direction::Forward) {
+                entries.push(codec::decode::<RaftEntry>(&row?.1)?.into());
+            }
+        }
+        let offset = |index: u64| index.saturating_sub(cached_from) as usize;
+        entries.extend(self.cache.range(offset(low)..offset(high)).cloned());
+        if entries.len() as u64 != high - low {
+            return Err(StoreError::Corrupt(format!("a Raft log lacks entries between {low} and {high}")));
+        }
+        Ok(entries)
+    }
+}
+
+impl Storage for RaftLog {
+    fn initial_state(&self) -> raft::Result<RaftState> {
+        Ok(RaftState::new(self.hard_state.clone(), self.applied.membership.to_conf_state()))
+    }
+
+    fn entries(
+        &self,
+        low: u64,
+        high: u64,
+        max_size: impl Into<Option<u64>>,
+        _: GetEntriesContext,
+    ) -> raft::Result<Vec<Entry>> {
+        if low <= self.cut.index {
+            return Err(StorageError::Compacted.into());
+        }
+        if high > self.last() + 1 {
+            return Err(StorageError::Unavailable.into());
+        }
+        let mut room = max_size.into().unwrap_or(u64::MAX);
+        let wanted = self.shapes.range((low - self.cut.index - 1) as usize..(high - self.cut.index - 1) as usize);
+        let count = wanted
+            .take_while(|(_, size)| {
+                let had_room = room > 0;
+                room = room.saturating_sub(u64::from(*size));
+                had_room
+            })
+            .count();
+        self.read(low, high.min(low + count.max(1) as u64)).map_err(|fault| {
+            self.fault.set(Some(fault));
+            StorageError::LogTemporarilyUnavailable.into()
+        })
+    }
+
+    fn term(&self, index: u64) -> raft::Result<u64> {
+        match index.checked_sub(self.cut.index) {
+            None => Err(StorageError::Compacted.into()),
+            Some(0) => Ok(self.cut.term),
+            Some(after) => Ok(self.shapes.get(after as usize - 1).ok_or(StorageError::Unavailable)?.0),
+        }
+    }
+
+    fn first_index(&self) -> raft::Result<u64> {
+        Ok(self.cut.index + 1)
+    }
+
+    fn last_index(&self) -> raft::Result<u64> {
+        Ok(self.last())
+    }
+
+    /// Only the position: the rows travel separately, in pieces.
+    fn snapshot(&self, _request_index: u64, _to: u64) -> raft::Result<Snapshot> {
+        Ok(self.applied.to_snapshot())
+    }
+}
+
+fn read_or_default<T: Default + serde::de::DeserializeOwned>(view: &dyn View, key: &[u8]) -> Result<T> {
+    view.get(key)?.map_or_else(|| Ok(T::default()), |row| codec::decode(&row))
+}
+
+fn size(entry: &Entry) -> u32 {
+    entry.data.len() as u32 + 32
+}
+
+fn entry_key(index: u64) -> Bytes {
+    [&[ENTRY], &index.to_be_bytes()[..]].concat().into()
+}
+
+fn entry_range(low: u64, high: u64) -> KeyRange {
+    KeyRange { start: entry_key(low), end: entry_key(high) }
+}

@@ -1,0 +1,171 @@
+//! Moves a group towards the members and the leader that the catalog wants, one safe step at a time.
+
+use std::time::Duration;
+
+use orrery_store::{Result, StoreError, codec};
+use raft::eraftpb::{ConfChange, ConfChangeType, ConfState, Entry};
+use serde::{Deserialize, Serialize};
+
+use super::Group;
+use crate::env::Env;
+use crate::ids::ReplicaId;
+use crate::tuning::millis;
+
+/// A replica this close to the commit index counts as in step.
+const LAG_ENTRIES_MAX: u64 = 64;
+const HEARD_WITHIN: Duration = millis(700);
+/// Raft refuses proposals during a handover, so one that does not finish at once is given up.
+const HANDOVER_PATIENCE: Duration = millis(600);
+const HANDOVER_PAUSE: Duration = millis(2_000);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    /// Both ascending.
+    pub voters: Vec<ReplicaId>,
+    pub learners: Vec<ReplicaId>,
+    /// The entry that made it so.
+    pub index: u64,
+}
+
+impl Membership {
+    pub fn new(mut voters: Vec<ReplicaId>, mut learners: Vec<ReplicaId>, index: u64) -> Membership {
+        voters.sort();
+        learners.sort();
+        Membership { voters, learners, index }
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = ReplicaId> {
+        self.voters.iter().chain(&self.learners).copied()
+    }
+
+    pub fn same_members(&self, other: &Membership) -> bool {
+        self.voters == other.voters && self.learners == other.learners
+    }
+
+    /// How many voters always include one of any majority: two of four.
+    pub fn read_quorum(&self) -> usize {
+        self.voters.len().div_ceil(2)
+    }
+
+    pub(super) fn to_conf_state(&self) -> ConfState {
+        let ids = |replicas: &[ReplicaId]| replicas.iter().map(|replica| replica.0).collect::<Vec<_>>();
+        ConfState::from((ids(&self.voters), ids(&self.learners)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+enum Change {
+    Learner(ReplicaId),
+    Voter(ReplicaId),
+    Remove(ReplicaId),
+}
+
+impl Change {
+    fn to_raft(self) -> ConfChange {
+        let (change_type, replica) = match self {
+            Change::Learner(replica) => (ConfChangeType::AddLearnerNode, replica),
+            Change::Voter(replica) => (ConfChangeType::AddNode, replica),
+            Change::Remove(replica) => (ConfChangeType::RemoveNode, replica),
+        };
+        ConfChange { change_type, node_id: replica.0, ..ConfChange::default() }
+    }
+}
+
+#[derive(Default)]
+pub struct Handover {
+    /// The successor, and when it was chosen. The leader takes no new work meanwhile.
+    underway: Option<(ReplicaId, Duration)>,
+    not_before: Duration,
+}
+
+impl Group {
+    /// On the leader: whether the replica answers and has nearly all of the log.
+    pub fn is_in_step(&self, env: &Env, replica: ReplicaId) -> bool {
+        let raft = &self.raw.raft;
+        let matched = raft.prs().get(replica.0).map_or(0, |progress| progress.matched);
+        replica == self.id()
+            || (self.answers(env, replica) && matched > 0 && matched + LAG_ENTRIES_MAX >= raft.raft_log.committed)
+    }
+
+    pub(super) fn answers(&self, env: &Env, replica: ReplicaId) -> bool {
+        self.heard.get(&replica).is_some_and(|heard| env.since(*heard) < HEARD_WITHIN)
+    }
+
+    /// Proposes the next change. A voter leaves only after every wanted one has joined, so that a write is never on
+    /// fewer disks than usual.
+    pub fn reconcile(&mut self, env: &Env, wanted: &Membership) {
+        if !self.accepts_proposals() || self.raw.raft.has_pending_conf() {
+            return;
+        }
+        let present = self.membership();
+        let missing = || wanted.all().find(|replica| !present.all().any(|member| member == *replica));
+        let unwanted_learner = || present.learners.iter().copied().find(|learner| !wanted.all().any(|w| w == *learner));
+        let promotable = || {
+            let mut learners = wanted.voters.iter().copied().filter(|voter| present.learners.contains(voter));
+            learners.find(|learner| self.is_in_step(env, *learner))
+        };
+        let unwanted_voter = || {
+            let complete = wanted.voters.iter().all(|voter| present.voters.contains(voter));
+            let mut others = present.voters.iter().copied().filter(|voter| *voter != self.id());
+            // Those that are gone leave first, so that the living keep their majority.
+            let unwanted = |voter: &ReplicaId| complete && !wanted.voters.contains(voter);
+            others.clone().filter(unwanted).find(|voter| !self.answers(env, *voter)).or_else(|| others.find(unwanted))
+        };
+        let change = (missing().map(Change::Learner))
+            .or_else(|| unwanted_learner().map(Change::Remove))
+            .or_else(|| promotable().map(Change::Voter))
+            .or_else(|| unwanted_voter().map(Change::Learner));
+        if let Some(change) = change {
+            tracing::info!(group = %self.record.group, ?change, "changing the members of a group");
+            // A refusal means that the leadership is ending; the next leader starts over.
+            let _ = self.raw.propose_conf_change(codec::encode(&change).into(), change.to_raft());
+        }
+    }
+
+    pub(super) fn apply_membership(&mut self, entry: &Entry) -> Result<()> {
+        let change: Change = codec::decode(&entry.context)?;
+        let state = self.raw.apply_conf_change(&change.to_raft()).map_err(|error| {
+            StoreError::Corrupt(format!("the committed change of members {change:?} does not apply: {error}"))
+        })?;
+        let replicas = |ids: Vec<u64>| ids.into_iter().map(ReplicaId).collect();
+        let membership = Membership::new(replicas(state.voters), replicas(state.learners), entry.index);
+        self.heard.retain(|replica, _| membership.all().any(|member| member == *replica));
+        self.raw.mut_store().applied.membership = membership;
+        Ok(())
+    }
+
+    /// Starts a handover to the first of `successors` that is fit for it.
+    pub fn seek_successor(&mut self, env: &Env, successors: impl IntoIterator<Item = ReplicaId>) {
+        if self.handover.underway.is_some() || (env.now < self.handover.not_before && !env.retiring) {
+            return;
+        }
+        let successor = successors.into_iter().find(|replica| self.could_succeed(env, *replica));
+        self.handover.underway = successor.map(|replica| (replica, env.now));
+    }
+
+    pub fn could_succeed(&self, env: &Env, replica: ReplicaId) -> bool {
+        replica != self.id()
+            && self.membership().voters.contains(&replica)
+            && self.is_in_step(env, replica)
+            && env.post.is_available(replica.node(), env.now)
+    }
+
+    pub fn is_handing_over(&self) -> bool {
+        self.handover.underway.is_some()
+    }
+
+    /// Hands over once the leader has answered all that it took on, so that no write is left in doubt.
+    pub fn continue_handover(&mut self, env: &Env, idle: bool) {
+        let Some((successor, since)) = self.handover.underway else { return };
+        if env.since(since) > HANDOVER_PATIENCE {
+            self.raw.raft.abort_leader_transfer();
+            self.pause_handovers(env);
+        } else if idle && self.raw.raft.lead_transferee.is_none() {
+            self.raw.transfer_leader(successor.0);
+        }
+    }
+
+    pub(super) fn pause_handovers(&mut self, env: &Env) {
+        self.handover = Handover { underway: None, not_before: env.now + HANDOVER_PAUSE };
+    }
+}

@@ -1,0 +1,426 @@
+//! A Raft group that replicates rows.
+//!
+//! The leader decides, stages the rows that result, and proposes them; every replica only writes them. So replicas
+//! cannot diverge, whatever the decision involved, and this module needs to know nothing of what the rows mean.
+
+mod barrier;
+mod log;
+mod membership;
+mod snapshot;
+mod staging;
+mod wire;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use barrier::BarrierTicket;
+use barrier::Barriers;
+use bytes::Bytes;
+use log::{Applied, LogPoint, RaftLog};
+use membership::Handover;
+pub use membership::Membership;
+use orrery_store::{Result, Space, StoreError, View};
+use raft::eraftpb::{Entry, EntryType, MessageType};
+use raft::{RawNode, StateRole};
+pub use snapshot::read_chunk;
+pub use staging::{RowChange, Staging, Ticket};
+pub use wire::GroupMessage;
+use wire::RaftMessage;
+
+use crate::api::Event;
+use crate::env::Env;
+use crate::ids::{GroupId, NodeId, ReplicaId};
+use crate::message::{LeaderHint, Message};
+use crate::registry::{Registry, ReplicaRecord};
+
+/// The context of an entry whose data goes on in the next.
+const CONTINUED: &[u8] = &[1];
+const FOUNDED: LogPoint = LogPoint { index: 1, term: 1 };
+/// How far a log may outgrow its limits for the sake of a replica that is catching up.
+const LOG_STRETCH: u64 = 16;
+
+pub struct Group {
+    record: ReplicaRecord,
+    raw: RawNode<RaftLog>,
+    view: Arc<dyn View>,
+    /// The first parts of a proposal that spans several entries. It is applied with its last, or not at all.
+    parts: Vec<Bytes>,
+    news: News,
+
+    /// Messages that may leave only after the next sync, and the number of the last `Ready` before it.
+    held: Vec<raft::eraftpb::Message>,
+    unsynced: Option<u64>,
+    vote_unsynced: bool,
+
+    election_ticks: usize,
+    /// The term and role for which `election_ticks` was drawn.
+    role: (u64, StateRole),
+    heard: BTreeMap<ReplicaId, Duration>,
+    handover: Handover,
+    barriers: Barriers,
+    snapshots_wanted: BTreeSet<ReplicaId>,
+    outgoing: BTreeMap<ReplicaId, snapshot::Outgoing>,
+    incoming: Option<snapshot::Incoming>,
+}
+
+/// What has been applied since the owner last asked.
+#[derive(Default)]
+pub struct News {
+    /// A snapshot has replaced all rows; `rows` came after it.
+    pub replaced: bool,
+    pub rows: Vec<RowChange>,
+}
+
+fn election_ticks(group: GroupId) -> Range<usize> {
+    match group {
+        GroupId::Catalog => 15..25,
+        GroupId::Partition(_) => 10..16,
+    }
+}
+
+impl Group {
+    /// With `founding`, the group starts here, from rows that every founder has alike. Without, the replica is empty
+    /// until the leader sends it a snapshot.
+    pub fn create(
+        env: &mut Env,
+        group: GroupId,
+        id: ReplicaId,
+        founding: Option<(Membership, Vec<RowChange>)>,
+    ) -> Result<Group> {
+        let record = env.registry.add_replica(&mut env.applied, group, id);
+        let mut log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
+        let mut news = News::default();
+        if let Some((membership, rows)) = founding {
+            log.restart_from(&mut env.applied, Applied { point: FOUNDED, membership });
+            for (key, value) in &rows {
+                env.applied.set(Space::State(record.state), key.clone(), value.clone());
+            }
+            news.rows = rows;
+        }
+        Group::start(env, record, log, news)
+    }
+
+    pub fn open_all(env: &mut Env) -> Result<Vec<Group>> {
+        let records = Registry::replicas(&*env.disk)?;
+        let open = |record: ReplicaRecord| {
+            let log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
+            Group::start(env, record, log, News { replaced: true, rows: Vec::new() })
+        };
+        records.into_iter().map(open).collect()
+    }
+
+    fn start(env: &mut Env, record: ReplicaRecord, log: RaftLog, news: News) -> Result<Group> {
+        let ticks = election_ticks(record.group);
+        let config = raft::Config {
+            id: record.id.0,
+            election_tick: ticks.start,
+            min_election_tick: ticks.start,
+            max_election_tick: ticks.end,
+            heartbeat_tick: 2,
+            applied: log.applied.point.index,
+            max_size_per_msg: env.tuning.chunk_bytes as u64,
+            max_committed_size_per_ready: 8 * env.tuning.chunk_bytes as u64,
+            max_inflight_msgs: 16,
+            check_quorum: true,
+            pre_vote: true,
+            ..raft::Config::default()
+        };
+        let raw = RawNode::new(&config, log, &slog::Logger::root(slog::Discard, slog::o!()))
+            .map_err(|error| StoreError::Corrupt(format!("the Raft state of {} is unusable: {error}", record.group)))?;
+        let mut group = Group {
+            record,
+            role: (raw.raft.term, raw.raft.state),
+            raw,
+            view: env.disk.live(Space::State(record.state)),
+            parts: Vec::new(),
+            news,
+            held: Vec::new(),
+            unsynced: None,
+            vote_unsynced: false,
+            election_ticks: ticks.start + env.random_below(ticks.len()),
+            heard: BTreeMap::new(),
+            handover: Handover::default(),
+            barriers: Barriers::new(env.nonce()),
+            snapshots_wanted: BTreeSet::new(),
+            outgoing: BTreeMap::new(),
+            incoming: None,
+        };
+        if group.membership().voters == [record.id] {
+            group.campaign();
+        }
+        Ok(group)
+    }
+
+    pub fn destroy(mut self, env: &mut Env) {
+        self.discard_incoming(env);
+        // Behind whatever the group has left in either batch, so that nothing is written after the clearing.
+        self.record.remove(&mut env.appended);
+    }
+
+    pub fn group_id(&self) -> GroupId {
+        self.record.group
+    }
+
+    pub fn id(&self) -> ReplicaId {
+        self.record.id
+    }
+
+    pub fn term(&self) -> u64 {
+        self.raw.raft.term
+    }
+
+    pub fn membership(&self) -> &Membership {
+        &self.raw.store().applied.membership
+    }
+
+    pub fn applied_index(&self) -> u64 {
+        self.raw.store().applied.point.index
+    }
+
+    /// The applied rows.
+    pub fn view(&self) -> &Arc<dyn View> {
+        &self.view
+    }
+
+    pub fn snapshot(&self, env: &Env) -> Arc<dyn View> {
+        env.disk.snapshot(Space::State(self.record.state))
+    }
+
+    pub fn leader(&self) -> Option<LeaderHint> {
+        let leader = self.raw.raft.leader_id;
+        (leader != raft::INVALID_ID).then(|| LeaderHint { node: ReplicaId(leader).node(), term: self.term() })
+    }
+
+    /// The term, if this replica leads and has applied everything of earlier terms.
+    pub fn leading(&self) -> Option<u64> {
+        let established = self.raw.store().applied.point.term == self.term();
+        (self.raw.raft.state == StateRole::Leader && established).then(|| self.term())
+    }
+
+    pub fn take_news(&mut self) -> News {
+        std::mem::take(&mut self.news)
+    }
+
+    /// Spares a new group the wait for an election timeout.
+    pub fn elect_first_leader(&mut self, env: &mut Env, first: ReplicaId) {
+        if first == self.id() {
+            self.campaign();
+        } else {
+            self.send(env, first, GroupMessage::Founded);
+        }
+    }
+
+    fn campaign(&mut self) {
+        if matches!(self.raw.raft.state, StateRole::Follower | StateRole::PreCandidate) && self.raw.raft.promotable() {
+            // Raft reports no error for a campaign; it ignores one that it cannot start.
+            let _ = self.raw.campaign();
+        }
+    }
+
+    fn send(&self, env: &mut Env, to: ReplicaId, body: GroupMessage) {
+        env.post.send(to.node(), Message::Group { group: self.record.group, from: self.id(), to, body });
+    }
+
+    pub fn receive(&mut self, env: &mut Env, from: ReplicaId, message: GroupMessage) -> Result<()> {
+        self.heard.insert(from, env.now);
+        match message {
+            GroupMessage::Raft(message) => {
+                let refused = |kind| env.retiring && kind == MessageType::MsgTimeoutNow;
+                if let Some(message) = message.into_raft(self.id().0).filter(|message| !refused(message.msg_type)) {
+                    // An error only says that the sender is no longer a member.
+                    let _ = self.raw.step(message);
+                }
+            }
+            GroupMessage::Founded if self.term() == FOUNDED.term => self.campaign(),
+            GroupMessage::Founded => {}
+            GroupMessage::AskExtent { round } => self.tell_extent(env, from, round),
+            GroupMessage::Extent { round, extent } => self.hear_extent(from, round, extent),
+            GroupMessage::Piece(piece) => self.hear_piece(env, from, *piece),
+            GroupMessage::PieceStored { transfer, number } => self.hear_piece_stored(env, from, (transfer, number))?,
+        }
+        Ok(())
+    }
+
+    /// When the connection to the leader breaks, its process has most likely died. The followers then stand for
+    /// election one after another without waiting out the timeout. If it lives, their pre-votes fail and do no harm.
+    pub fn lose_link(&mut self, node: NodeId) {
+        if self.raw.raft.state == StateRole::Follower && self.leader().is_some_and(|leader| leader.node == node) {
+            let ticks = election_ticks(self.record.group);
+            let turn = self.membership().voters.iter().filter(|voter| voter.node() != node && **voter < self.id());
+            self.election_ticks = (ticks.start + 1 + 2 * turn.count()).min(ticks.end - 1);
+            self.raw.raft.election_elapsed = self.raw.raft.election_elapsed.max(ticks.start);
+        }
+    }
+
+    pub fn tick(&mut self, env: &mut Env) {
+        // Raft draws its own timeout from the thread's generator, which a seed could not replay.
+        self.raw.raft.set_randomized_election_timeout(self.election_ticks);
+        if self.raw.tick() && self.raw.raft.state != StateRole::Leader {
+            self.draw_election_ticks(env);
+        }
+        self.tick_snapshots(env);
+        self.cut_log(env);
+    }
+
+    fn draw_election_ticks(&mut self, env: &mut Env) {
+        let ticks = election_ticks(self.record.group);
+        self.election_ticks = ticks.start + env.random_below(ticks.len());
+    }
+
+    /// The last index that every member which answers has, or is being sent a snapshot of.
+    fn index_that_all_have(&self, env: &Env) -> u64 {
+        if self.raw.raft.state != StateRole::Leader {
+            return u64::MAX;
+        }
+        let members = self.raw.raft.prs().iter().map(|(id, progress)| (ReplicaId(*id), progress));
+        let answering = members.filter(|(replica, _)| self.answers(env, *replica));
+        let reached = answering.map(|(replica, progress)| match self.outgoing.get(&replica) {
+            Some(outgoing) => outgoing.index(),
+            None => progress.matched.max(progress.pending_snapshot),
+        });
+        reached.min().unwrap_or(u64::MAX)
+    }
+
+    fn cut_log(&mut self, env: &mut Env) {
+        let (entries_max, bytes_max) = (env.tuning.raft_log_entries_max, env.tuning.raft_log_bytes_max);
+        let wanted_after = self.index_that_all_have(env);
+        let log = self.raw.mut_store();
+        log.evict(wanted_after);
+        if log.exceeds(entries_max, bytes_max) {
+            let overgrown = log.exceeds(entries_max * LOG_STRETCH, bytes_max * LOG_STRETCH);
+            log.cut(&mut env.applied, entries_max / 2, bytes_max / 2, if overgrown { u64::MAX } else { wanted_after });
+        }
+    }
+
+    pub fn accepts_proposals(&self) -> bool {
+        self.leading().is_some() && self.raw.raft.lead_transferee.is_none()
+    }
+
+    /// Returns the index of the proposal's last entry.
+    fn propose(&mut self, data: Bytes, part_bytes: usize) -> Option<u64> {
+        let mut entries: Vec<Entry> = (data.chunks(part_bytes))
+            .map(|part| Entry { data: data.slice_ref(part), context: CONTINUED.into(), ..Entry::default() })
+            .collect();
+        entries.last_mut()?.context.clear();
+        let proposal = raft::eraftpb::Message {
+            msg_type: MessageType::MsgPropose,
+            from: self.id().0,
+            entries: entries.into(),
+            ..Default::default()
+        };
+        self.raw.raft.step(proposal).ok()?;
+        Some(self.raw.raft.raft_log.last_index())
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.raw.has_ready() || !self.snapshots_wanted.is_empty()
+    }
+
+    /// Takes what Raft has ready: sends what may leave now, and leaves entries and committed rows in the batches.
+    pub fn collect(&mut self, env: &mut Env) -> Result<()> {
+        self.raw.store().check()?;
+        self.note_role(env);
+        if !self.raw.has_ready() {
+            return Ok(());
+        }
+        let mut ready = self.raw.ready();
+        if !ready.snapshot().is_empty() {
+            self.install_snapshot(env);
+        }
+        let (entries, committed) = (ready.take_entries(), ready.take_committed_entries());
+        let (messages, read_states) = (ready.take_messages(), ready.take_read_states());
+        self.held.extend(ready.take_persisted_messages());
+        self.raw.mut_store().append(&mut env.appended, entries);
+        if let Some(state) = ready.hs() {
+            self.vote_unsynced |= self.raw.mut_store().set_hard_state(state);
+        }
+        // The commit index rides along with entries. That is enough for a restarted replica to know of every change
+        // of members but the last in its log, which is what Raft needs.
+        if ready.must_sync() {
+            self.raw.store().save_hard_state(&mut env.appended);
+        }
+        env.must_sync |= ready.must_sync();
+        self.unsynced = Some(ready.number());
+        self.raw.advance_append_async(ready);
+
+        // A lone voter leads before its new term is on the disk, and must not tell its learners until it is.
+        if self.vote_unsynced {
+            self.held.extend(messages);
+        } else {
+            self.dispatch(env, messages);
+        }
+        read_states.iter().for_each(|state| self.hear_read_index(state));
+        self.apply(env, committed)
+    }
+
+    fn note_role(&mut self, env: &mut Env) {
+        let role = (self.term(), self.raw.raft.state);
+        if std::mem::replace(&mut self.role, role) == role {
+            return;
+        }
+        self.draw_election_ticks(env);
+        self.pause_handovers(env);
+        self.outgoing.clear();
+        self.snapshots_wanted.clear();
+        if role.1 == StateRole::Leader {
+            tracing::debug!(group = %self.record.group, term = role.0, "elected");
+            env.event(Event::Elected { partition: self.record.group.partition() });
+        }
+    }
+
+    fn dispatch(&mut self, env: &mut Env, messages: Vec<raft::eraftpb::Message>) {
+        for message in messages {
+            let to = ReplicaId(message.to);
+            if message.msg_type == MessageType::MsgSnapshot {
+                self.snapshots_wanted.extend((self.raw.raft.state == StateRole::Leader).then_some(to));
+            } else if let Some(message) = RaftMessage::from_raft(message) {
+                self.send(env, to, GroupMessage::Raft(message));
+            }
+        }
+    }
+
+    fn apply(&mut self, env: &mut Env, entries: Vec<Entry>) -> Result<()> {
+        let Some(last) = entries.last().map(|entry| entry.index) else { return Ok(()) };
+        for entry in entries {
+            if entry.entry_type != EntryType::EntryNormal {
+                self.apply_membership(&entry)?;
+            } else if entry.context == CONTINUED {
+                self.parts.push(entry.data);
+                continue;
+            } else if !entry.data.is_empty() {
+                self.parts.push(entry.data);
+                let data = if let [whole] = &self.parts[..] { whole.clone() } else { self.parts.concat().into() };
+                for (key, value) in staging::decode_rows(&data)? {
+                    env.applied.set(Space::State(self.record.state), key.clone(), value.clone());
+                    self.news.rows.push((key, value));
+                }
+            }
+            // Every term begins with an empty entry, which also ends a proposal that its leader left unfinished.
+            self.parts.clear();
+            self.raw.mut_store().applied.point = LogPoint { index: entry.index, term: entry.term };
+        }
+        self.raw.advance_apply_to(last);
+        let wanted_after = self.index_that_all_have(env);
+        self.raw.mut_store().evict(wanted_after);
+        self.raw.store().save_applied(&mut env.applied);
+        Ok(())
+    }
+
+    /// The part of the group's work that needs the applied rows to be on the disk.
+    pub fn step(&mut self, env: &mut Env) -> Result<()> {
+        self.advance_barriers(env);
+        self.start_snapshots(env)
+    }
+
+    /// Both batches have been written, and synced if that was asked for.
+    pub fn persisted(&mut self, env: &mut Env) {
+        if let Some(number) = self.unsynced.take() {
+            self.vote_unsynced = false;
+            self.raw.on_persist_ready(number);
+            let held = std::mem::take(&mut self.held);
+            self.dispatch(env, held);
+        }
+    }
+}

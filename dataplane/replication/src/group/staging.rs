@@ -1,0 +1,105 @@
+//! A leader's view of its group's rows: what is applied, plus what it has decided and Raft has not yet committed.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use orrery_store::{Layered, Result, Staged, Writes, codec};
+
+use super::Group;
+
+/// While this many proposals are in flight, further writes gather into the next. That is the group commit.
+const IN_FLIGHT_MAX: usize = 2;
+
+/// Names the proposal that carries some staged rows. It is void once the leadership ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(u64);
+
+pub struct Staging {
+    in_flight: Layered,
+    /// The Raft index at which each layer of `in_flight` ends.
+    indexes: VecDeque<u64>,
+    open: Writes,
+    proposed: Ticket,
+    chunk_bytes: usize,
+}
+
+impl Staging {
+    /// Only for a leader that has applied an entry of its own term, and so everything before it.
+    pub fn new(group: &Group, chunk_bytes: usize) -> Staging {
+        Staging {
+            in_flight: Layered { base: group.view().clone(), layers: VecDeque::new() },
+            indexes: VecDeque::new(),
+            open: Writes::default(),
+            proposed: Ticket(0),
+            chunk_bytes,
+        }
+    }
+
+    pub fn rows(&mut self) -> Staged<'_> {
+        Staged::new(&self.in_flight, &mut self.open)
+    }
+
+    /// Work that can wait should wait while there is none.
+    pub fn has_room(&self) -> bool {
+        self.open.bytes() < self.chunk_bytes
+    }
+
+    pub fn can_propose(&self) -> bool {
+        self.indexes.len() < IN_FLIGHT_MAX
+    }
+
+    pub fn has_open_rows(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.open.is_empty() && self.indexes.is_empty()
+    }
+
+    /// Covers everything staged so far.
+    pub fn ticket(&self) -> Ticket {
+        if self.open.is_empty() { self.proposed } else { self.next_ticket() }
+    }
+
+    pub fn next_ticket(&self) -> Ticket {
+        Ticket(self.proposed.0 + 1)
+    }
+
+    pub fn is_proposed(&self, ticket: Ticket) -> bool {
+        ticket <= self.proposed
+    }
+
+    pub fn is_applied(&self, ticket: Ticket) -> bool {
+        ticket.0 <= self.proposed.0 - self.indexes.len() as u64
+    }
+
+    pub fn propose(&mut self, group: &mut Group) {
+        if self.open.is_empty() || !self.can_propose() || !group.accepts_proposals() {
+            return;
+        }
+        if let Some(index) = group.propose(encode_rows(&self.open), self.chunk_bytes * 2) {
+            self.in_flight.layers.push_back(std::mem::take(&mut self.open));
+            self.indexes.push_back(index);
+            self.proposed = self.next_ticket();
+        }
+    }
+
+    /// Forgets the proposals whose rows are now on the disk.
+    pub fn settle(&mut self, group: &Group) {
+        while self.indexes.pop_front_if(|index| *index <= group.applied_index()).is_some() {
+            self.in_flight.layers.pop_front();
+        }
+    }
+}
+
+pub type RowChange = (Bytes, Option<Bytes>);
+
+fn encode_rows(writes: &Writes) -> Bytes {
+    codec::encode(&writes.iter().collect::<Vec<_>>())
+}
+
+pub fn decode_rows(data: &Bytes) -> Result<impl Iterator<Item = RowChange>> {
+    let rows: Vec<(&[u8], Option<&[u8]>)> = postcard::from_bytes(data)
+        .map_err(|error| orrery_store::StoreError::Corrupt(format!("a Raft entry does not hold rows: {error}")))?;
+    Ok(rows.into_iter().map(|(key, value)| (data.slice_ref(key), value.map(|value| data.slice_ref(value)))))
+}

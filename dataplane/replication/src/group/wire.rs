@@ -1,0 +1,138 @@
+//! The messages within a Raft group, in our own encoding.
+//!
+//! The `raft` crate's protobuf parser can overflow the stack, so no peer's bytes reach it. Only the kinds of message
+//! listed here can be decoded: a proposal from a peer cannot.
+
+use bytes::Bytes;
+use raft::eraftpb::{Entry, EntryType, Message, MessageType};
+use serde::{Deserialize, Serialize};
+
+use super::barrier::Extent;
+use super::snapshot::Piece;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum GroupMessage {
+    Raft(RaftMessage),
+    /// The sender has just created its replica of a new group, so an election can now succeed.
+    Founded,
+    AskExtent { round: u64 },
+    Extent { round: u64, extent: Extent },
+    Piece(Box<Piece>),
+    PieceStored { transfer: u64, number: u64 },
+}
+
+impl GroupMessage {
+    pub fn weight(&self) -> usize {
+        match self {
+            GroupMessage::Raft(message) => message.entries.iter().map(|entry| entry.data.len()).sum(),
+            GroupMessage::Piece(piece) => piece.rows.iter().map(|(key, value)| key.len() + value.len()).sum(),
+            _ => 0,
+        }
+    }
+}
+
+/// A message's kind is its place in this list.
+const KINDS: [MessageType; 11] = [
+    MessageType::MsgAppend,
+    MessageType::MsgAppendResponse,
+    MessageType::MsgHeartbeat,
+    MessageType::MsgHeartbeatResponse,
+    MessageType::MsgRequestPreVote,
+    MessageType::MsgRequestPreVoteResponse,
+    MessageType::MsgRequestVote,
+    MessageType::MsgRequestVoteResponse,
+    MessageType::MsgTimeoutNow,
+    MessageType::MsgReadIndex,
+    MessageType::MsgReadIndexResp,
+];
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RaftMessage {
+    kind: u8,
+    /// Not the sender when a follower passes on another's ReadIndex.
+    from: u64,
+    term: u64,
+    log_term: u64,
+    index: u64,
+    commit: u64,
+    commit_term: u64,
+    reject: bool,
+    reject_hint: u64,
+    context: Bytes,
+    entries: Vec<RaftEntry>,
+}
+
+impl RaftMessage {
+    pub fn from_raft(message: Message) -> Option<RaftMessage> {
+        Some(RaftMessage {
+            kind: KINDS.iter().position(|kind| *kind == message.msg_type)? as u8,
+            from: message.from,
+            term: message.term,
+            log_term: message.log_term,
+            index: message.index,
+            commit: message.commit,
+            commit_term: message.commit_term,
+            reject: message.reject,
+            reject_hint: message.reject_hint,
+            context: message.context,
+            entries: message.entries.iter().map(RaftEntry::from).collect(),
+        })
+    }
+
+    pub fn into_raft(self, to: u64) -> Option<Message> {
+        let msg_type = *KINDS.get(usize::from(self.kind))?;
+        if msg_type == MessageType::MsgReadIndex && (self.entries.len() != 1 || self.term != 0) {
+            return None;
+        }
+        Some(Message {
+            msg_type,
+            to,
+            from: self.from,
+            term: self.term,
+            log_term: self.log_term,
+            index: self.index,
+            commit: self.commit,
+            commit_term: self.commit_term,
+            reject: self.reject,
+            reject_hint: self.reject_hint,
+            context: self.context,
+            entries: self.entries.into_iter().map(Entry::from).collect(),
+            ..Message::default()
+        })
+    }
+}
+
+/// An entry as it travels and as it is stored.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RaftEntry {
+    pub term: u64,
+    pub index: u64,
+    changes_membership: bool,
+    context: Bytes,
+    data: Bytes,
+}
+
+impl From<&Entry> for RaftEntry {
+    fn from(entry: &Entry) -> RaftEntry {
+        RaftEntry {
+            term: entry.term,
+            index: entry.index,
+            changes_membership: entry.entry_type != EntryType::EntryNormal,
+            context: entry.context.clone(),
+            data: entry.data.clone(),
+        }
+    }
+}
+
+impl From<RaftEntry> for Entry {
+    fn from(entry: RaftEntry) -> Entry {
+        Entry {
+            entry_type: if entry.changes_membership { EntryType::EntryConfChange } else { EntryType::EntryNormal },
+            term: entry.term,
+            index: entry.index,
+            context: entry.context,
+            data: entry.data,
+            ..Entry::default()
+        }
+    }
+}

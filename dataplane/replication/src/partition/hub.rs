@@ -1,0 +1,212 @@
+//! What a partition's hub does besides running clients' writes: it judges the other regions' writes, keeps the control
+//! row in step with the catalog, and removes what has expired.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+use orrery_engine::replicated_charge;
+use orrery_model::status::RegionState;
+use orrery_model::{Epk, ItemChange, Lsn, RegionId, Timestamp};
+use orrery_store::log::{Cause, Version, WriteId};
+use orrery_store::{Result, Table, codec, items};
+
+use super::intake::account_for_write;
+use super::ledger::{Effects, Ledger, STEP_MAX, context};
+use super::link::Link;
+use super::repair::next_rows;
+use super::state::State;
+use super::takeover::set_control;
+use super::tentative::{Write, read_outbox};
+use super::verdict::{Court, Tombstone, tombstone};
+use crate::api::{ConflictOutcome, Event};
+use crate::env::Env;
+use crate::tuning::millis;
+
+/// A region becomes a member once it is this close, because from then on writes may wait for it.
+const JOINING_LAG_MAX: Duration = millis(2_500);
+const INBOX_CHUNKS: usize = 8;
+
+#[derive(Default)]
+pub struct Hub {
+    inboxes: BTreeMap<RegionId, Inbox>,
+    tombstone_cursor: Bytes,
+    /// Whether there may be expired items or spent tombstones to remove.
+    sweeps_due: (bool, bool),
+}
+
+#[derive(Default)]
+struct Inbox {
+    writes: VecDeque<Write>,
+    bytes: usize,
+}
+
+impl Hub {
+    /// Only an origin's next write is taken, which makes sending one again harmless.
+    pub fn receive(&mut self, env: &Env, ledger: &Ledger, origin: RegionId, writes: Vec<Write>) {
+        let inbox = self.inboxes.entry(origin).or_default();
+        for write in writes {
+            let expected = ledger.progress().judged(origin) + inbox.writes.len() as u64 + 1;
+            if write.sequence == expected && inbox.bytes < INBOX_CHUNKS * env.tuning.chunk_bytes {
+                inbox.bytes += write.weight();
+                inbox.writes.push_back(write);
+            }
+        }
+    }
+
+    /// Writes that this region made before it was the hub come first, because its clients' next writes wait for them.
+    pub fn judge(&mut self, env: &mut Env, ledger: &mut Ledger) -> Result<()> {
+        for _ in 0..STEP_MAX {
+            let (own, progress) = (ledger.region, ledger.progress());
+            let next = progress.judged(own) + 1;
+            let mut due = Vec::new();
+            if next <= progress.written {
+                due.push((own, read_outbox(&ledger.rows(), next)?));
+                due.retain(|(_, write)| !ledger.locked.contains(&write.key));
+            } else {
+                for (origin, inbox) in &mut self.inboxes {
+                    let write = inbox.writes.pop_front_if(|write| !ledger.locked.contains(&write.key));
+                    inbox.bytes -= write.as_ref().map_or(0, Write::weight);
+                    due.extend(write.map(|write| (*origin, write)));
+                }
+            }
+            let is_done = due.is_empty();
+            for (origin, write) in due {
+                judge(env, ledger, origin, &write)?;
+            }
+            if is_done || !ledger.staging.has_room() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn tick(&mut self) {
+        self.sweeps_due = (true, true);
+    }
+
+    pub fn sweep(&mut self, env: &Env, ledger: &mut Ledger, horizon: Lsn) -> Result<()> {
+        let (expiry, tombstones) = self.sweeps_due;
+        self.sweeps_due = (expiry && expire(env, ledger)?, tombstones && self.bury(env, ledger, horizon)?);
+        if ledger.progress().counts.reissues > 0 {
+            let rows = next_rows(&ledger.rows(), &Table::Reissue.range())?;
+            reissue(env, ledger, rows.iter().map(|(key, _)| items::locate(key)).collect::<Result<_>>()?)?;
+        }
+        Ok(())
+    }
+
+    /// Removes tombstones up to the horizon, and says whether it found any.
+    fn bury(&mut self, env: &Env, ledger: &mut Ledger, horizon: Lsn) -> Result<bool> {
+        if ledger.progress().counts.tombstones == 0 {
+            return Ok(false);
+        }
+        let rows = next_rows(&ledger.rows(), &Table::Tombstone.range().after(&self.tombstone_cursor))?;
+        self.tombstone_cursor = rows.last().map(|(key, _)| key.clone()).unwrap_or_default();
+        let mut spent = Vec::new();
+        for (key, value) in rows {
+            spent.extend((codec::decode::<Tombstone>(&value)?.lsn <= horizon).then_some((key, None)));
+        }
+        if spent.is_empty() {
+            return Ok(false);
+        }
+        ledger.decree(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(spent)).map(|()| true)
+    }
+}
+
+fn judge(env: &mut Env, ledger: &mut Ledger, origin: RegionId, write: &Write) -> Result<()> {
+    ledger.witness(write.written);
+    let (now, lsn, merges) = (ledger.tick_clock(env.wall), ledger.next_lsn(), ledger.rules()?.control.terms.merges);
+    let verdict =
+        ledger.with_engine(&env.catalog, now, |context, view| Court { context, view, lsn, origin, write }.judge(merges))?;
+    let partition = ledger.partition;
+    // A conflict that waits for the procedure is counted when that has run.
+    for (kind, outcome) in verdict.conflicts.into_iter().filter(|(_, outcome)| *outcome != ConflictOutcome::Resolved) {
+        ledger.report(Event::Conflict { partition, kind, outcome });
+    }
+    if verdict.is_partial {
+        ledger.report(Event::PartialBatch { partition });
+    }
+    let charge = replicated_charge(write.changes.iter().map(|change| change.after.as_ref()));
+    account_for_write(env, ledger, (origin, write.written), charge);
+    let cause = Cause::Write { id: WriteId { origin, sequence: write.sequence }, written: write.written, strong: false };
+    ledger.decree(env.wall, cause, write.key.clone(), verdict.effects)
+}
+
+/// The effects of changes that were made on the hub's own, present state.
+pub fn effects_of(env: &Env, ledger: &Ledger, written: Timestamp, changes: Vec<ItemChange>) -> Result<Effects> {
+    let rules = ledger.rules()?;
+    let merges = rules.control.terms.merges;
+    let context = context(&rules, ledger.progress(), &env.catalog, &ledger.mint, written);
+    let bury = |change| tombstone(&context, ledger.next_lsn(), (ledger.region, written), change);
+    let rows = changes.iter().filter(|_| merges).filter_map(bury).collect();
+    // The paths are needed only if a failover makes this region send the write again.
+    let version = |change: ItemChange| Version { id: change.id, item: change.after, patched: change.patched.filter(|_| merges) };
+    Ok(Effects { items: changes.into_iter().map(version).collect(), rows })
+}
+
+/// Says whether more may be due.
+fn expire(env: &Env, ledger: &mut Ledger) -> Result<bool> {
+    let mut due = ledger.rules()?.derived.expired(&ledger.rows(), env.wall, STEP_MAX)?;
+    due.retain(|(key, _)| !ledger.locked.contains(key));
+    let is_full = due.len() == STEP_MAX;
+    for (key, id) in due {
+        if !ledger.staging.has_room() {
+            return Ok(true);
+        }
+        ledger.decree(env.wall, Cause::Expiry, key, Effects::of_item(id, None))?;
+    }
+    Ok(is_full)
+}
+
+/// Logs the present state of items again, for the change feed. Their etags stay, so this conflicts with nothing.
+pub fn reissue(env: &Env, ledger: &mut Ledger, located: Vec<(Epk, String)>) -> Result<()> {
+    for (key, id) in located {
+        if ledger.staging.has_room() {
+            let item = items::get(&ledger.rows(), &key, &id)?;
+            ledger.decree(env.wall, Cause::Reissue, key, Effects::of_item(id, item))?;
+        }
+    }
+    Ok(())
+}
+
+/// Logs a new control row if the catalog has moved on. This node's copy of the catalog may be older than the one from
+/// which the row was last written, so nothing is ever taken back to an earlier revision, version or generation.
+pub fn follow_catalog(env: &Env, ledger: &mut Ledger, links: &BTreeMap<RegionId, Link>, applied: &State) -> Result<()> {
+    let (topology, rules) = (&env.catalog.topology, ledger.rules()?);
+    let present = &rules.control;
+    let mut members = present.members.clone();
+    members.retain(|id, generation| match topology.regions.get(id) {
+        Some(region) => region.state != RegionState::Offline || region.generation < *generation,
+        None => id.0 > topology.regions_used,
+    });
+    for (id, region) in &topology.regions {
+        if present.members.get(id) >= Some(&region.generation) {
+            continue;
+        }
+        let is_close = links.get(id).is_some_and(|link| is_close(env, link, applied));
+        if region.state == RegionState::Online || (region.state == RegionState::Joining && is_close) {
+            members.insert(*id, region.generation);
+        } else {
+            // Its earlier generation went offline, although this node never saw that.
+            members.remove(id);
+        }
+    }
+    let terms = Some(&topology.terms).filter(|terms| terms.revision > present.terms.revision);
+    let container = env.catalog.schema().container(ledger.partition.container);
+    let container = container.filter(|container| container.version > present.container.version);
+    if members == present.members && terms.is_none() && container.is_none() {
+        return Ok(());
+    }
+    let mut control = present.clone();
+    control.members = members;
+    terms.into_iter().for_each(|terms| control.terms = terms.clone());
+    container.into_iter().for_each(|container| control.container = (**container).clone());
+    set_control(env, ledger, &control)
+}
+
+fn is_close(env: &Env, link: &Link, applied: &State) -> bool {
+    let in_epoch = link.matched().is_some_and(|lsn| lsn.epoch() == applied.progress.fence);
+    let has_drained = link.last_ack.as_ref().is_some_and(|ack| !ack.is_repairing && ack.backlog_age < JOINING_LAG_MAX);
+    let report = link.report(env, applied);
+    in_epoch && has_drained && report.answers && report.lag_age < JOINING_LAG_MAX
+}

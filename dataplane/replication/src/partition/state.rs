@@ -1,0 +1,232 @@
+//! The two rows that say where a partition stands: one that all regions share, and one that is this region's own.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use orrery_model::item::Drawn;
+use orrery_model::schema::Container;
+use orrery_model::{ConsistencyLevel, Lsn, RegionId, SessionToken, Timestamp};
+use orrery_store::derived::Derived;
+use orrery_store::{Result, Table, View, codec};
+use serde::{Deserialize, Serialize};
+
+use super::repair::Repair;
+use crate::catalog::Terms;
+
+/// Only entries of the confirmed log change it, so each change takes effect at one LSN everywhere.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Control {
+    pub hub: RegionId,
+    pub epochs: Epochs,
+    /// The last epoch whose hub may have lacked writes that were acknowledged under Strong.
+    pub forced_epoch: u32,
+    /// The regions that the hub waits for, itself included, each in one generation.
+    pub members: BTreeMap<RegionId, u32>,
+    pub terms: Terms,
+    pub container: Container,
+}
+
+/// The first LSN of each epoch in a log. One hub writes each epoch, so two logs that agree on the epoch of an index
+/// agree on everything up to it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Epochs(pub Vec<Lsn>);
+
+impl Epochs {
+    pub fn last(&self) -> u32 {
+        self.0.last().map_or(0, |first| first.epoch())
+    }
+
+    /// As if the last epoch went on for ever.
+    pub fn lsn_at(&self, index: u64) -> Lsn {
+        let started = self.0.partition_point(|first| first.index() <= index);
+        started.checked_sub(1).map_or(Lsn(0), |at| Lsn::new(self.0[at].epoch(), index))
+    }
+
+    /// The last index on which the two agree, unless they agree on all.
+    pub fn fork(&self, other: &Epochs) -> Option<u64> {
+        let shared = self.0.iter().zip(&other.0).take_while(|(own, theirs)| own == theirs).count();
+        let departures = [self, other].into_iter().filter_map(|epochs| epochs.0.get(shared));
+        departures.map(|first| first.index().saturating_sub(1)).min()
+    }
+}
+
+/// The control row, and what follows from it.
+#[derive(Debug)]
+pub struct Rules {
+    pub control: Control,
+    pub derived: Derived,
+}
+
+impl Rules {
+    pub fn decode(row: &[u8]) -> Result<Arc<Rules>> {
+        let control: Control = codec::decode_json(row)?;
+        Ok(Arc::new(Rules { derived: Derived::new(&control.container), control }))
+    }
+
+    pub fn level(&self) -> ConsistencyLevel {
+        self.control.terms.policy.level
+    }
+
+    pub fn spans_regions(&self) -> bool {
+        self.control.terms.origins.len() > 1
+    }
+}
+
+/// Stored with every proposal.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub lsn: Lsn,
+    /// For each origin, the sequence number of the last write that has its verdict.
+    pub judged: BTreeMap<RegionId, u64>,
+    /// Every member has the log up to here.
+    pub stable: Lsn,
+    /// Every region, member or not, has the log up to this index.
+    pub floor: u64,
+    /// The entries up to this index are no longer kept.
+    pub trimmed: u64,
+    pub log_bytes: u64,
+    /// No hub of an earlier epoch is heeded.
+    pub fence: u32,
+    /// Rises whenever confirmed entries are undone or replaced, which voids every wait for one of them.
+    pub rollbacks: u64,
+    pub repair: Option<Repair>,
+    pub has_seed_rows: bool,
+    pub sealed: bool,
+
+    /// The sequence number of this region's last write.
+    pub written: u64,
+    /// The outbox has rows only after the first of these sequence numbers, and up to the second.
+    pub outbox_after: u64,
+    pub outbox_last: u64,
+    /// The last write that was acknowledged under multi-region writes.
+    pub last_mergeable: u64,
+    /// Until this write has its verdict, some of the region's own writes may not be visible in it.
+    pub last_withdrawn: u64,
+
+    /// A hybrid logical clock: later than every write that the region has seen.
+    pub clock: Timestamp,
+    pub drawn: Drawn,
+    pub counts: Counts,
+}
+
+/// Rows by table. Besides feeding gauges, a zero spares a scan.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Counts {
+    pub items: u64,
+    pub item_bytes: u64,
+    pub conflicts: u64,
+    pub unresolved: u64,
+    pub tombstones: u64,
+    pub shadows: u64,
+    pub clashes: u64,
+    pub reissues: u64,
+}
+
+impl Counts {
+    pub fn of_table(&mut self, key: &[u8]) -> Option<&mut u64> {
+        let counted = [
+            (Table::Conflict, &mut self.conflicts),
+            (Table::Unresolved, &mut self.unresolved),
+            (Table::Tombstone, &mut self.tombstones),
+            (Table::Shadow, &mut self.shadows),
+            (Table::Clash, &mut self.clashes),
+            (Table::Reissue, &mut self.reissues),
+        ];
+        counted.into_iter().find(|(table, _)| table.holds(key)).map(|(_, count)| count)
+    }
+}
+
+impl Progress {
+    pub fn judged(&self, origin: RegionId) -> u64 {
+        self.judged.get(&origin).copied().unwrap_or_default()
+    }
+
+    /// The clients' writes in the confirmed log.
+    pub fn writes(&self) -> u64 {
+        self.judged.values().sum()
+    }
+
+    pub fn is_recovering(&self, own: RegionId) -> bool {
+        self.judged(own) < self.last_withdrawn
+    }
+}
+
+/// A partition as one replica has applied it, or as its leader has decided it.
+#[derive(Clone, Debug, Default)]
+pub struct State {
+    /// `None` until the first entry of the confirmed log.
+    pub rules: Option<Arc<Rules>>,
+    pub progress: Progress,
+}
+
+impl State {
+    pub fn load(view: &dyn View) -> Result<State> {
+        Ok(State {
+            rules: view.get(&Table::Control.key())?.map(|row| Rules::decode(&row)).transpose()?,
+            progress: view.get(&Table::Progress.key())?.map(|row| codec::decode(&row)).transpose()?.unwrap_or_default(),
+        })
+    }
+
+    pub fn control(&self) -> Option<&Control> {
+        self.rules.as_ref().map(|rules| &rules.control)
+    }
+
+    /// The rules, unless the rows are in no state to be read.
+    pub fn serving(&self) -> Option<&Arc<Rules>> {
+        self.rules.as_ref().filter(|_| self.progress.repair.is_none())
+    }
+
+    /// Whether the log has come to the given epoch and to that of the fence.
+    pub fn is_in_epoch(&self, epoch: u32) -> bool {
+        self.serving().is_some_and(|rules| rules.control.epochs.last() >= epoch.max(self.progress.fence))
+    }
+
+    pub fn is_hub(&self, own: RegionId, epoch: u32) -> bool {
+        self.is_in_epoch(epoch) && self.control().is_some_and(|control| control.hub == own)
+    }
+
+    /// Whether the position is one of this log's.
+    pub fn contains(&self, lsn: Lsn) -> bool {
+        lsn == Lsn(0)
+            || (lsn.index() <= self.progress.lsn.index()
+                && self.control().is_some_and(|control| control.epochs.lsn_at(lsn.index()) == lsn))
+    }
+
+    /// What a reader of this state has seen.
+    pub fn token(&self, own: RegionId) -> SessionToken {
+        let progress = &self.progress;
+        let terms = self.control().map(|control| &control.terms);
+        let origins = terms.filter(|terms| terms.merges).into_iter().flat_map(|terms| &terms.origins);
+        let seen = |origin: &RegionId| if *origin == own { progress.written } else { progress.judged(*origin) };
+        SessionToken {
+            version: terms.map_or(0, |terms| terms.revision),
+            lsn: progress.lsn,
+            origins: origins.map(|origin| (*origin, seen(origin))).collect(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn epochs(firsts: &[(u32, u64)]) -> Epochs {
+        Epochs(firsts.iter().map(|&(epoch, index)| Lsn::new(epoch, index)).collect())
+    }
+
+    #[test]
+    fn an_index_belongs_to_the_last_epoch_that_began_by_then() {
+        let log = epochs(&[(0, 1), (2, 5)]);
+        assert_eq!([0, 4, 5, 9].map(|index| log.lsn_at(index)), [Lsn(0), Lsn(4), Lsn::new(2, 5), Lsn::new(2, 9)]);
+    }
+
+    #[test]
+    fn logs_fork_before_the_first_epoch_that_only_one_has() {
+        let own = epochs(&[(0, 1), (1, 8)]);
+        assert_eq!(own.fork(&own), None);
+        assert_eq!(own.fork(&epochs(&[(0, 1), (1, 8), (2, 20)])), Some(19));
+        assert_eq!(own.fork(&epochs(&[(0, 1), (2, 5)])), Some(4));
+        assert_eq!(own.fork(&epochs(&[(0, 1), (2, 12)])), Some(7));
+        assert_eq!(own.fork(&epochs(&[(3, 1)])), Some(0));
+    }
+}
