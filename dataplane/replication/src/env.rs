@@ -12,7 +12,7 @@ use crate::api::{Clock, Event, Output};
 use crate::budget::Budgets;
 use crate::catalog::{Catalog, Lease};
 use crate::ids::NodeId;
-use crate::job::Job;
+use crate::job::{Job, JobId};
 use crate::message::{Answer, Caller};
 use crate::post::Post;
 use crate::registry::Registry;
@@ -50,6 +50,7 @@ pub struct Env {
     pub answers: Vec<(Caller, Answer)>,
     pub outputs: Vec<Output>,
     pub jobs_running: usize,
+    jobs_started: u64,
 }
 
 impl Env {
@@ -83,6 +84,7 @@ impl Env {
             answers: Vec::new(),
             outputs: Vec::new(),
             jobs_running: 0,
+            jobs_started: 0,
             name,
             rng,
         })
@@ -122,8 +124,10 @@ impl Env {
         self.jobs_running < JOBS_MAX
     }
 
-    pub fn start(&mut self, job: Job) {
-        self.jobs_running += 1;
+    pub fn start(&mut self, mut job: Job) -> JobId {
+        (self.jobs_running, self.jobs_started) = (self.jobs_running + 1, self.jobs_started + 1);
+        job.id = JobId(self.jobs_started);
         self.outputs.push(Output::Job(job));
+        JobId(self.jobs_started)
     }
 }

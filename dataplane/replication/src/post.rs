@@ -89,6 +89,10 @@ impl Post {
         self.queued.contains_key(&me)
     }
 
+    pub fn has_mail(&self) -> bool {
+        !self.queued.is_empty()
+    }
+
     pub fn flush(&mut self, me: Option<(CatalogId, NodeId)>, output: &mut dyn FnMut(Output)) {
         let from = me.map(|(_, node)| node);
         for (peer, catalog, message) in std::mem::take(&mut self.queued_by_name) {

@@ -82,6 +82,11 @@ impl Catalog {
         Some(&self.topology.regions.get(&self.topology.member_named(node)?.1.region?)?.name)
     }
 
+    /// Of every member, the witness too.
+    pub fn node_names(&self) -> impl Iterator<Item = &str> {
+        self.topology.nodes.values().filter(|member| !member.lost).map(|member| &*member.name)
+    }
+
     pub fn address_of(&self, node: &str) -> Option<&str> {
         let desired = topology::desired_nodes(&self.topology.desired).find(|(_, desired)| desired.name == node);
         let member = || self.topology.nodes.values().rfind(|member| *member.name == *node);
@@ -93,6 +98,10 @@ impl Catalog {
         let mut ranges: Vec<_> = self.placements_of(container).map(|placement| &placement.range).collect();
         ranges.sort_by_key(|range| &range.keys.min);
         ranges
+    }
+
+    pub fn range(&self, partition: PartitionId) -> Option<&Range> {
+        self.placements.get(&partition).filter(|placement| !placement.retired).map(|placement| &placement.range)
     }
 
     pub fn route(&self, container: ContainerId, key: &Epk) -> Option<PartitionId> {

@@ -7,10 +7,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use orrery_engine::Context;
 use orrery_model::item::Mint;
+use orrery_model::request::Scope;
 use orrery_model::{Epk, Etag, Item, Lsn, PartitionId, RegionId, Timestamp};
 use orrery_store::log::{self, Cause, Entry, Logged, Version};
 use orrery_store::{Result, Staged, StoreError, Table, View, changes, codec, items};
 
+use super::site::Site;
 use super::state::{Progress, Rules, State};
 use crate::api::Event;
 use crate::catalog::Catalog;
@@ -57,6 +59,16 @@ impl Ledger {
 
     pub fn state(&self) -> &State {
         &self.state
+    }
+
+    pub fn site(&self) -> Site<'_> {
+        Site { partition: self.partition, region: self.region, state: &self.state }
+    }
+
+    /// See [`Site::is_obscured`].
+    pub fn is_obscured(&mut self, scope: &Scope) -> Result<bool> {
+        let site = Site { partition: self.partition, region: self.region, state: &self.state };
+        site.is_obscured(&self.staging.rows(), scope, self.state.progress.lsn)
     }
 
     pub fn progress(&self) -> &Progress {

@@ -58,9 +58,8 @@ impl Resolver {
             && env.has_room_for_job()
         {
             let now = ledger.tick_clock(env.wall);
-            let setting = Setting::new(env, group, ledger.state(), &ledger.mint, now);
-            let job = setting.map(|setting| Job::resolve(env, ledger.partition, setting, run.cases.clone()));
-            run.started = job.map(|job| (env.start(job), now));
+            let setting = Setting::new(env, group, &ledger.rules()?, ledger.progress(), &ledger.mint, now);
+            run.started = Some((env.start(Job::resolve(ledger.partition, setting, run.cases.clone())), now));
         }
         Ok(())
     }

@@ -1,0 +1,63 @@
+//! Keeps the node's replicas to those that the catalog places on it.
+
+use orrery_store::Result;
+
+use super::Node;
+use crate::catalog::CatalogReplica;
+use crate::group::{Group, Membership};
+use crate::ids::GroupId;
+use crate::partition::PartitionReplica;
+
+impl Node {
+    pub(super) fn open_replicas(&mut self) -> Result<()> {
+        let env = &mut self.env;
+        let mut partitions = Vec::new();
+        for group in Group::open_all(env)? {
+            match group.group_id() {
+                // The node stopped while it was dropping what it had held under an earlier id.
+                _ if group.id().node() != env.me => group.destroy(env),
+                GroupId::Catalog => self.catalog = Some(CatalogReplica::new(env, group)),
+                GroupId::Partition(partition) => partitions.push((partition, group)),
+            }
+        }
+        self.catalog.iter_mut().try_for_each(|catalog| catalog.absorb(env).map(drop))?;
+        for (partition, group) in partitions {
+            match env.region() {
+                Some(region) if self.partitions.get(&partition).is_none_or(|other| other.group.id() < group.id()) => {
+                    let mut replica = PartitionReplica::new(group, partition, region);
+                    replica.absorb(env)?;
+                    self.partitions.insert(partition, replica).into_iter().for_each(|older| older.close(env));
+                }
+                _ => group.destroy(env),
+            }
+        }
+        self.follow_placements()
+    }
+
+    pub(super) fn follow_placements(&mut self) -> Result<()> {
+        let env = &mut self.env;
+        let (catalog, me, region) = (env.catalog.clone(), env.me, env.region());
+        let set_of = |partition| catalog.replica_set(partition, region?);
+        let is_dropped = |partition: &_, replica: &mut PartitionReplica| {
+            set_of(*partition).is_none_or(|set| set.replicas().all(|placed| placed != replica.group.id()))
+        };
+        self.partitions.extract_if(.., is_dropped).for_each(|(_, replica)| replica.close(env));
+
+        for &partition in catalog.placements.keys() {
+            let Some((set, region)) = set_of(partition).zip(region) else { continue };
+            let Some(id) = set.replicas().find(|replica| replica.node() == me) else { continue };
+            if self.partitions.contains_key(&partition) {
+                continue;
+            }
+            let founding = set.founders.contains(&id).then(|| (Membership::new(set.founders.clone(), Vec::new(), 0), Vec::new()));
+            let is_founder = founding.is_some();
+            let mut group = Group::create(env, GroupId::Partition(partition), id, founding)?;
+            if let Some(first) = set.founders.first().filter(|_| is_founder) {
+                group.elect_first_leader(env, *first);
+            }
+            self.partitions.insert(partition, PartitionReplica::new(group, partition, region));
+        }
+        self.touched.extend(self.partitions.keys());
+        Ok(())
+    }
+}

@@ -1,0 +1,240 @@
+//! One replica of one partition.
+//!
+//! Within a region, Raft makes the replicas equal. Between regions only the leaders talk: the hub orders the writes in
+//! a *confirmed log* and ships it, and satellites commit it through their own replica sets.
+//!
+//! ```text
+//!  satellite                                   hub
+//!  writes ─► tentative ─► outbox ── submit ──► hub ─► verdict ─┐   writes
+//!                ▲                                             ▼     │
+//!  reads ◄─── ledger ◄── intake ◄── append ─── link ◄───── ledger ◄──┘
+//!                ▲          │ ───── acknowledge ─►
+//!             repair ◄── undo, seed
+//! ```
+
+mod admission;
+mod freshness;
+mod held;
+mod hub;
+mod intake;
+mod leader;
+mod ledger;
+mod link;
+mod outbox;
+mod reads;
+mod repair;
+mod report;
+mod resolver;
+mod retention;
+mod seed;
+mod site;
+mod state;
+mod takeover;
+mod tentative;
+mod verdict;
+mod wire;
+mod writes;
+
+use std::sync::Arc;
+
+use freshness::Freshness;
+use held::{Holding, Unstable};
+use leader::{Leader, Place};
+use orrery_model::item::{Drawn, Mint};
+use orrery_model::{Error, PartitionId, RegionId, Request};
+use orrery_store::{Result, Table, codec};
+use reads::{Reader, Reads};
+pub use resolver::Case;
+use site::Site;
+pub use site::container_gone;
+use state::State;
+pub use state::{Progress, Rules};
+pub use wire::RegionMessage;
+
+use crate::api::ReplicaStatus;
+use crate::catalog::PartitionReport;
+use crate::env::Env;
+use crate::group::Group;
+use crate::ids::NodeId;
+use crate::job::{JobId, Product};
+use crate::message::{Answer, Caller};
+
+pub struct PartitionReplica {
+    pub group: Group,
+    partition: PartitionId,
+    region: RegionId,
+    applied: State,
+    leader: Option<Box<Leader>>,
+    has_known_leader: bool,
+    /// The engine's context has one. Reads draw nothing from it.
+    mint: Mint,
+    reads: Reads,
+    holding: Holding,
+    unstable: Unstable,
+    freshness: Freshness,
+}
+
+impl PartitionReplica {
+    pub fn new(group: Group, partition: PartitionId, region: RegionId) -> PartitionReplica {
+        PartitionReplica {
+            group,
+            partition,
+            region,
+            applied: State::default(),
+            leader: None,
+            has_known_leader: false,
+            mint: Mint::new(region, partition.range, Drawn::default()),
+            reads: Reads::default(),
+            holding: Holding::default(),
+            unstable: Unstable::default(),
+            freshness: Freshness::default(),
+        }
+    }
+
+    pub fn close(self, env: &mut Env) {
+        self.leader.into_iter().for_each(|leader| leader.resign(env));
+        self.reads.abandon(env);
+        self.holding.abandon(env);
+        self.group.destroy(env);
+    }
+
+    fn reader(&mut self) -> (&mut Reads, Reader<'_>) {
+        let site = Site { partition: self.partition, region: self.region, state: &self.applied };
+        let Self { group, freshness, unstable, holding, mint, reads, .. } = self;
+        (reads, Reader { site, group, freshness, unstable, holding, mint })
+    }
+
+    /// The leader, unless Raft has just deposed it or it is handing over.
+    fn acting_leader<'a>(leader: &'a mut Option<Box<Leader>>, group: &Group) -> Option<&'a mut Leader> {
+        leader.as_deref_mut().filter(|leader| group.leading() == Some(leader.term) && !group.is_handing_over())
+    }
+
+    pub fn call(&mut self, env: &mut Env, caller: Caller, term: u64, request: Arc<Request>) -> Result<()> {
+        let retry = |reason: &str| Answer::Retry { leader: self.group.leader(), error: Error::unavailable(reason) };
+        if self.applied.progress.sealed {
+            env.answer(caller, container_gone());
+        } else if request.operation.is_write() {
+            match Self::acting_leader(&mut self.leader, &self.group).filter(|leader| leader.term == term) {
+                Some(leader) => leader.writes.take(env, caller, request),
+                None => env.answer(caller, retry("The partition has no leader in this region.")),
+            }
+        } else if self.group.applied_index() == 0 {
+            env.answer(caller, retry("The replica is being filled."));
+        } else if let Err(error) = env.budgets.admit(&env.catalog, self.partition, env.now) {
+            env.answer(caller, error);
+        } else {
+            let (reads, mut reader) = self.reader();
+            reads.take(env, &mut reader, caller, request)?;
+        }
+        Ok(())
+    }
+
+    pub fn receive(&mut self, env: &mut Env, from: (RegionId, NodeId, u64), message: RegionMessage) -> Result<()> {
+        match message {
+            RegionMessage::AskPosition { probe } => self.freshness.hear_question(&mut self.group, from.1, probe),
+            RegionMessage::Position(position) => self.freshness.hear_answer(from.0, position),
+            message => {
+                if let Some(leader) = Self::acting_leader(&mut self.leader, &self.group) {
+                    leader.receive(env, Place { group: &self.group, applied: &self.applied }, from, message)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(&mut self, env: &mut Env, job: JobId, product: Product) -> Result<()> {
+        match (product, &mut self.leader) {
+            (Product::Outcome(outcome), _) if self.reads.awaits(job) => {
+                let (reads, mut reader) = self.reader();
+                reads.finish(env, &mut reader, job, outcome.reply);
+                Ok(())
+            }
+            (Product::Outcome(outcome), Some(leader)) => leader.writes.finish(env, &mut leader.ledger, job, *outcome),
+            (Product::Resolutions(resolutions), Some(leader)) => leader.finish_resolving(env, job, resolutions),
+            (_, None) => Ok(()),
+        }
+    }
+
+    pub fn tick(&mut self, env: &mut Env) -> Result<()> {
+        self.group.tick(env);
+        match self.leader.as_mut().filter(|leader| self.group.leading() == Some(leader.term)) {
+            Some(leader) => leader.tick(env, &mut self.group, &self.applied),
+            None => Ok(()),
+        }
+    }
+
+    /// Call once the applied rows are on the disk, and before anything else looks at the replica.
+    pub fn step(&mut self, env: &mut Env) -> Result<()> {
+        self.absorb(env)?;
+        let site = Site { partition: self.partition, region: self.region, state: &self.applied };
+        let term = self.group.leading();
+        if let Some(leader) = self.leader.take_if(|leader| Some(leader.term) != term) {
+            leader.resign(env);
+        }
+        if let (Some(term), None) = (term, &self.leader) {
+            self.leader = Some(Box::new(Leader::new(env, &self.group, site, term)));
+            env.report_soon = true;
+        }
+        self.has_known_leader |= self.group.leader().is_some() && self.group.applied_index() > 0;
+        self.group.step(env)?;
+        if let Some(leader) = &mut self.leader {
+            leader.step(env, &mut self.group, &self.applied, &mut self.holding)?;
+        }
+        // The leader hears what is stable one commit before its rows say so.
+        self.holding.release(env, self.leader.as_ref().map_or(site, |leader| leader.ledger.site()));
+        self.freshness.step(env, site, &self.group);
+        if self.reads.is_waiting() {
+            let (reads, mut reader) = self.reader();
+            reads.step(env, &mut reader)?;
+        }
+        Ok(())
+    }
+
+    pub fn absorb(&mut self, env: &mut Env) -> Result<()> {
+        let news = self.group.take_news();
+        if !news.replaced && news.rows.is_empty() {
+            return Ok(());
+        }
+        let Progress { rollbacks, sealed, .. } = self.applied.progress;
+        let newest = |table: Table| news.rows.iter().rfind(|(key, _)| table.holds(key)).map(|(_, value)| value);
+        if news.replaced || newest(Table::Control).is_some() {
+            self.applied = State::load(&**self.group.view())?;
+            env.report_soon |= self.leader.is_some();
+        } else if let Some(Some(progress)) = newest(Table::Progress) {
+            self.applied.progress = codec::decode(progress)?;
+            env.report_soon |= self.leader.is_some() && self.applied.progress.sealed != sealed;
+        }
+        self.unstable.follow(&self.applied, &news, self.applied.progress.rollbacks != rollbacks)
+    }
+
+    /// Whether something here depends on time passing, more finely than ticks measure it.
+    pub fn is_waiting(&self) -> bool {
+        self.reads.is_waiting() || self.leader.as_ref().is_some_and(|leader| leader.writes.is_waiting())
+    }
+
+    /// Whether stopping the node now would fail a request or cause an election that could be avoided.
+    pub fn holds_node_back(&self, env: &Env) -> bool {
+        let could_hand_over = || self.group.membership().all().any(|replica| self.group.could_succeed(env, replica));
+        self.reads.is_waiting()
+            || self.reads.is_running()
+            || self.holding.len() > 0
+            || self.leader.as_ref().is_some_and(|leader| !leader.writes.is_idle() || could_hand_over())
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.has_known_leader
+    }
+
+    fn place(&self) -> Place<'_> {
+        Place { group: &self.group, applied: &self.applied }
+    }
+
+    pub fn report(&self, env: &Env) -> Option<PartitionReport> {
+        Some(self.leader.as_ref()?.catalog_report(env, self.place()))
+    }
+
+    pub fn status(&self, env: &Env) -> Result<ReplicaStatus> {
+        let leading = self.leader.as_ref().map(|leader| leader.status(env, self.place())).transpose()?;
+        Ok(ReplicaStatus { partition: self.partition, has_leader: self.group.leader().is_some(), leading })
+    }
+}
