@@ -44,7 +44,14 @@ pub(crate) struct Setting {
 }
 
 impl Setting {
-    pub fn new(env: &Env, group: &Group, rules: &Arc<Rules>, progress: &Progress, mint: &Mint, now: Timestamp) -> Setting {
+    pub fn new(
+        env: &Env,
+        group: &Group,
+        rules: &Arc<Rules>,
+        progress: &Progress,
+        mint: &Mint,
+        now: Timestamp,
+    ) -> Setting {
         Setting {
             view: group.snapshot(env),
             rules: rules.clone(),

@@ -42,20 +42,50 @@ impl Envelope {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Message {
-    Group { group: GroupId, from: ReplicaId, to: ReplicaId, body: GroupMessage },
+    Group {
+        group: GroupId,
+        from: ReplicaId,
+        to: ReplicaId,
+        body: GroupMessage,
+    },
     /// `term` is the sender's, in its own region's replica set.
-    Region { partition: PartitionId, from: RegionId, term: u64, body: RegionMessage },
+    Region {
+        partition: PartitionId,
+        from: RegionId,
+        term: u64,
+        body: RegionMessage,
+    },
     /// A write runs only on the leader of exactly `term`, so a copy that outlives a restart does nothing.
-    Forward { attempt: u64, term: u64, ask: Ask },
-    Answer { attempt: u64, answer: Box<Answer> },
+    Forward {
+        attempt: u64,
+        term: u64,
+        ask: Ask,
+    },
+    Answer {
+        attempt: u64,
+        answer: Box<Answer>,
+    },
     Report(Box<Report>),
     Grant(Grant),
     /// The catalog's leader asks who answers to a name.
-    Hello { round: u64 },
-    Identity { round: u64, disk: DiskId, node: Option<NodeId> },
-    Welcome { disk: DiskId, node: NodeId },
-    Ping { sent: Duration },
-    Pong { sent: Duration },
+    Hello {
+        round: u64,
+    },
+    Identity {
+        round: u64,
+        disk: DiskId,
+        node: Option<NodeId>,
+    },
+    Welcome {
+        disk: DiskId,
+        node: NodeId,
+    },
+    Ping {
+        sent: Duration,
+    },
+    Pong {
+        sent: Duration,
+    },
     Spent(Vec<Spending>),
     /// The sender is about to stop: give it no requests and no leadership.
     Retiring,
@@ -96,9 +126,16 @@ pub(crate) struct Caller {
 pub(crate) enum Answer {
     Done(Reply),
     /// Ask again, or ask another replica.
-    Retry { leader: Option<LeaderHint>, error: Error },
+    Retry {
+        leader: Option<LeaderHint>,
+        error: Error,
+    },
     /// This region lacks something that the named one has. With `at_least`, the other must have come that far.
-    Elsewhere { region: RegionId, at_least: Option<SessionToken>, error: Error },
+    Elsewhere {
+        region: RegionId,
+        at_least: Option<SessionToken>,
+        error: Error,
+    },
 }
 
 impl Answer {

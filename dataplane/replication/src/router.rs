@@ -259,9 +259,12 @@ impl Router {
                 && flight.term != 0
                 && self.leader(env, local, route).is_some_and(|leader| leader.term > flight.term)
         };
-        let deposed: Vec<u64> = self.flying.iter().filter(|(_, flying)| is_deposed(flying)).map(|(id, _)| *id).collect();
+        let deposed: Vec<u64> =
+            self.flying.iter().filter(|(_, flying)| is_deposed(flying)).map(|(id, _)| *id).collect();
         for attempt in deposed {
-            self.flying.entry(attempt).and_modify(|(_, flight)| flight.ends_at = flight.ends_at.min(now + DEPOSED_ATTEMPT));
+            self.flying
+                .entry(attempt)
+                .and_modify(|(_, flight)| flight.ends_at = flight.ends_at.min(now + DEPOSED_ATTEMPT));
         }
         self.end_flights(env, |flight| flight.ends_at <= now);
         self.hints.retain(|_, (_, at)| env.since(*at) < HINT_FRESH);

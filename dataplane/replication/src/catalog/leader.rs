@@ -120,7 +120,8 @@ impl Leader {
             CatalogCall::Desire(json) => self.desire(env, json),
         };
         let topology_changed = self.draft.catalog.topology != env.catalog.topology;
-        let executed = executed.unwrap_or_else(|error| Executed { edits: Vec::new(), reply: error.into(), container: None });
+        let executed =
+            executed.unwrap_or_else(|error| Executed { edits: Vec::new(), reply: error.into(), container: None });
         let changes = !executed.edits.is_empty() || (topology_changed && matches!(call, CatalogCall::Desire(_)));
         let before = self.draft.catalog.schema().clone();
         self.draft.edit_schema(executed.edits)?;
@@ -198,7 +199,8 @@ impl Leader {
     pub fn step(&mut self, env: &mut Env, group: &mut Group) {
         self.draft.staging.settle(group);
         self.seen.set_time(env.now);
-        while let Some((_, _, node, serial)) = self.applicants.pop_front_if(|(barrier, ..)| group.has_passed(*barrier)) {
+        while let Some((_, _, node, serial)) = self.applicants.pop_front_if(|(barrier, ..)| group.has_passed(*barrier))
+        {
             let topology = &self.draft.catalog.topology;
             let region = topology.nodes.get(&node).and_then(|member| member.region);
             // Under both, so that no lease is given for a generation that another leader might never make.
@@ -273,7 +275,10 @@ impl Leader {
             if waiting.applied.is_some() && (overdue || self.has_taken_effect(env, &waiting)) {
                 env.answer(waiting.caller, Answer::Done(waiting.reply));
             } else if overdue {
-                env.answer(waiting.caller, Error::unknown_outcome("The catalog has no quorum; the change may yet be made."));
+                env.answer(
+                    waiting.caller,
+                    Error::unknown_outcome("The catalog has no quorum; the change may yet be made."),
+                );
             } else {
                 self.waiting.push(waiting);
             }

@@ -20,6 +20,7 @@ use bytes::Bytes;
 pub(crate) use leader::CatalogCall;
 use orrery_model::account::Policy;
 use orrery_model::schema::{Edit, Schema};
+use orrery_model::status::RegionState;
 use orrery_model::{ContainerId, Epk, PartitionId, RangeId, RegionId};
 use orrery_store::{Direction, KeyRange, KeyReader, Result, RowKey, StoreError, Table, View, codec};
 pub(crate) use replica::CatalogReplica;
@@ -36,6 +37,7 @@ pub struct Catalog {
     pub(crate) topology: Arc<Topology>,
     pub(crate) placements: BTreeMap<PartitionId, Arc<Placement>>,
     schema: Schema,
+    version: u64,
 }
 
 impl Catalog {
@@ -54,6 +56,15 @@ impl Catalog {
 
     pub fn hub_name(&self) -> &str {
         self.topology.regions.get(&self.topology.hub).map_or("", |hub| &hub.name)
+    }
+
+    /// Rises with every change, so it tells which of two copies is the newer.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn region_state(&self, name: &str) -> Option<RegionState> {
+        Some(self.topology.regions.get(&self.topology.region_named(name)?)?.state)
     }
 
     pub fn epoch(&self) -> u32 {

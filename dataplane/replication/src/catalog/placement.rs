@@ -140,8 +140,8 @@ impl<'a> Staff<'a> {
 
     /// The next step for a set that has a leader, if it needs one.
     fn improve(&mut self, set: &ReplicaSet, voters: Option<&[ReplicaId]>) -> Option<ReplicaSet> {
-        let settled =
-            voters.is_some_and(|voters| voters.len() == set.wanted.len() && voters.iter().all(|v| set.wanted.contains(v)));
+        let settled = voters
+            .is_some_and(|voters| voters.len() == set.wanted.len() && voters.iter().all(|v| set.wanted.contains(v)));
         if settled && !set.leaving.is_empty() {
             return Some(ReplicaSet { leaving: Vec::new(), ..set.clone() });
         }
@@ -156,7 +156,9 @@ impl<'a> Staff<'a> {
             if set.wanted.len() > self.set_size && (settled || lost.is_some()) {
                 return Some(self.swap(set, Some(replica), None));
             }
-            return lightest.filter(|_| may_move || lost.is_some()).map(|node| self.swap(set, Some(replica), Some(node)));
+            return lightest
+                .filter(|_| may_move || lost.is_some())
+                .map(|node| self.swap(set, Some(replica), Some(node)));
         }
         if !settled {
             return None;
@@ -181,7 +183,8 @@ impl<'a> Staff<'a> {
 
     fn balance_leader(&self, set: &ReplicaSet) -> Option<ReplicaSet> {
         let leaders = |place: usize| self.load(set.wanted[place]).leaders;
-        let lightest = (0..set.wanted.len()).filter(|place| self.is_up(set.wanted[*place].node())).min_by_key(|p| leaders(*p))?;
+        let lightest =
+            (0..set.wanted.len()).filter(|place| self.is_up(set.wanted[*place].node())).min_by_key(|p| leaders(*p))?;
         (leaders(0) > leaders(lightest) + 1).then(|| {
             let mut set = set.clone();
             set.wanted.swap(0, lightest);

@@ -114,7 +114,8 @@ impl Round<'_> {
         let forced = self.forced_to().filter(|id| {
             !topology.force_spent && (self.state(*id) == Online || (accepts_loss && topology.regions[id].caught_up))
         });
-        let automatic = topology.by_priority().filter(|id| topology.fails_over_by_itself() && self.state(*id) == Online);
+        let automatic =
+            topology.by_priority().filter(|id| topology.fails_over_by_itself() && self.state(*id) == Online);
         forced.into_iter().chain(automatic).find(|id| is_fit(*id))
     }
 
@@ -127,7 +128,8 @@ impl Round<'_> {
         }
         if self.is_serving(hub) {
             self.set_state(hub, Online);
-            if let Some(preferred) = self.next.preferred_hub().filter(|id| has_taken_over && self.may_hand_over_to(*id)) {
+            if let Some(preferred) = self.next.preferred_hub().filter(|id| has_taken_over && self.may_hand_over_to(*id))
+            {
                 self.next.handover_from = Some(hub);
                 self.move_hub(preferred, true);
             }
@@ -177,7 +179,8 @@ impl Round<'_> {
         let terms = &catalog.topology.terms;
         let stalled = seen.seen_from_hub(catalog, id).flatten().any(|peer| peer.stalled);
         let failing = stalled || seen.is_down(catalog, id);
-        let drained = || seen.all_sets(catalog, id, |set| set.drained && set.follows.is_some_and(|f| f.0 == terms.revision));
+        let drained =
+            || seen.all_sets(catalog, id, |set| set.drained && set.follows.is_some_and(|f| f.0 == terms.revision));
         let done = terms.retiring.contains(&id) && self.next.handover_from != Some(id) && drained();
         // Dropping a region helps only a hub that lives, and would leave one successor fewer for a hub that does not.
         // The hub before a planned failover may have writes that no other has: giving those up is a failover too.
@@ -216,7 +219,8 @@ impl Round<'_> {
     /// Then there is nothing to keep, and no quorum to admit new replicas.
     fn has_lost_every_disk(&self, id: RegionId) -> bool {
         let sets = || self.catalog.placements.values().filter_map(|placement| placement.sets.get(&id));
-        let is_lost = |replica: crate::ids::ReplicaId| self.next.nodes.get(&replica.node()).is_none_or(|node| node.lost);
+        let is_lost =
+            |replica: crate::ids::ReplicaId| self.next.nodes.get(&replica.node()).is_none_or(|node| node.lost);
         sets().next().is_some() && sets().all(|set| set.replicas().all(is_lost))
     }
 

@@ -96,6 +96,7 @@ impl CatalogReplica {
             return Ok(false);
         }
         catalog.topology.nodes.iter().for_each(|(id, member)| env.post.learn(*id, &member.name));
+        catalog.version = self.group.applied_index();
         env.catalog = Arc::new(catalog);
         env.outputs.push(Output::Catalog(env.catalog.clone()));
         env.report_soon = true;

@@ -105,7 +105,13 @@ fn describe(catalog: &Catalog, seen: &Observations, follows_catalog: &dyn Fn(Nod
     }
 }
 
-fn node_state(catalog: &Catalog, seen: &Observations, id: NodeId, region: Option<RegionId>, follows: bool) -> NodeState {
+fn node_state(
+    catalog: &Catalog,
+    seen: &Observations,
+    id: NodeId,
+    region: Option<RegionId>,
+    follows: bool,
+) -> NodeState {
     let up = seen.node(id).is_some();
     let mut state = NodeState { up, in_sync: up && follows, ..NodeState::default() };
     for placement in catalog.live_placements() {

@@ -269,7 +269,8 @@ impl Topology {
 
 /// Each node with the name of its region.
 pub fn desired_nodes(account: &DesiredAccount) -> impl Iterator<Item = (Option<&str>, &DesiredNode)> {
-    let regional = account.regions.iter().flat_map(|region| region.nodes.iter().map(|node| (Some(&*region.name), node)));
+    let regional =
+        account.regions.iter().flat_map(|region| region.nodes.iter().map(|node| (Some(&*region.name), node)));
     regional.chain(account.witness.iter().map(|node| (None, node)))
 }
 

@@ -122,7 +122,8 @@ impl Group {
             }
             self.outgoing.insert(to, outgoing);
         }
-        let abandoned = |incoming: &Incoming| incoming.accepted.is_none() && env.since(incoming.last_heard) > GIVE_UP_AFTER;
+        let abandoned =
+            |incoming: &Incoming| incoming.accepted.is_none() && env.since(incoming.last_heard) > GIVE_UP_AFTER;
         if self.incoming.as_ref().is_some_and(abandoned) {
             self.discard_incoming(env);
         }

@@ -15,10 +15,18 @@ pub enum GroupMessage {
     Raft(RaftMessage),
     /// The sender has just created its replica of a new group, so an election can now succeed.
     Founded,
-    AskExtent { round: u64 },
-    Extent { round: u64, extent: Extent },
+    AskExtent {
+        round: u64,
+    },
+    Extent {
+        round: u64,
+        extent: Extent,
+    },
     Piece(Box<Piece>),
-    PieceStored { transfer: u64, number: u64 },
+    PieceStored {
+        transfer: u64,
+        number: u64,
+    },
 }
 
 impl GroupMessage {

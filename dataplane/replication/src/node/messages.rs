@@ -40,7 +40,9 @@ impl Node {
             Message::Group { group, from: sender, to, body } => {
                 let replica = match group {
                     GroupId::Catalog => Some(&mut catalog.group),
-                    GroupId::Partition(partition) => self.partitions.get_mut(&partition).map(|replica| &mut replica.group),
+                    GroupId::Partition(partition) => {
+                        self.partitions.get_mut(&partition).map(|replica| &mut replica.group)
+                    }
                 };
                 if let Some(replica) = replica.filter(|replica| replica.id() == to && sender.node() == from) {
                     self.touched.extend(group.partition());

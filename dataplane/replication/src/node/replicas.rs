@@ -49,7 +49,8 @@ impl Node {
             if self.partitions.contains_key(&partition) {
                 continue;
             }
-            let founding = set.founders.contains(&id).then(|| (Membership::new(set.founders.clone(), Vec::new(), 0), Vec::new()));
+            let founding =
+                set.founders.contains(&id).then(|| (Membership::new(set.founders.clone(), Vec::new(), 0), Vec::new()));
             let is_founder = founding.is_some();
             let mut group = Group::create(env, GroupId::Partition(partition), id, founding)?;
             if let Some(first) = set.founders.first().filter(|_| is_founder) {

@@ -47,7 +47,8 @@ pub fn admit(env: &mut Env, ledger: &Ledger, request: &Request) -> Admission {
     let Some(token) = &request.session else { return Admission::Run(mode) };
     if !merges {
         // The session has seen a later hub.
-        let is_deposed = token.lsn.epoch() > ledger.progress().fence && ledger.rules().is_ok_and(|rules| rules.spans_regions());
+        let is_deposed =
+            token.lsn.epoch() > ledger.progress().fence && ledger.rules().is_ok_and(|rules| rules.spans_regions());
         return if is_deposed { forbidden(env) } else { Admission::Run(mode) };
     }
     match ledger.site().reach(env, token) {
@@ -75,7 +76,9 @@ fn mode(env: &Env, ledger: &Ledger, request: &Request) -> Admission {
     }
     let may_be_tentative = request.allow_tentative && !request.operation.needs_hub();
     let takes_writes = site.state.serving().map(|rules| &rules.control.terms).is_some_and(|terms| {
-        terms.policy.multi_region_writes && terms.origins.contains(&site.region) && !terms.retiring.contains(&site.region)
+        terms.policy.multi_region_writes
+            && terms.origins.contains(&site.region)
+            && !terms.retiring.contains(&site.region)
     });
     if may_be_tentative && takes_writes {
         Admission::Run(Mode::Tentative)
@@ -84,7 +87,10 @@ fn mode(env: &Env, ledger: &Ledger, request: &Request) -> Admission {
     } else if request.operation.needs_hub() {
         let error = Error::unavailable("Only the hub changes the conflicts feed, and it cannot be reached.");
         Admission::Answer(Answer::Elsewhere { region: topology.hub, at_least: None, error })
-    } else if may_be_tentative && topology.in_force.multi_region_writes && !topology.terms.retiring.contains(&site.region) {
+    } else if may_be_tentative
+        && topology.in_force.multi_region_writes
+        && !topology.terms.retiring.contains(&site.region)
+    {
         Admission::Wait("This region's copy of the partition is catching up.")
     } else {
         forbidden(env)

@@ -64,7 +64,8 @@ impl Source {
 
 fn bound(site: Site<'_>) -> Option<Duration> {
     let policy = site.state.control()?.terms.policy;
-    (policy.level == ConsistencyLevel::BoundedStaleness).then(|| Duration::from_secs(policy.staleness_seconds_max.into()))
+    (policy.level == ConsistencyLevel::BoundedStaleness)
+        .then(|| Duration::from_secs(policy.staleness_seconds_max.into()))
 }
 
 impl Freshness {
@@ -135,7 +136,9 @@ fn catch_up(site: Site<'_>, region: RegionId, source: &mut Source) {
         }
     };
     let mut probes = source.probes.iter().enumerate().rev();
-    if let Some((at, fresh)) = probes.find_map(|(at, probe)| Some((at, (probe.sent_at, age_once_reached(probe.answer?)?)))) {
+    if let Some((at, fresh)) =
+        probes.find_map(|(at, probe)| Some((at, (probe.sent_at, age_once_reached(probe.answer?)?))))
+    {
         source.fresh = Some(fresh);
         source.probes.drain(..=at);
     }

@@ -116,8 +116,8 @@ impl Hub {
 fn judge(env: &mut Env, ledger: &mut Ledger, origin: RegionId, write: &Write) -> Result<()> {
     ledger.witness(write.written);
     let (now, lsn, merges) = (ledger.tick_clock(env.wall), ledger.next_lsn(), ledger.rules()?.control.terms.merges);
-    let verdict =
-        ledger.with_engine(&env.catalog, now, |context, view| Court { context, view, lsn, origin, write }.judge(merges))?;
+    let verdict = ledger
+        .with_engine(&env.catalog, now, |context, view| Court { context, view, lsn, origin, write }.judge(merges))?;
     let partition = ledger.partition;
     // A conflict that waits for the procedure is counted when that has run.
     for (kind, outcome) in verdict.conflicts.into_iter().filter(|(_, outcome)| *outcome != ConflictOutcome::Resolved) {
@@ -128,7 +128,8 @@ fn judge(env: &mut Env, ledger: &mut Ledger, origin: RegionId, write: &Write) ->
     }
     let charge = replicated_charge(write.changes.iter().map(|change| change.after.as_ref()));
     account_for_write(env, ledger, (origin, write.written), charge);
-    let cause = Cause::Write { id: WriteId { origin, sequence: write.sequence }, written: write.written, strong: false };
+    let cause =
+        Cause::Write { id: WriteId { origin, sequence: write.sequence }, written: write.written, strong: false };
     ledger.decree(env.wall, cause, write.key.clone(), verdict.effects)
 }
 
@@ -140,7 +141,8 @@ pub fn effects_of(env: &Env, ledger: &Ledger, written: Timestamp, changes: Vec<I
     let bury = |change| tombstone(&context, ledger.next_lsn(), (ledger.region, written), change);
     let rows = changes.iter().filter(|_| merges).filter_map(bury).collect();
     // The paths are needed only if a failover makes this region send the write again.
-    let version = |change: ItemChange| Version { id: change.id, item: change.after, patched: change.patched.filter(|_| merges) };
+    let version =
+        |change: ItemChange| Version { id: change.id, item: change.after, patched: change.patched.filter(|_| merges) };
     Ok(Effects { items: changes.into_iter().map(version).collect(), rows })
 }
 

@@ -48,7 +48,9 @@ pub struct Leader {
 
 pub enum Role {
     /// `pulled_at` is when a hub that is taking over last asked for this region's log.
-    Satellite { pulled_at: Duration },
+    Satellite {
+        pulled_at: Duration,
+    },
     TakingOver(Takeover),
     Hub(Hub, Box<Resolver>),
 }
@@ -108,7 +110,13 @@ impl Leader {
         }
     }
 
-    pub fn receive(&mut self, env: &mut Env, at: Place<'_>, from: (RegionId, NodeId, u64), message: RegionMessage) -> Result<()> {
+    pub fn receive(
+        &mut self,
+        env: &mut Env,
+        at: Place<'_>,
+        from: (RegionId, NodeId, u64),
+        message: RegionMessage,
+    ) -> Result<()> {
         let (region, node, term) = from;
         match self.contacts.hear(env, region, node, term) {
             Sender::Deposed => return Ok(()),
@@ -299,7 +307,8 @@ impl Leader {
     /// No write that is yet to be judged was made in ignorance of a delete up to here.
     fn horizon(&self) -> Lsn {
         let stable = self.ledger.progress().stable;
-        let Some(terms) = self.ledger.state().control().map(|control| &control.terms).filter(|terms| terms.merges) else {
+        let Some(terms) = self.ledger.state().control().map(|control| &control.terms).filter(|terms| terms.merges)
+        else {
             return stable;
         };
         let of_region = |region: &RegionId| {

@@ -157,7 +157,8 @@ impl Link {
     pub fn follow(&mut self, env: &mut Env, source: Source<'_>) -> Result<()> {
         let Some(ack) = &self.last_ack else { return Ok(()) };
         let Ack { position, writes, gap, piece_stored, is_repairing, wants_seed, .. } = **ack;
-        if let Some(seeding) = self.seeding.as_mut().filter(|seeding| piece_stored.is_some_and(|id| seeding.awaits(id))) {
+        if let Some(seeding) = self.seeding.as_mut().filter(|seeding| piece_stored.is_some_and(|id| seeding.awaits(id)))
+        {
             self.advanced_at = env.now;
             if !seeding.read_next(env)? {
                 self.seeding = None;
@@ -221,7 +222,8 @@ impl Link {
             while let Some(after) = self.sent.filter(|sent| *sent < progress.lsn)
                 && self.window_bytes < WINDOW_CHUNKS * env.tuning.chunk_bytes
             {
-                let (entries, bytes) = read_entries(&**source.group.view(), after, progress.lsn, env.tuning.chunk_bytes)?;
+                let (entries, bytes) =
+                    read_entries(&**source.group.view(), after, progress.lsn, env.tuning.chunk_bytes)?;
                 let last = entries.last().map_or(after, |entry| entry.lsn);
                 self.append(env, source, after, entries);
                 self.window.push_back((last, bytes));
@@ -242,7 +244,11 @@ impl Link {
         let Source { stable, floor, .. } = source;
         self.told_stable = stable.min(entries.last().map_or(after, |entry| entry.lsn));
         let judged = source.applied.progress.judged(self.region);
-        self.order(env, source.contacts, Order::Append(Append { round: self.round, after, entries, stable, floor, judged }));
+        self.order(
+            env,
+            source.contacts,
+            Order::Append(Append { round: self.round, after, entries, stable, floor, judged }),
+        );
     }
 
     /// Finds out how old the lag is. It reads the log, so it is done once a tick.

@@ -77,7 +77,13 @@ impl Reads {
         !self.running.is_empty()
     }
 
-    pub fn take(&mut self, env: &mut Env, reader: &mut Reader<'_>, caller: Caller, request: Arc<Request>) -> Result<()> {
+    pub fn take(
+        &mut self,
+        env: &mut Env,
+        reader: &mut Reader<'_>,
+        caller: Caller,
+        request: Arc<Request>,
+    ) -> Result<()> {
         if self.waiting.len() + reader.holding.len() >= WAITING_MAX {
             env.answer(caller, overloaded());
             return Ok(());
@@ -162,7 +168,7 @@ fn conclude(env: &mut Env, reader: &mut Reader<'_>, (mut held, is_doubled): (Hel
 }
 
 fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Option<Obstacle>> {
-    let (site, hub) = (reader.site, env.catalog.topology.hub);
+    let (site, hub) = (reader.site, reader.site.hub(env));
     let Request { level, scope, operation, .. } = &*read.request;
     if *level >= BoundedStaleness && !read.barrier.is_some_and(|barrier| reader.group.has_passed(barrier)) {
         return Ok(Some(Obstacle::Local("The partition has no quorum in this region.")));
@@ -176,7 +182,9 @@ fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Op
     if let Some(token) = read.request.session.as_ref().filter(|_| *level >= Session) {
         let obstacle = match site.reach(env, token) {
             Reach::Reached => None,
-            Reach::Behind(region) => Some(Obstacle::Regional(region, "No region that has the session's writes can be reached.")),
+            Reach::Behind(region) => {
+                Some(Obstacle::Regional(region, "No region that has the session's writes can be reached."))
+            }
             Reach::Beyond => Some(Obstacle::Refusal(foreign_token())),
         };
         if obstacle.is_some() {
@@ -184,22 +192,29 @@ fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Op
                 read.barrier = Some(reader.group.request_barrier());
             }
             let is_newest = read.barrier.is_some_and(|barrier| reader.group.has_passed(barrier));
-            return Ok(if is_newest { obstacle } else { Some(Obstacle::Local("The replica has not reached the session token.")) });
+            return Ok(if is_newest {
+                obstacle
+            } else {
+                Some(Obstacle::Local("The replica has not reached the session token."))
+            });
         }
     }
-    let shows_items =
-        matches!(operation, Operation::Item { .. } | Operation::ItemByRid { .. } | Operation::List(_) | Operation::Query { .. });
+    let shows_items = matches!(
+        operation,
+        Operation::Item { .. } | Operation::ItemByRid { .. } | Operation::List(_) | Operation::Query { .. }
+    );
     let since = *read.fresh_at.get_or_insert(site.state.progress.lsn);
     if shows_items && *level >= ConsistentPrefix && site.is_obscured(&**reader.group.view(), scope, since)? {
         let reason = "A write of this region clashes with another's, and the hub's verdict has not arrived.";
         return Ok(Some(Obstacle::Regional(hub, reason)));
     }
-    Ok((is_slow(operation) && !env.has_room_for_job()).then_some(Obstacle::Local("The node is busy with other queries.")))
+    Ok((is_slow(operation) && !env.has_room_for_job())
+        .then_some(Obstacle::Local("The node is busy with other queries.")))
 }
 
 /// For the two levels that make promises about other regions.
 fn check_bounds(env: &Env, reader: &Reader<'_>, request: &Request) -> Option<Obstacle> {
-    let (site, hub) = (reader.site, env.catalog.topology.hub);
+    let (site, hub) = (reader.site, reader.site.hub(env));
     let rules = site.state.serving().filter(|rules| rules.spans_regions())?;
     let reason = if rules.level() < request.level {
         "The account is changing its consistency level."

@@ -29,7 +29,10 @@ pub enum Goal {
     /// Nothing more: a hub has no tentative writes.
     Withdraw,
     /// Takes back the entries after an index, as far as the log reaches.
-    Undo { keep: u64, forced_epoch: u32 },
+    Undo {
+        keep: u64,
+        forced_epoch: u32,
+    },
     /// Deletes what the seed does not have, and then loads it.
     Prune(SeedEnd),
     Load(SeedEnd),
@@ -65,7 +68,9 @@ impl Ledger {
         } else {
             match &goal {
                 Goal::Withdraw => None,
-                Goal::Undo { keep, forced_epoch } => self.undo(*keep, *forced_epoch)?.then_some(Repair { goal, cursor }),
+                Goal::Undo { keep, forced_epoch } => {
+                    self.undo(*keep, *forced_epoch)?.then_some(Repair { goal, cursor })
+                }
                 Goal::Prune(_) if self.drop_log()? => at(goal, cursor),
                 Goal::Prune(end) => match self.prune(&cursor)? {
                     Some(cursor) => at(goal, cursor),

@@ -116,7 +116,14 @@ fn after(key: &Epk) -> Bytes {
     Table::Unresolved.key().epk(key).range().end
 }
 
-fn log(env: &Env, ledger: &mut Ledger, key: Epk, tried: &[Conflict], resolution: Resolution, now: Timestamp) -> Result<()> {
+fn log(
+    env: &Env,
+    ledger: &mut Ledger,
+    key: Epk,
+    tried: &[Conflict],
+    resolution: Resolution,
+    now: Timestamp,
+) -> Result<()> {
     let partition = ledger.partition;
     let mut effects = effects_of(env, ledger, now, resolution.changes)?;
     for (conflict, failure) in tried.iter().zip(resolution.failures) {

@@ -38,6 +38,16 @@ impl Site<'_> {
         self.state.is_hub(self.region, env.catalog.epoch())
     }
 
+    /// By the log or the catalog, whichever is newer. This region itself if both are known to be out of date.
+    pub fn hub(&self, env: &Env) -> RegionId {
+        let topology = &env.catalog.topology;
+        match self.state.control().filter(|_| self.state.is_in_epoch(topology.epoch)) {
+            Some(control) => control.hub,
+            None if topology.epoch >= self.state.progress.fence => topology.hub,
+            None => self.region,
+        }
+    }
+
     /// Whether the hub certainly still waits for this region, and no other region can have replaced it by force.
     pub fn holds_lease(&self, env: &Env) -> bool {
         self.state.rules.as_ref().is_some_and(|rules| {
@@ -52,7 +62,7 @@ impl Site<'_> {
         if token.lsn > progress.lsn {
             let is_alone = self.state.rules.as_ref().is_some_and(|rules| !rules.spans_regions());
             let is_own = self.is_hub(env) && (token.lsn.epoch() <= progress.fence || is_alone);
-            return if is_own { Reach::Beyond } else { Reach::Behind(env.catalog.topology.hub) };
+            return if is_own { Reach::Beyond } else { Reach::Behind(self.hub(env)) };
         }
         let mut is_waived = !self.state.contains(token.lsn);
         for &(origin, sequence) in &token.origins {
@@ -83,7 +93,8 @@ impl Site<'_> {
         {
             return Ok(true);
         }
-        let rows = (progress.counts.unresolved > 0).then(|| view.scan(&Table::Unresolved.scope(scope), Direction::Forward));
+        let rows =
+            (progress.counts.unresolved > 0).then(|| view.scan(&Table::Unresolved.scope(scope), Direction::Forward));
         for (count, row) in rows.into_iter().flatten().enumerate() {
             let (key, _) = row?;
             let mut reader = KeyReader::new(&key);

@@ -67,7 +67,8 @@ fn open_epoch(env: &Env, ledger: &mut Ledger) -> Result<()> {
     let Some(container) = env.catalog.schema().container(ledger.partition.container) else { return Ok(()) };
     let previous = ledger.state().control();
     let was_member = |id: &RegionId| {
-        previous.is_some_and(|control| control.members.get(id) == topology.regions.get(id).map(|region| &region.generation))
+        previous
+            .is_some_and(|control| control.members.get(id) == topology.regions.get(id).map(|region| &region.generation))
     };
     // A member that is not offline may hold a lease, and so must be waited for as before.
     let members = topology.regions.iter().filter(|(id, region)| {

@@ -125,7 +125,9 @@ impl Ledger {
             match self.shadow(&key, &id)? {
                 Some(shadow) if shadow.sequence <= sequence => self.unveil(&key, &id, shadow)?,
                 // Later writes build on this one, so they are sound exactly if it stands.
-                Some(shadow) => self.set_clash(&key, &id, etag_of(shadow.confirmed.as_ref()) != etag_of(after.as_ref()))?,
+                Some(shadow) => {
+                    self.set_clash(&key, &id, etag_of(shadow.confirmed.as_ref()) != etag_of(after.as_ref()))?
+                }
                 None => {}
             }
         }

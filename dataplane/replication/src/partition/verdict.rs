@@ -38,11 +38,17 @@ pub fn unresolved_key(conflict: &Conflict) -> RowKey {
 
 /// The tombstone for the item that a change deletes, or deletes and creates again. Expiry leaves none, and so loses
 /// to any concurrent write.
-pub fn tombstone(context: &Context<'_>, lsn: Lsn, author: (RegionId, Timestamp), change: &ItemChange) -> Option<RowChange> {
+pub fn tombstone(
+    context: &Context<'_>,
+    lsn: Lsn,
+    author: (RegionId, Timestamp),
+    change: &ItemChange,
+) -> Option<RowChange> {
     let (origin, written) = author;
-    let ended = change.before.as_ref().filter(|before| {
-        kind_of(change) != ChangeKind::Replace && !context.derived.has_expired(before, written)
-    })?;
+    let ended = change
+        .before
+        .as_ref()
+        .filter(|before| kind_of(change) != ChangeKind::Replace && !context.derived.has_expired(before, written))?;
     let deleted = Policy::of(context).deletes_by_path.then(|| ended.clone());
     Some((tombstone_key(ended.rid).into(), Some(codec::encode(&Tombstone { lsn, written, origin, deleted }))))
 }
@@ -74,7 +80,9 @@ impl<'a> Policy<'a> {
                 deletes_by_path: *deletes_by_path,
                 outcome: if *record_losers { ConflictOutcome::Recorded } else { ConflictOutcome::Discarded },
             },
-            ConflictPolicy::Custom { procedure: Some(_) } => Policy { outcome: ConflictOutcome::Resolved, ..Policy::FEED },
+            ConflictPolicy::Custom { procedure: Some(_) } => {
+                Policy { outcome: ConflictOutcome::Resolved, ..Policy::FEED }
+            }
             ConflictPolicy::Custom { procedure: None } => Policy::FEED,
         }
     }
@@ -97,7 +105,8 @@ impl Side {
     }
 
     fn beats(&self, other: &Side, path: &str) -> bool {
-        let number = |side: &Side| if path == "/_ts" { side.written.seconds() as f64 } else { rank(&side.version, path) };
+        let number =
+            |side: &Side| if path == "/_ts" { side.written.seconds() as f64 } else { rank(&side.version, path) };
         let by_number = number(self).partial_cmp(&number(other)).unwrap_or(Ordering::Equal);
         by_number.then((self.written, self.origin).cmp(&(other.written, other.origin))).is_gt()
     }
@@ -106,8 +115,13 @@ impl Side {
 enum Ruling {
     /// A delete of what is already gone.
     Moot,
-    Stands { after: Option<Item>, beaten: Vec<Side> },
-    Loses { met_delete: bool },
+    Stands {
+        after: Option<Item>,
+        beaten: Vec<Side>,
+    },
+    Loses {
+        met_delete: bool,
+    },
 }
 
 impl Ruling {
@@ -145,7 +159,13 @@ impl Court<'_> {
 
     fn incoming(&self, change: &ItemChange) -> Option<Side> {
         let version = change.after.as_ref().or(change.before.as_ref())?.clone();
-        Some(Side { id: change.id.clone(), kind: kind_of(change), version, written: self.write.written, origin: self.origin })
+        Some(Side {
+            id: change.id.clone(),
+            kind: kind_of(change),
+            version,
+            written: self.write.written,
+            origin: self.origin,
+        })
     }
 
     fn is_live(&self, item: &Item) -> bool {

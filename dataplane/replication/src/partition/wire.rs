@@ -22,14 +22,24 @@ const CONTACT_FRESH: Duration = millis(1_200);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum RegionMessage {
     /// Under the authority of the hub of that epoch.
-    Order { epoch: u32, order: Order },
+    Order {
+        epoch: u32,
+        order: Order,
+    },
     Ack(Box<Ack>),
     /// To the sender of an order of an earlier epoch.
-    Superseded { epoch: u32 },
+    Superseded {
+        epoch: u32,
+    },
     /// Writes for the hub to judge, in the order of their sequence numbers.
-    Submit { epoch: u32, writes: Vec<Write> },
+    Submit {
+        epoch: u32,
+        writes: Vec<Write>,
+    },
     /// These two pass between any replicas, leaders or not.
-    AskPosition { probe: u64 },
+    AskPosition {
+        probe: u64,
+    },
     Position(Position),
 }
 
@@ -41,7 +51,10 @@ pub enum Order {
     Pull,
     Append(Append),
     /// Your log has entries that mine does not.
-    Undo { epochs: Epochs, forced_epoch: u32 },
+    Undo {
+        epochs: Epochs,
+        forced_epoch: u32,
+    },
     Seed(Box<SeedPiece>),
 }
 

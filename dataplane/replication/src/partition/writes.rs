@@ -102,7 +102,8 @@ impl Writes {
                 script.started = Some((env.start(job), now));
             }
         }
-        let is_overdue = |_: &Epk, script: &mut Script| script.started.is_none() && env.since(script.write.arrived) > WAIT_MAX;
+        let is_overdue =
+            |_: &Epk, script: &mut Script| script.started.is_none() && env.since(script.write.arrived) > WAIT_MAX;
         for (key, script) in self.scripts.extract_if(.., is_overdue).collect::<Vec<_>>() {
             ledger.locked.remove(&key);
             env.answer(script.write.caller, Answer::retry("The node is busy with other scripts and queries."));
@@ -118,7 +119,9 @@ impl Writes {
             return Ok(Admission::Wait("A script is running on the logical partition."));
         }
         if write.awaits_clarity && ledger.is_obscured(&write.request.scope)? {
-            return Ok(Admission::Wait("A write of this region clashes with another's, and the verdict has not arrived."));
+            return Ok(Admission::Wait(
+                "A write of this region clashes with another's, and the verdict has not arrived.",
+            ));
         }
         Ok(admit(env, ledger, &write.request))
     }
@@ -132,8 +135,8 @@ impl Writes {
             return Ok(());
         }
         let now = ledger.tick_clock(env.wall);
-        let outcome =
-            ledger.with_engine(&env.catalog, now, |context, view| orrery_engine::run(context, view, scope, operation))?;
+        let outcome = ledger
+            .with_engine(&env.catalog, now, |context, view| orrery_engine::run(context, view, scope, operation))?;
         self.apply(env, ledger, write, (mode, now), outcome)
     }
 
@@ -146,7 +149,9 @@ impl Writes {
         };
         ledger.locked.remove(&key);
         match admit(env, ledger, &write.request) {
-            Admission::Run(mode) if premise(mode, ledger) == before => self.apply(env, ledger, write, (mode, now), outcome),
+            Admission::Run(mode) if premise(mode, ledger) == before => {
+                self.apply(env, ledger, write, (mode, now), outcome)
+            }
             _ => {
                 env.answer(write.caller, Answer::retry("The hub moved while the script ran."));
                 Ok(())
@@ -192,7 +197,14 @@ impl Writes {
         self.commit(env, ledger, write.caller, reply, has_effects)
     }
 
-    fn commit(&mut self, env: &Env, ledger: &mut Ledger, caller: Caller, reply: Reply, has_changed_data: bool) -> Result<()> {
+    fn commit(
+        &mut self,
+        env: &Env,
+        ledger: &mut Ledger,
+        caller: Caller,
+        reply: Reply,
+        has_changed_data: bool,
+    ) -> Result<()> {
         let (rules, progress) = (ledger.rules()?, ledger.progress());
         let held = Held {
             caller,
@@ -214,9 +226,11 @@ impl Writes {
 
     /// Sends back the writes that have not begun.
     pub fn turn_away(&mut self, env: &mut Env, ledger: &mut Ledger) {
-        let unstarted = self.scripts.extract_if(.., |_, script| script.started.is_none());
-        let unstarted = unstarted.inspect(|(key, _)| drop(ledger.locked.remove(key))).map(|(_, script)| script.write);
-        for write in self.waiting.drain(..).chain(unstarted) {
+        for (key, script) in self.scripts.extract_if(.., |_, script| script.started.is_none()) {
+            ledger.locked.remove(&key);
+            self.waiting.push_back(script.write);
+        }
+        for write in self.waiting.drain(..) {
             env.answer(write.caller, Answer::retry(CHANGING_LEADER));
         }
     }
