@@ -54,5 +54,7 @@ create_python_environment() {
   [[ ! -e $2/ready ]] || return 0
   python3 -c 'import ensurepip' 2>/dev/null || install_packages python3 python3-venv
   say "Installing the Python packages of ${1#"$root"/} into $2"
-  python3 -m venv --clear "$2" && "$2/bin/pip" install --quiet --requirement "$1" >&2 && touch "$2/ready" || exit
+  python3 -I -m venv --clear "$2" || exit
+  "$2/bin/python" -I -m pip install --quiet --disable-pip-version-check --requirement "$1" >&2 || exit
+  touch "$2/ready"
 }

@@ -18,14 +18,18 @@ pub fn orrery() -> Command {
     command
 }
 
-/// Python with the official SDK, which is installed on first use.
+/// Python with the official SDK, which is installed on first use. It can resolve no name but `localhost`.
 pub fn python() -> Command {
-    Command::new(repository().join("scripts/python"))
+    let mut command = Command::new(repository().join("scripts/python"));
+    command.env("PYTHONPATH", repository().join("tests/sdk/loopback"));
+    command
 }
 
-/// Node.js, in the folder of the JavaScript tests, with the official SDK, which is installed on first use.
+/// The same for Node.js, in the folder of the JavaScript tests.
 pub fn node_js() -> Command {
-    Command::new(repository().join("scripts/node"))
+    let mut command = Command::new(repository().join("scripts/node"));
+    command.args(["--import", "./loopback/preload.mjs"]);
+    command
 }
 
 /// Runs a command to its end and returns its standard output. Panics with all its output if it fails.
