@@ -41,7 +41,7 @@ pub struct Saved {
     pub containers: Vec<Container>,
     /// With their regions; the witness has none. A node stays here until the catalog has let it go.
     pub nodes: BTreeMap<String, Option<String>>,
-    /// Some container has asked for a drainer, and may have been kept since its resource was removed.
+    /// Some container has asked for a drainer or a copy, and may have been kept since its resource was removed.
     pub drainers: bool,
 }
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use futures::future::join_all;
-use orrery_admin::desired::desired_account;
+use orrery_admin::desired::{declared_container, desired_account};
 use orrery_admin::{Credentials, DevControl};
 use orrery_model::account::DesiredAccount;
 use orrery_model::status::{AccountStatus, NodeState, RegionState};
@@ -182,7 +182,8 @@ impl State {
         saved.generation += 1;
         saved.account = Some(resources.account.clone());
         saved.nodes.extend(wanted.clone());
-        saved.drainers |= resources.containers.iter().any(|container| container.spec.drainer.is_some());
+        let mut containers = resources.containers.iter().map(declared_container);
+        saved.drainers |= containers.any(|container| container.drainer.is_some() || container.copy_from.is_some());
 
         let mut regions = resources.regions();
         let leaving: BTreeSet<_> = saved.nodes.values().flatten().filter(|region| !regions.contains(region)).collect();
