@@ -33,9 +33,9 @@ use crate::control::DEFAULT_PORT;
 use crate::{Failure, say};
 
 /// The key that Microsoft publishes for its emulator, and which therefore protects nothing.
-const WELL_KNOWN_KEY: &str = "C2y6yDjf5/R+ob0N8A7Cgv30VRDJIWEHLM+4QDU5DE2nQ9nDuVTqobD4b8mGGyPMbIZnqyMsEcaGQy67XIw/Jw==";
+pub const WELL_KNOWN_KEY: &str = "C2y6yDjf5/R+ob0N8A7Cgv30VRDJIWEHLM+4QDU5DE2nQ9nDuVTqobD4b8mGGyPMbIZnqyMsEcaGQy67XIw/Jw==";
 /// Not a flag, because other users can read a command line.
-const KEY_VARIABLE: &str = "ORRERY_KEY";
+pub const KEY_VARIABLE: &str = "ORRERY_KEY";
 
 const WAITING_REPORT_INTERVAL: Duration = Duration::from_secs(10);
 

@@ -1,5 +1,6 @@
 //! The `orrery` binary. Each subcommand is a module with `Args` and `run`; this file only dispatches.
 
+mod backup;
 mod changes;
 mod check;
 mod control;
@@ -9,6 +10,7 @@ mod fault;
 mod logging;
 mod node;
 mod outbound;
+mod restore;
 mod status;
 mod supervised;
 
@@ -52,6 +54,10 @@ enum Command {
     Fault(fault::Args),
     /// Run a workload against a running `dev`, and check its history against the promises
     Check(check::Args),
+    /// Save an account to a folder or an S3-compatible store
+    Backup(backup::Args),
+    /// Put a backup into an account
+    Restore(restore::Args),
     /// Run one node of an account, as its pod does
     Node(Box<node::Args>),
     /// Empty conflicts feeds and copy containers, as the sidecar of a node does
@@ -78,6 +84,8 @@ fn main() -> ExitCode {
         Command::Status(args) => block_on(status::run(args)),
         Command::Fault(args) => block_on(fault::run(args)),
         Command::Check(args) => block_on(check::run(args)),
+        Command::Backup(args) => block_on(backup::run(args)),
+        Command::Restore(args) => block_on(restore::run(args)),
         Command::Node(args) => node::run(*args),
         Command::Drain(args) => block_on(drain::run(args)),
         Command::Completions { shell } => completions(shell),
