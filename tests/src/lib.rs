@@ -21,6 +21,7 @@ pub use load::{Fate, Ledger, Load, Write, ids};
 pub use nix::sys::signal::Signal;
 pub use ports::Ports;
 pub use tools::{node_js, orrery, python, repository, succeed};
+pub use turn::Turn;
 
 /// The key that Microsoft publishes for its emulator.
 pub const KEY: &str = "C2y6yDjf5/R+ob0N8A7Cgv30VRDJIWEHLM+4QDU5DE2nQ9nDuVTqobD4b8mGGyPMbIZnqyMsEcaGQy67XIw/Jw==";

@@ -7,6 +7,8 @@
 mod inbound;
 mod link;
 mod outbox;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::sync::Arc;

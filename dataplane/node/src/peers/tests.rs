@@ -1,0 +1,133 @@
+//! Links over loopback, between nodes that have no replication thread.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use orrery_admin::DevControl;
+use orrery_admin::pki::{Authority, LEAF_LIFETIME};
+use orrery_model::account::{DiskId, NodeIdentity};
+use orrery_replication::{Input, Tuning};
+use tempfile::TempDir;
+use tokio::task::JoinSet;
+
+use crate::clock::SystemClock;
+use crate::folder::DataFolder;
+use crate::inbox::Entry;
+use crate::metrics::Metrics;
+use crate::state::{Phase, State};
+use crate::{Config, NodeHandle, bind, peer_port, reload};
+
+struct End {
+    node: NodeHandle,
+    address: SocketAddr,
+    _port: JoinSet<()>,
+    _folder: TempDir,
+}
+
+impl End {
+    fn start(name: &str, authority: &Authority) -> End {
+        let folder = tempfile::tempdir().unwrap();
+        authority.issue_node(&[], SystemTime::now(), LEAF_LIFETIME).unwrap().write(folder.path()).unwrap();
+        let (listener, address) = bind(([127, 0, 0, 1], 0).into(), "").unwrap();
+        let config = Config {
+            name: name.into(),
+            data: folder.path().into(),
+            peer_listen: address,
+            advertise: None,
+            metrics_listen: address,
+            tls: folder.path().into(),
+            gateway_tls: None,
+            keys: None,
+            dev_control: None,
+            memory_bytes: 64 << 20,
+            calls_max: 1,
+            disk_reserve_bytes: None,
+            rebuild_when_corrupt: false,
+            tuning: Tuning::default(),
+        };
+        let (data, files) = (DataFolder::open(&config.data, false).unwrap(), reload::read_files(&config).unwrap());
+        let identity = NodeIdentity { name: name.into(), disk: DiskId(1), catalog: None };
+        let state = State::new(config, data, Arc::new(SystemClock::new()), files, identity);
+        let node = NodeHandle::new(Arc::new(state), Metrics::new(), address.port());
+        let mut port = JoinSet::new();
+        port.spawn(peer_port::serve(listener, node.clone()));
+        End { node, address, _port: port, _folder: folder }
+    }
+
+    fn look_for(&self, peer: &str, at: &End) {
+        let addresses = [(peer.into(), at.address.to_string())].into();
+        self.node.state().control.store(Arc::new(DevControl { addresses, ..DevControl::default() }));
+        self.node.peers().link(peer).reconsider();
+    }
+
+    /// Waits for replication to be told this.
+    async fn hears(&self, name: &str, is_up: bool) {
+        until(|| {
+            let mut turn = Vec::new();
+            self.node.inbox().take(Duration::ZERO, &mut turn);
+            let is_it = |entry| matches!(entry, Entry::Input(Input::Link { peer, up }) if &*peer == name && up == is_up);
+            turn.into_iter().any(is_it)
+        })
+        .await;
+    }
+}
+
+impl Drop for End {
+    fn drop(&mut self) {
+        self.node.state().enter(Phase::Stopped);
+    }
+}
+
+async fn until(condition: impl Fn() -> bool) {
+    let polling = async {
+        while !condition() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), polling).await.unwrap();
+}
+
+fn authority() -> Authority {
+    Authority::generate("shop", SystemTime::now()).unwrap()
+}
+
+#[tokio::test]
+async fn a_node_that_knows_no_address_calls_back_and_follows_a_peer_that_moves() {
+    let authority = authority();
+    let (empty, leader) = (End::start("empty", &authority), End::start("leader", &authority));
+    leader.look_for("empty", &empty);
+    leader.hears("empty", true).await;
+    empty.hears("leader", true).await;
+
+    drop(leader);
+    empty.hears("leader", false).await;
+    let moved = End::start("leader", &authority);
+    moved.look_for("empty", &empty);
+    empty.hears("leader", true).await;
+}
+
+#[tokio::test]
+async fn no_link_comes_up_to_another_node_or_account_at_the_address() {
+    let own = authority();
+    for stranger in [End::start("c", &own), End::start("b", &authority())] {
+        let a = End::start("a", &own);
+        a.look_for("b", &stranger);
+        a.hears("b", false).await;
+        assert!(stranger.node.peers().links.lock().is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_full_disk_counts_until_it_has_room_or_its_node_is_gone() {
+    let authority = authority();
+    let (full, other) = (End::start("full", &authority), End::start("other", &authority));
+    let heard = || other.node.peers().with_full_disks().len();
+    full.look_for("other", &other);
+    for is_full in [true, false, true] {
+        full.node.peers().tell_disk_full(is_full, std::iter::empty());
+        until(|| heard() == usize::from(is_full)).await;
+    }
+    drop(full);
+    until(|| heard() == 0).await;
+}
