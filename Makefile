@@ -24,7 +24,7 @@ build: ## Leave optimised binaries in bin/
 
 generate: ## Write the generated files again: references, dashboards
 	scripts/dashboards
-	UPDATE_GENERATED=1 $(CARGO) test --release --workspace --locked is_current
+	ORRERY_BLESS=1 $(CARGO) test --release --workspace --locked is_current
 
 lint: ## Check the format and run the linters of every language
 	@scripts/lint

@@ -43,7 +43,9 @@ def query(expression: str, legend: str) -> prometheus.Dataquery:
 
 def thresholds(steps: dict[float, str], base: str) -> dashboard.ThresholdsConfig:
     rising = [model.Threshold(value, color) for value, color in steps.items()]
-    return dashboard.ThresholdsConfig().mode(model.ThresholdsMode.ABSOLUTE).steps([model.Threshold(None, base), *rising])
+    return (
+        dashboard.ThresholdsConfig().mode(model.ThresholdsMode.ABSOLUTE).steps([model.Threshold(None, base), *rising])
+    )
 
 
 def figure(
@@ -239,7 +241,7 @@ def overview() -> dict[str, list[Panel]]:
         graph(
             "Size of the items",
             "One copy, without indexes and logs.",
-            f"max by (database, container) (sum by (region, database, container) (orrery_partition_item_bytes{{{BOTH}}}))",
+            f"max without (region) (sum by (region, database, container) (orrery_partition_item_bytes{{{BOTH}}}))",
             "bytes",
             CONTAINER_NAME,
         ),
@@ -251,7 +253,11 @@ def overview() -> dict[str, list[Panel]]:
             "{{certificate}}",
         ),
     ]
-    return {"Now": [regions(), behind(), at_risk(), hub(), waiting(), discarded()], "Requests": requests, "Nodes": nodes}
+    return {
+        "Now": [regions(), behind(), at_risk(), hub(), waiting(), discarded()],
+        "Requests": requests,
+        "Nodes": nodes,
+    }
 
 
 def replication() -> dict[str, list[Panel]]:
@@ -341,7 +347,9 @@ def conflicts() -> dict[str, list[Panel]]:
             "{{type}}, {{outcome}}",
         ),
         counted("Writes discarded", "By last-writer-wins.", "orrery_lww_discarded_writes_total"),
-        counted("Batches that partly lost", "Some items won a conflict, and others lost.", "orrery_partial_batches_total"),
+        counted(
+            "Batches that partly lost", "Some items won a conflict, and others lost.", "orrery_partial_batches_total"
+        ),
     ]
     feed: list[Panel] = [
         graph(

@@ -27,6 +27,7 @@ tolerations: []
 podAnnotations: {}
 priorityClassName: ""
 
+# docs/metrics.md explains these, and docs/runbook.md each threshold.
 monitoring:
   podMonitor:
     enabled: true
@@ -46,6 +47,7 @@ monitoring:
       replicationLatencySeconds: 1
       rpoSeconds: 900
       conflictFeedDepth: 0
+      discardedWrites: 0
       throttledRatio: 0.01
       requestUnitsRatio: 0.8
       stalenessUsedRatio: 0.8

@@ -15,7 +15,7 @@ fn assert_current(path: &str, expected: &str) {
 }
 
 #[test]
-fn the_committed_files_match_the_types() {
+fn each_generated_file_is_current() {
     for (name, crd) in [("cosmosaccounts", definition::<CosmosAccount>()), ("containers", definition::<Container>())] {
         let text = format!("# Generated from crds/src. Do not edit.\n---\n{}", to_yaml(&crd));
         assert_current(&format!("crds/{name}.yaml"), &text);

@@ -34,11 +34,6 @@ impl Config {
         self.memory_bytes / 2
     }
 
-    /// A body that has become a call counts here too, but is held only once.
-    pub(crate) fn body_bytes_max(&self) -> usize {
-        self.memory_bytes / 8
-    }
-
     pub(crate) fn call_bytes_max(&self) -> usize {
         self.memory_bytes / 16
     }

@@ -21,7 +21,6 @@ pub struct NodeHandle(Arc<Parts>);
 struct Parts {
     state: Arc<State>,
     admission: Arc<Admission>,
-    bodies: Arc<Admission>,
     inbox: Arc<Inbox>,
     peers: Arc<Peers>,
     metrics: Metrics,
@@ -39,11 +38,6 @@ impl NodeHandle {
             Ok(ticket) => self.submit(call, Some(ticket)).await,
             Err(refusal) => refusal.into(),
         }
-    }
-
-    /// Sets memory aside for a request's body before it is read, or refuses with 429/3201.
-    pub fn reserve_body(&self, bytes: usize) -> Result<Ticket, Error> {
-        self.0.bodies.admit(bytes)
     }
 
     /// This node's copy. `None` while the node is empty.
@@ -82,10 +76,9 @@ impl NodeHandle {
 
     pub(crate) fn new(state: Arc<State>, metrics: Metrics, peer_port: u16) -> NodeHandle {
         let admission = Admission::new(state.config.calls_max, state.config.call_bytes_max());
-        let bodies = Admission::new(usize::MAX, state.config.body_bytes_max());
         let inbox = Arc::new(Inbox::new(state.config.inbox_bytes_max()));
         let peers = Peers::new(state.clone(), inbox.clone(), peer_port);
-        NodeHandle(Arc::new(Parts { state, admission, bodies, inbox, peers, metrics }))
+        NodeHandle(Arc::new(Parts { state, admission, inbox, peers, metrics }))
     }
 
     /// For calls that must get through when clients' do not.

@@ -34,12 +34,11 @@ mod tls;
 mod watcher;
 mod workers;
 
-pub use admission::Ticket;
 pub use config::Config;
 pub use error::NodeError;
 pub use handle::NodeHandle;
 pub use keys::Keys;
 pub use listen::bind;
-pub use metrics::{RequestSample, metric_reference};
+pub use metrics::RequestSample;
 pub use orrery_replication::Tuning;
 pub use server::Server;

@@ -5,7 +5,7 @@
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  name: {{ printf "%s-dashboard-%s" (include "orrery.fullname" $) (base $path | trimSuffix ".json") | quote }}
+  name: {{ printf "%s-dashboard-%s" $.Release.Name (base $path | trimSuffix ".json") | quote }}
   namespace: {{ $dashboards.namespace | default $.Release.Namespace | quote }}
   labels: {{- include "orrery.monitoring.labels" (list $ $dashboards.labels) | nindent 4 }}
   {{- with $dashboards.annotations }}

@@ -3,7 +3,7 @@
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
-  name: {{ include "orrery.fullname" . | quote }}
+  name: {{ .Release.Name | quote }}
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "orrery.monitoring.labels" (list . $monitor.labels) | nindent 4 }}
 spec:

@@ -4,7 +4,7 @@
 apiVersion: {{ ternary "monitoring.coreos.com/v1" "v1" $served }}
 kind: {{ ternary "PrometheusRule" "ConfigMap" $served }}
 metadata:
-  name: {{ printf "%s-alerts" (include "orrery.fullname" .) | quote }}
+  name: {{ printf "%s-alerts" .Release.Name | quote }}
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "orrery.monitoring.labels" (list . $alerts.labels) | nindent 4 }}
 {{- if $served }}

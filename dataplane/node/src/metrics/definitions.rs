@@ -1,7 +1,5 @@
 //! Every metric of a node, stated once. The tables in docs/metrics.md are generated from this file.
 
-use std::fmt::Write;
-
 use prometheus::proto::MetricType;
 use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, Opts};
 
@@ -24,6 +22,7 @@ impl Definition {
     }
 }
 
+#[cfg(test)]
 struct Section {
     title: &'static str,
     note: &'static str,
@@ -34,6 +33,7 @@ macro_rules! define {
     ($($title:literal $note:literal { $($id:ident: $kind:ident $name:literal [$($label:ident),*] $help:literal;)* })*) => {
         $($(pub const $id: Definition =
             Definition { name: $name, kind: MetricType::$kind, labels: &[$(stringify!($label)),*], help: $help };)*)*
+        #[cfg(test)]
         const SECTIONS: &[Section] = &[$(Section { title: $title, note: $note, metrics: &[$($id),*] }),*];
     };
 }
@@ -140,26 +140,27 @@ define! {
     }
 }
 
-/// A Markdown table for each section.
-pub fn metric_reference() -> String {
-    let mut text = String::new();
-    for Section { title, note, metrics } in SECTIONS {
-        let note = if note.is_empty() { String::new() } else { format!("{note}\n\n") };
-        let _ = writeln!(text, "\n### {title}\n\n{note}| Metric | Type | Labels | Meaning |\n|---|---|---|---|");
-        for Definition { name, kind, labels, help } in *metrics {
-            let kind = format!("{kind:?}").to_lowercase();
-            let labels: Vec<_> = labels.iter().map(|label| format!("`{label}`")).collect();
-            let _ = writeln!(text, "| `{name}` | {kind} | {} | {help} |", labels.join(", "));
-        }
-    }
-    text
-}
-
 #[cfg(test)]
 mod tests {
+    use std::fmt::Write;
     use std::{env, fs};
 
     use super::*;
+
+    /// A Markdown table for each section.
+    fn metric_reference() -> String {
+        let mut text = String::new();
+        for Section { title, note, metrics } in SECTIONS {
+            let note = if note.is_empty() { String::new() } else { format!("{note}\n\n") };
+            let _ = writeln!(text, "\n### {title}\n\n{note}| Metric | Type | Labels | Meaning |\n|---|---|---|---|");
+            for Definition { name, kind, labels, help } in *metrics {
+                let kind = format!("{kind:?}").to_lowercase();
+                let labels: Vec<_> = labels.iter().map(|label| format!("`{label}`")).collect();
+                let _ = writeln!(text, "| `{name}` | {kind} | {} | {help} |", labels.join(", "));
+            }
+        }
+        text
+    }
 
     #[test]
     fn the_reference_in_the_docs_is_current() {
@@ -169,7 +170,7 @@ mod tests {
         let page = fs::read_to_string(path).unwrap();
         let (head, tail) = (page.split_once(START).unwrap().0, page.split_once(END).unwrap().1);
         let current = [head, START, &metric_reference(), END, tail].concat();
-        if env::var_os("UPDATE_GENERATED").is_some() {
+        if env::var_os("ORRERY_BLESS").is_some() {
             fs::write(path, current).unwrap();
         } else {
             assert!(page == current, "docs/metrics.md is out of date: run `make generate`");

@@ -25,7 +25,6 @@ use prometheus::core::Collector;
 use prometheus::{Histogram, HistogramVec, IntCounter, IntCounterVec, Registry};
 
 use self::container::ContainerMetrics;
-pub use self::definitions::metric_reference;
 use self::definitions::*;
 use self::disk::TimedDisk;
 use self::latency::ReplicationLatency;

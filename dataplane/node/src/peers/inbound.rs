@@ -55,7 +55,12 @@ impl PeerService {
     }
 }
 
-async fn receive(peer: &str, announcement: &Announcement, mut frames: Streaming<Frame>, inbox: &Inbox) -> Result<Empty, Status> {
+async fn receive(
+    peer: &str,
+    announcement: &Announcement,
+    mut frames: Streaming<Frame>,
+    inbox: &Inbox,
+) -> Result<Empty, Status> {
     let mut warned = false;
     while let Some(frame) = frames.message().await? {
         announcement.disk_full.store(frame.disk_full, Ordering::Relaxed);

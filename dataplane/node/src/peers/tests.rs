@@ -66,7 +66,8 @@ impl End {
         until(|| {
             let mut turn = Vec::new();
             self.node.inbox().take(Duration::ZERO, &mut turn);
-            let is_it = |entry| matches!(entry, Entry::Input(Input::Link { peer, up }) if &*peer == name && up == is_up);
+            let is_it =
+                |entry| matches!(entry, Entry::Input(Input::Link { peer, up }) if &*peer == name && up == is_up);
             turn.into_iter().any(is_it)
         })
         .await;
