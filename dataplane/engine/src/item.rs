@@ -160,7 +160,11 @@ fn patch(transaction: &mut Transaction<'_>, step: Step<'_>) -> Attempt<Reply> {
     let item = slot.existing()?;
     step.check_etags(item)?;
     if let Some(condition) = &patch.condition
-        && !Condition::parse(condition)?.matches(&item.body, &transaction.context.container.settings, transaction.context.now)?
+        && !Condition::parse(condition)?.matches(
+            &item.body,
+            &transaction.context.container.settings,
+            transaction.context.now,
+        )?
     {
         return Err(Error::new(412, "The item does not satisfy the patch's condition.").into());
     }

@@ -1,21 +1,135 @@
-//! Queries against one view of a partition.
+//! Queries against one view of a partition: gives the query crate its rows and the container's functions.
 
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
 use orrery_model::request::{Page, Scope};
-use orrery_model::{Epk, Error, Reply};
-use orrery_store::{Result, View};
+use orrery_model::schema::ScriptKind;
+use orrery_model::{Epk, Error, Item, Reply};
+use orrery_query::index::{Coverage, Indexer};
+use orrery_query::{Keys, Partition, Rids, Source};
+use orrery_script::Functions;
+use orrery_store::derived::rids::Listed;
+use orrery_store::derived::{index, rids};
+use orrery_store::{Direction, Result, StoreError, View, items};
 
 use crate::Context;
 
-pub fn run(_context: &Context<'_>, _view: &dyn View, _scope: &Scope, _request: &[u8]) -> Result<Reply> {
-    Ok(Error::new(501, "queries are not built yet").into())
+/// For all the calls of user-defined functions in one request to a partition.
+const UDF_TIME_LIMIT: Duration = Duration::from_secs(4);
+
+type Answer<T> = std::result::Result<T, Error>;
+
+pub fn run(context: &Context<'_>, view: &dyn View, scope: &Scope, request: &[u8]) -> Result<Reply> {
+    with_partition(context, view, scope, |partition| partition.answer(request))
 }
 
-pub fn run_in_script(
-    _context: &Context<'_>,
-    _view: &dyn View,
-    _key: &Epk,
-    _spec: &[u8],
-    _page: &Page,
+pub fn run_in_script(context: &Context<'_>, view: &dyn View, key: &Epk, spec: &[u8], page: &Page) -> Result<Reply> {
+    with_partition(context, view, &Scope::Key(key.clone()), |partition| {
+        let page = partition.page(spec, page, context.now)?;
+        let rows = Reply::new(200, page.json_array());
+        Ok(Reply {
+            charge: page.charge,
+            item_count: Some(page.rows.len() as u32),
+            continuation: page.continuation,
+            ..rows
+        })
+    })
+}
+
+fn with_partition(
+    context: &Context<'_>,
+    view: &dyn View,
+    scope: &Scope,
+    query: impl FnOnce(Partition<'_>) -> Answer<Reply>,
 ) -> Result<Reply> {
-    Ok(Error::new(501, "queries are not built yet").into())
+    let earlier = context.derived.index().earlier(view)?;
+    let rows = Rows { context, view, scope, earlier, last_listed: RefCell::new(None), fault: Cell::new(None) };
+    let functions = Functions::new(UDF_TIME_LIMIT);
+    let udfs = |name: &str, arguments: &[Option<String>]| {
+        let script = context.schema.script(context.container.id, ScriptKind::Function, name);
+        let script = script
+            .ok_or_else(|| Error::bad_request(format!("The container has no user-defined function {name:?}.")))?;
+        Ok(functions.call(name, &script.body, arguments)?)
+    };
+    let reply = query(Partition { source: &rows, scope, settings: &context.container.settings, udfs: &udfs });
+    rows.fault.take().map_or_else(|| Ok(reply.unwrap_or_else(Reply::from)), Err)
+}
+
+struct Rows<'a> {
+    context: &'a Context<'a>,
+    view: &'a dyn View,
+    scope: &'a Scope,
+    earlier: Arc<[Indexer]>,
+    /// A scan reads the item that it has just listed, and need not look for it again.
+    last_listed: RefCell<Option<Listed>>,
+    /// The query crate knows only refusals, so a fault of the disk passes around it.
+    fault: Cell<Option<StoreError>>,
+}
+
+impl Rows<'_> {
+    fn checked<T>(&self, result: Result<T>) -> Answer<T> {
+        result.map_err(|fault| {
+            let error = Error::internal(fault.to_string());
+            self.fault.set(Some(fault));
+            error
+        })
+    }
+
+    fn listed<'s>(&'s self, listing: impl Iterator<Item = Result<Listed>> + 's) -> Rids<'s> {
+        Box::new(
+            listing.map(|listed| self.checked(listed).map(|listed| self.last_listed.borrow_mut().insert(listed).rid)),
+        )
+    }
+
+    fn locate(&self, rid: u64) -> Answer<Option<(Epk, String)>> {
+        match &*self.last_listed.borrow() {
+            Some(listed) if listed.rid == rid => Ok(Some((listed.key.clone(), listed.id.clone()))),
+            _ => self.checked(rids::locate(self.view, rid)),
+        }
+    }
+
+    fn is_live(&self, item: &Item) -> bool {
+        !self.context.derived.has_expired(item, self.context.now)
+    }
+}
+
+fn direction(backward: bool) -> Direction {
+    if backward { Direction::Backward } else { Direction::Forward }
+}
+
+impl Source for Rows<'_> {
+    fn coverage(&self) -> Coverage<'_> {
+        Coverage { current: self.context.derived.index().indexer(), earlier: &self.earlier }
+    }
+
+    fn entries(&self, start: &[u8], end: &[u8], backward: bool) -> Keys<'_> {
+        Box::new(index::scan(self.view, start, end, direction(backward)).map(|entry| self.checked(entry)))
+    }
+
+    fn rids(&self, first: u64, backward: bool) -> Rids<'_> {
+        let key = if let Scope::Key(key) = self.scope { Some(key) } else { None };
+        self.listed(rids::from(self.view, key, first, direction(backward)))
+    }
+
+    fn rids_under_prefix(&self) -> Option<Rids<'_>> {
+        rids::is_narrow(self.scope).then(|| self.listed(rids::scan(self.view, self.scope, None)))
+    }
+
+    fn is_visible(&self, rid: u64) -> Answer<bool> {
+        if self.context.container.settings.default_ttl.is_some() {
+            return Ok(self.item(rid, false)?.is_some());
+        }
+        Ok(self.locate(rid)?.is_some_and(|(key, _)| self.scope.contains(&key)))
+    }
+
+    fn item(&self, rid: u64, even_if_hidden: bool) -> Answer<Option<Bytes>> {
+        let Some((key, id)) = self.locate(rid)?.filter(|(key, _)| even_if_hidden || self.scope.contains(key)) else {
+            return Ok(None);
+        };
+        let item = self.checked(items::get(self.view, &key, &id))?;
+        Ok(item.filter(|item| even_if_hidden || self.is_live(item)).map(|item| item.body))
+    }
 }

@@ -142,9 +142,10 @@ impl Select {
 
     /// The projection comes last.
     pub fn expressions(&self) -> Vec<&Expr> {
-        let grouped = self.grouping.iter().flat_map(|grouping| {
-            grouping.keys.iter().chain(grouping.aggregates.iter().map(|(.., argument)| argument))
-        });
+        let grouped = self
+            .grouping
+            .iter()
+            .flat_map(|grouping| grouping.keys.iter().chain(grouping.aggregates.iter().map(|(.., argument)| argument)));
         let order = self.order.iter().map(|column| &column.expr);
         self.steps.iter().map(Step::expr).chain(grouped).chain(order).chain([&self.projection]).collect()
     }

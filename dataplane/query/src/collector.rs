@@ -33,7 +33,9 @@ impl Row {
     pub fn encode(self) -> Result<Bytes> {
         let text = match self {
             Row::Json(text) => text,
-            Row::Group(group) => json::text(&Value::array(group.iter().map(Accumulator::state)))?.unwrap_or_default().into(),
+            Row::Group(group) => {
+                json::text(&Value::array(group.iter().map(Accumulator::state)))?.unwrap_or_default().into()
+            }
         };
         check_row(&text).map(|()| text)
     }
@@ -121,7 +123,8 @@ impl Collector {
             Some(grouping) => self.update(position, grouping, |group| {
                 let states = json::parse(&encoded).unwrap_or_default();
                 let states = states.as_array().filter(|states| states.len() == group.len());
-                let merged = states.and_then(|states| group.iter_mut().zip(states).try_for_each(|(own, state)| own.merge(state)));
+                let merged = states
+                    .and_then(|states| group.iter_mut().zip(states).try_for_each(|(own, state)| own.merge(state)));
                 merged.ok_or_else(crate::page::continuation::invalid)
             })?,
         }
@@ -139,7 +142,9 @@ impl Collector {
     }
 
     pub fn pop_first(&mut self) -> Option<(Position, Row)> {
-        self.rows.pop_first().inspect(|(position, row)| self.bytes -= ROW_OVERHEAD_BYTES + position.len() + row.weight())
+        self.rows
+            .pop_first()
+            .inspect(|(position, row)| self.bytes -= ROW_OVERHEAD_BYTES + position.len() + row.weight())
     }
 
     pub fn drain(&mut self) -> Result<Vec<(Position, Bytes)>> {

@@ -99,7 +99,8 @@ pub async fn execute_with<Answer: Future<Output = Reply>>(
 ) -> Result<QueryPage> {
     let settings = &query.container.settings;
     let mut request = Request::new(query.body, settings, query.page, query.now, effort)?;
-    request.continuation_bytes_max = request.continuation_bytes_max.min(query.continuation_bytes_max.unwrap_or(usize::MAX));
+    request.continuation_bytes_max =
+        request.continuation_bytes_max.min(query.continuation_bytes_max.unwrap_or(usize::MAX));
     let program = &request.program;
     let keys = match program.head.input {
         Input::Nothing => Some(Vec::new()),

@@ -77,7 +77,8 @@ impl Metrics {
                        "IndexPreciseSet": true, "IndexImpactScore": "High"})
             });
             let composite = indexes.iter().filter(|paths| paths.len() > 1);
-            let composite = composite.map(|paths| json!({"IndexSpecs": paths, "IndexPreciseSet": true, "IndexImpactScore": "High"}));
+            let composite = composite
+                .map(|paths| json!({"IndexSpecs": paths, "IndexPreciseSet": true, "IndexImpactScore": "High"}));
             (single.collect::<Vec<_>>(), composite.collect::<Vec<_>>())
         };
         let (used, wanted) = (lists(&self.indexes_used), lists(&self.indexes_wanted));

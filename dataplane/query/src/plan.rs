@@ -62,7 +62,8 @@ pub fn plan(body: &[u8], settings: &ContainerSettings, features: Option<&str>) -
         _ => routing::scopes(&Analysis::of(&program.head).1, &settings.partition_key),
     };
     let is_one_key = matches!(keys.as_deref(), Some([Scope::Key(_)]));
-    let neutral = || QueryInfo { has_select_value: matches!(query.selection, Selection::Value(_)), ..QueryInfo::default() };
+    let neutral =
+        || QueryInfo { has_select_value: matches!(query.selection, Selection::Value(_)), ..QueryInfo::default() };
     let info = match describe(&query, &program) {
         _ if program.head.input == Input::Nothing => neutral(),
         // One partition can do by itself what a client could not, and can skip rows without sending them.
@@ -129,10 +130,12 @@ fn beyond_clients(what: &str) -> Error {
 fn describe(query: &Query, program: &Program) -> Result<QueryInfo> {
     let outer = program.tails.last().unwrap_or(&program.head);
     if matches!(outer.input, Input::Rows(_)) {
-        return describe_distinct_count(query, program)
-            .ok_or_else(|| beyond_clients("A subquery in FROM with DISTINCT, GROUP BY, an aggregate, ORDER BY or TOP"));
+        return describe_distinct_count(query, program).ok_or_else(|| {
+            beyond_clients("A subquery in FROM with DISTINCT, GROUP BY, an aggregate, ORDER BY or TOP")
+        });
     }
-    let mut info = QueryInfo { has_select_value: matches!(query.selection, Selection::Value(_)), ..QueryInfo::default() };
+    let mut info =
+        QueryInfo { has_select_value: matches!(query.selection, Selection::Value(_)), ..QueryInfo::default() };
     match query.offset_limit {
         Some(_) => (info.offset, info.limit) = (Some(outer.offset), outer.limit),
         None => info.top = outer.limit,
@@ -144,7 +147,8 @@ fn describe(query: &Query, program: &Program) -> Result<QueryInfo> {
         sort(query, program, &mut info, &mut rewritten)?;
     }
     if query.distinct {
-        let is_ordered = matches!((&query.selection, &query.order_by[..]), (Selection::Value(value), [key]) if *value == key.expr);
+        let is_ordered =
+            matches!((&query.selection, &query.order_by[..]), (Selection::Value(value), [key]) if *value == key.expr);
         info.distinct_type = if is_ordered { DistinctType::Ordered } else { DistinctType::Unordered };
         rewritten.distinct = !is_grouped && query.order_by.is_empty();
     }
@@ -194,7 +198,8 @@ fn group(query: &Query, info: &mut QueryInfo, rewritten: &mut Query) -> Result<(
         Selection::List(columns) => {
             info.group_by_aliases = syntax::column_names(columns);
             let kinds = columns.iter().map(|(expr, _)| aggregate_of(expr).map(wire_name).into());
-            info.group_by_alias_to_aggregate_type = info.group_by_aliases.iter().map(ToString::to_string).zip(kinds).collect();
+            info.group_by_alias_to_aggregate_type =
+                info.group_by_aliases.iter().map(ToString::to_string).zip(kinds).collect();
             let values = columns.iter().map(|(expr, _)| partial(expr).unwrap_or_else(|| expr.clone()));
             node(Kind::Object(info.group_by_aliases.clone()), values.collect())
         }
@@ -244,12 +249,14 @@ fn sort(query: &Query, program: &Program, info: &mut QueryInfo, rewritten: &mut 
     info.order_by = order.iter().map(|column| if column.descending { "Descending" } else { "Ascending" }).collect();
     info.order_by_expressions = query.order_by.iter().map(|key| key.expr.to_string()).collect();
     let is_sorted_distance = |step: &Step| {
-        vector::measure_of(step.expr()).is_some() && order.iter().any(|column| step.slot().is_some() && column.expr.slot() == step.slot())
+        vector::measure_of(step.expr()).is_some()
+            && order.iter().any(|column| step.slot().is_some() && column.expr.slot() == step.slot())
     };
     info.has_non_streaming_order_by = program.head.steps.iter().any(is_sorted_distance);
 
     let name = query.sources.first().and_then(syntax::Source::name);
-    let source = node(Kind::Name(name.ok_or_else(|| beyond_clients("ORDER BY over a source without a name"))?.clone()), vec![]);
+    let source =
+        node(Kind::Name(name.ok_or_else(|| beyond_clients("ORDER BY over a source without a name"))?.clone()), vec![]);
     let mut conditions: Vec<Expr> = query.filter.iter().cloned().chain([node(Kind::Placeholder, Vec::new())]).collect();
     let payload = match &query.selection {
         Selection::Star(_) => source.clone(),
@@ -261,7 +268,8 @@ fn sort(query: &Query, program: &Program, info: &mut QueryInfo, rewritten: &mut 
             node(Kind::Object(syntax::column_names(columns)), columns.iter().map(|(expr, _)| expr.clone()).collect())
         }
     };
-    rewritten.filter = conditions.into_iter().reduce(|left, right| node(Kind::Operator(Operator::And), vec![left, right]));
+    rewritten.filter =
+        conditions.into_iter().reduce(|left, right| node(Kind::Operator(Operator::And), vec![left, right]));
     rewritten.selection = Selection::List(vec![
         (node(Kind::Member("_rid".into()), vec![source]), None),
         (items(query.order_by.iter().map(|key| &key.expr)), Some("orderByItems".into())),

@@ -69,7 +69,12 @@ impl Program {
         Program::bind(&syntax::parse(&spec.text)?, spec, settings, clock)
     }
 
-    pub fn bind(query: &syntax::Query, spec: &Spec, settings: &ContainerSettings, clock: Option<Clock>) -> Result<Program> {
+    pub fn bind(
+        query: &syntax::Query,
+        spec: &Spec,
+        settings: &ContainerSettings,
+        clock: Option<Clock>,
+    ) -> Result<Program> {
         let mut binder = Binder::new(&spec.text, &spec.parameters, settings, clock);
         let (mut head, mut tails) = (binder.query(query)?, Vec::new());
         while let Input::Rows(inner) = &mut head.input {
@@ -107,7 +112,9 @@ impl Program {
 
     /// The first position that a `resumeFilter` lets through.
     pub fn resume_position(&self, filter: &Value) -> Result<Vec<u8>> {
-        let invalid = || Error::bad_request("resumeFilter needs a `value` for each ORDER BY expression, and a valid `rid` if any.");
+        let invalid = || {
+            Error::bad_request("resumeFilter needs a `value` for each ORDER BY expression, and a valid `rid` if any.")
+        };
         let values = filter.member("value").and_then(Value::as_array);
         let values = values.filter(|values| !values.is_empty() && values.len() == self.head.order.len());
         let mut position = Vec::new();

@@ -221,7 +221,9 @@ impl Number {
 
     pub fn as_i64(self) -> Option<i64> {
         match self {
-            Number::Float(value) => (value.fract() == 0.0 && (-I64_END..I64_END).contains(&value)).then_some(value as i64),
+            Number::Float(value) => {
+                (value.fract() == 0.0 && (-I64_END..I64_END).contains(&value)).then_some(value as i64)
+            }
             Number::Wide(value) => Some(value),
         }
     }
@@ -277,8 +279,10 @@ impl fmt::Display for Number {
         match *self {
             Number::Wide(value) => write!(f, "{value}"),
             Number::Float(value) if value.is_nan() => f.write_str("NaN"),
-            Number::Float(value) if value.is_infinite() => f.write_str(if value > 0.0 { "Infinity" } else { "-Infinity" }),
-            Number::Float(value) if value == 0.0 => f.write_str("0"),
+            Number::Float(value) if value.is_infinite() => {
+                f.write_str(if value > 0.0 { "Infinity" } else { "-Infinity" })
+            }
+            Number::Float(0.0) => f.write_str("0"),
             Number::Float(value) if (1e-6..I64_END).contains(&value.abs()) => write!(f, "{value}"),
             Number::Float(value) if value.abs() < 1.0 => write!(f, "{value:e}"),
             Number::Float(value) => f.write_str(&format!("{value:e}").replace('e', "e+")),

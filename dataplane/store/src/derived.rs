@@ -57,7 +57,7 @@ impl Derived {
         size::update(rows, change)?;
         self.unique_keys.update(rows, change);
         self.expiry.update(rows, change)?;
-        self.index.update(rows, key, before, after)
+        self.index.update(rows, before, after)
     }
 
     /// Called when this definition comes into force, before any item is written under it. `previous` is `None` for

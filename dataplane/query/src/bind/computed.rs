@@ -4,10 +4,10 @@ use orrery_model::Error;
 use orrery_model::schema::{ComputedProperty, ContainerSettings};
 
 use super::{Binder, Parameters};
+use crate::Result;
 use crate::bound::{Expr, Input};
 use crate::functions::Body;
 use crate::syntax::{self, Kind, Selection};
-use crate::Result;
 
 /// Refuses a container whose computed properties could not be evaluated.
 pub fn check_definition(settings: &ContainerSettings) -> Result<()> {
@@ -31,7 +31,9 @@ fn bind(text: &str) -> Result<Expr> {
         return Err(Error::bad_request("Its query must have the form SELECT VALUE expression FROM c."));
     };
     let is_barred = |expr: &Expr| match expr {
-        Expr::Call(function, _) => matches!(function.body, Body::Clock(_) | Body::Random) || function.name.starts_with("ST_"),
+        Expr::Call(function, _) => {
+            matches!(function.body, Body::Clock(_) | Body::Random) || function.name.starts_with("ST_")
+        }
         _ => matches!(expr, Expr::Subquery(..) | Expr::Udf(..)),
     };
     if select.projection.any(&is_barred) || holds_parameter(written) {

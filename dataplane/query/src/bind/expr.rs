@@ -27,7 +27,9 @@ impl Binder<'_> {
         let expr = match &written.kind {
             Kind::Literal(value) => return Ok(Expr::Constant(value.clone())),
             // A parameter without a value is undefined, which JSON has no other way to pass.
-            Kind::Parameter(name) => return Ok(Expr::Constant(self.parameters.get(&**name).cloned().unwrap_or_default())),
+            Kind::Parameter(name) => {
+                return Ok(Expr::Constant(self.parameters.get(&**name).cloned().unwrap_or_default()));
+            }
             Kind::Name(name) => match self.names.iter().rfind(|(own, _)| own == name) {
                 Some((_, slot)) => Expr::Variable(*slot),
                 None => return Err(self.error(at, format_args!("the identifier '{name}' could not be resolved"))),
@@ -70,7 +72,10 @@ impl Binder<'_> {
     fn call(&mut self, written: &syntax::Expr, name: &str, mut args: Vec<Expr>) -> Result<Expr> {
         let (at, name) = (written.at, name.to_ascii_uppercase());
         if aggregate_of(written).is_some() {
-            return Err(self.error(at, format_args!("the aggregate {name} can stand only in a select list, and not inside another")));
+            return Err(self.error(
+                at,
+                format_args!("the aggregate {name} can stand only in a select list, and not inside another"),
+            ));
         }
         if matches!(&*name, "FULLTEXTSCORE" | "RRF") {
             return Err(at.error(self.text, "Not supported", format_args!("{name}, and full-text ranking in general")));

@@ -163,8 +163,10 @@ impl<'a> Binder<'a> {
             return Err(self.error(at, "'SELECT *' is not allowed with GROUP BY"));
         }
         let keys = query.group_by.iter().map(|key| self.expr(key)).collect::<Result<_>>()?;
-        let mut grouped = Grouped { written_keys: &query.group_by, slots, grouping: Grouping { keys, aggregates: vec![] } };
-        select.projection = self.projection(&query.selection, &[], &mut |this, expr| this.grouped(expr, &mut grouped))?;
+        let mut grouped =
+            Grouped { written_keys: &query.group_by, slots, grouping: Grouping { keys, aggregates: vec![] } };
+        select.projection =
+            self.projection(&query.selection, &[], &mut |this, expr| this.grouped(expr, &mut grouped))?;
         for key in &query.order_by {
             if query.group_by.is_empty() {
                 // One row needs no sorting, but the clause must make sense.
@@ -208,7 +210,9 @@ impl<'a> Binder<'a> {
         let expr = self.expr(&key.expr)?;
         if let Some(similarity) = crate::functions::vector::measure_of(&expr) {
             if key.descending.is_some() {
-                return Err(self.error(key.expr.at, "ORDER BY VectorDistance puts the nearest first, and takes no direction"));
+                return Err(
+                    self.error(key.expr.at, "ORDER BY VectorDistance puts the nearest first, and takes no direction")
+                );
             }
             // Binding it leaves out the items that have no such vector.
             let slot = self.new_slot();
@@ -288,7 +292,8 @@ fn add_filter(steps: &mut Vec<Step>, filter: Expr) {
         Expr::Constant(Value::Bool(true)) => Vec::new(),
         term => vec![term],
     };
-    let bound: Vec<(usize, Slot)> = steps.iter().enumerate().filter_map(|(at, step)| Some((at, step.slot()?))).collect();
+    let bound: Vec<(usize, Slot)> =
+        steps.iter().enumerate().filter_map(|(at, step)| Some((at, step.slot()?))).collect();
     let mut by_place = BTreeMap::<usize, Vec<Expr>>::new();
     for term in terms {
         let is_volatile = term.any(&|expr| matches!(expr, Expr::Udf(..)) || crate::functions::is_random(expr));

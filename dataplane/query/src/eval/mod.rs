@@ -24,7 +24,9 @@ pub trait Udfs: Fn(&str, &[Option<String>]) -> Result<Option<String>> {}
 impl<F: Fn(&str, &[Option<String>]) -> Result<Option<String>>> Udfs for F {}
 
 pub fn no_udfs(name: &str, _: &[Option<String>]) -> Result<Option<String>> {
-    Err(Error::bad_request(format!("The user-defined function {name:?} cannot be used here: only in a query of items.")))
+    Err(Error::bad_request(format!(
+        "The user-defined function {name:?} cannot be used here: only in a query of items."
+    )))
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -57,7 +59,16 @@ pub struct Runtime<'a> {
 impl<'a> Runtime<'a> {
     pub fn new(slot_count: usize, clock: Clock, is_planar: bool, udfs: &'a dyn Udfs) -> Runtime<'a> {
         let (variables, patterns) = (vec![Value::Undefined; slot_count], Patterns::default());
-        Runtime { variables, steps: 0, steps_max: ITEM_STEPS_MAX, clock, is_planar, patterns, random: clock.now.0, udfs }
+        Runtime {
+            variables,
+            steps: 0,
+            steps_max: ITEM_STEPS_MAX,
+            clock,
+            is_planar,
+            patterns,
+            random: clock.now.0,
+            udfs,
+        }
     }
 
     /// From now on, evaluation fails once it has taken this many more steps.
@@ -85,7 +96,9 @@ impl<'a> Runtime<'a> {
             Expr::Variable(slot) => Ok(self.variables[*slot].clone()),
             Expr::Member(base, name) => self.eval(base).and_then(|base| self.member(&base, name)),
             Expr::Operator(operator, args) => self.operation(*operator, args),
-            Expr::Object(names, args) => self.all(args).and_then(|values| checked(Value::object(names.iter().cloned().zip(values)))),
+            Expr::Object(names, args) => {
+                self.all(args).and_then(|values| checked(Value::object(names.iter().cloned().zip(values))))
+            }
             Expr::Call(function, args) => self.all(args).and_then(|values| self.call(function, &values)),
             Expr::Udf(name, args) => self.all(args).and_then(|values| self.call_udf(name, &values)),
             Expr::Subquery(kind, select) => self.subquery(*kind, select),
@@ -226,7 +239,10 @@ fn too_much_work() -> Error {
 
 pub fn check_string(bytes: usize) -> Result<()> {
     if bytes > STRING_BYTES_MAX {
-        return Err(Error::bad_request(format!("The query makes a string of more than {} MB.", STRING_BYTES_MAX >> 20)));
+        return Err(Error::bad_request(format!(
+            "The query makes a string of more than {} MB.",
+            STRING_BYTES_MAX >> 20
+        )));
     }
     Ok(())
 }
@@ -240,7 +256,9 @@ pub fn check_weight(weight: usize) -> Result<()> {
 
 fn checked(value: Value) -> Result<Value> {
     if value.depth() > VALUE_DEPTH_MAX {
-        return Err(Error::bad_request(format!("The query makes a value that nests deeper than {VALUE_DEPTH_MAX} levels.")));
+        return Err(Error::bad_request(format!(
+            "The query makes a value that nests deeper than {VALUE_DEPTH_MAX} levels."
+        )));
     }
     check_string(value.as_str().map_or(0, str::len))?;
     check_weight(value.weight()).map(|()| value)

@@ -10,7 +10,9 @@ pub fn apply(operator: Operator, values: &[Value]) -> Option<Value> {
         (Operator::Plus, [number @ Value::Number(_)]) => number.clone(),
         (Operator::BitNot, [value]) => f64::from(!to_i32(value.as_f64()?)).into(),
         (Operator::Compare(comparison), [left, right]) => compare(comparison, left, right)?.into(),
-        (Operator::Arithmetic(arithmetic), [left, right]) => calculate(arithmetic, left.as_f64()?, right.as_f64()?).into(),
+        (Operator::Arithmetic(arithmetic), [left, right]) => {
+            calculate(arithmetic, left.as_f64()?, right.as_f64()?).into()
+        }
         (Operator::Concatenate, [left, right]) => [left.as_str()?, right.as_str()?].concat().into(),
         (Operator::Between, [value, low, high]) => {
             (compare(Comparison::GreaterOrEqual, value, low)? & compare(Comparison::LessOrEqual, value, high)?).into()

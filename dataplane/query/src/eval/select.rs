@@ -82,7 +82,9 @@ impl<'a> Runtime<'a> {
             SubqueryKind::Scalar => match &self.rows(select, 2)?[..] {
                 [] => Ok(Value::Undefined),
                 [only] => Ok(only.clone()),
-                _ => Err(Error::bad_request("A scalar subquery returned more than one row. Wrap it in ARRAY( ), or aggregate it.")),
+                _ => Err(Error::bad_request(
+                    "A scalar subquery returned more than one row. Wrap it in ARRAY( ), or aggregate it.",
+                )),
             },
         }
     }

@@ -83,7 +83,8 @@ fn median(args: &[Value]) -> Option<Value> {
 }
 
 fn object_to_array(args: &[Value]) -> Option<Value> {
-    let label = |at, default: &str| optional(args, at, default.into(), |label| label.as_str().map(std::sync::Arc::<str>::from));
+    let label =
+        |at, default: &str| optional(args, at, default.into(), |label| label.as_str().map(std::sync::Arc::<str>::from));
     let (name_label, value_label) = (label(1, "k")?, label(2, "v")?);
     let pair = |(name, value): &crate::value::Member| {
         Value::object([(name_label.clone(), Value::String(name.clone())), (value_label.clone(), value.clone())])

@@ -118,7 +118,8 @@ impl Reader<'_> {
 /// `YYYY-MM-DD`, then perhaps `Thh:mm`, `:ss` and `.fffffff`, then perhaps `Z` or an offset.
 fn read(value: &Value) -> Option<DateTime> {
     let mut reader = Reader(value.as_str().filter(|text| text.len() < 40)?);
-    let (year, month, day) = (reader.digits(4).filter(|year| *year > 0)? as i16, reader.field('-')?, reader.field('-')?);
+    let (year, month, day) =
+        (reader.digits(4).filter(|year| *year > 0)? as i16, reader.field('-')?, reader.field('-')?);
     let (mut hour, mut minute, mut second, mut fraction) = (0, 0, 0, 0);
     if reader.take(&['T', ' ']) {
         (hour, minute) = (reader.digits(2)? as i8, reader.field(':')?);
@@ -134,7 +135,8 @@ fn read(value: &Value) -> Option<DateTime> {
     let sign = if reader.0.starts_with('-') { -1 } else { 1 };
     let mut offset_minutes = 0;
     if !reader.take(&['Z']) && reader.take(&['+', '-']) {
-        let (hours, minutes) = (reader.digits(2).filter(|hours| *hours < 24)?, reader.field(':').filter(|minutes| *minutes < 60)?);
+        let (hours, minutes) =
+            (reader.digits(2).filter(|hours| *hours < 24)?, reader.field(':').filter(|minutes| *minutes < 60)?);
         offset_minutes = sign * (i64::from(hours) * 60 + i64::from(minutes));
     }
     time.checked_sub(SignedDuration::from_mins(offset_minutes)).ok().filter(|_| reader.0.is_empty())
@@ -171,7 +173,10 @@ fn from_parts(args: &[Value]) -> Option<Value> {
     let part = |at| optional(args, at, 0, Value::as_i64);
     let small = |at| i8::try_from(part(at)?).ok();
     let fraction = i32::try_from(part(6)?.checked_mul(TICK as i64)?).ok()?;
-    text(DateTime::new(part(0)?.try_into().ok()?, small(1)?, small(2)?, small(3)?, small(4)?, small(5)?, fraction).ok()?)
+    text(
+        DateTime::new(part(0)?.try_into().ok()?, small(1)?, small(2)?, small(3)?, small(4)?, small(5)?, fraction)
+            .ok()?,
+    )
 }
 
 fn part_of(part: Part, time: &Value) -> Option<Value> {

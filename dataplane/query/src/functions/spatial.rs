@@ -22,9 +22,19 @@ const VERTEX_STEPS: u64 = 20;
 pub static ALL: &[Function] = &[
     function("ST_AREA", 1, 1, Metered(area)),
     function("ST_DISTANCE", 2, 2, Metered(distance)),
-    function("ST_INTERSECTS", 2, 2, Metered(|runtime, args| Ok(pair(runtime, args)?.map(|(a, b)| a.intersects(&b)).into()))),
+    function(
+        "ST_INTERSECTS",
+        2,
+        2,
+        Metered(|runtime, args| Ok(pair(runtime, args)?.map(|(a, b)| a.intersects(&b)).into())),
+    ),
     function("ST_WITHIN", 2, 2, Metered(within)),
-    function("ST_ISVALID", 1, 1, Metered(|runtime, args| Ok(verdict(runtime, &args[0])?.map(|why| why.is_ok()).into()))),
+    function(
+        "ST_ISVALID",
+        1,
+        1,
+        Metered(|runtime, args| Ok(verdict(runtime, &args[0])?.map(|why| why.is_ok()).into())),
+    ),
     function("ST_ISVALIDDETAILED", 1, 1, Metered(detailed_verdict)),
 ];
 
@@ -38,7 +48,8 @@ struct Reader {
 
 impl Reader {
     fn shape(self, value: &Value) -> Read<Geometry> {
-        if let Some(parsed) = value.as_str().and_then(|text| json::parse(text.as_bytes()).ok()).filter(Value::is_nested) {
+        if let Some(parsed) = value.as_str().and_then(|text| json::parse(text.as_bytes()).ok()).filter(Value::is_nested)
+        {
             return self.shape(&parsed);
         }
         let coordinates = value.member("coordinates").ok_or("A shape must have coordinates.")?;
@@ -55,7 +66,11 @@ impl Reader {
 
     fn list<T>(self, value: &Value, element: fn(Reader, &Value) -> Read<T>) -> Read<Vec<T>> {
         let elements = value.as_array().filter(|elements| !elements.is_empty());
-        elements.ok_or("Coordinates must be an array that is not empty.")?.iter().map(|own| element(self, own)).collect()
+        elements
+            .ok_or("Coordinates must be an array that is not empty.")?
+            .iter()
+            .map(|own| element(self, own))
+            .collect()
     }
 
     fn position(self, value: &Value) -> Read<Coord> {
@@ -190,13 +205,16 @@ fn verdict(runtime: &mut Runtime<'_>, value: &Value) -> Result<Option<Read<()>>>
     Ok(Some(match read(runtime, value)? {
         Ok(shape) => {
             let shape = flattened(runtime, shape)?;
-            is_simple(runtime, &shape)?.then_some(()).ok_or("The shape crosses itself, or has too few distinct positions.")
+            is_simple(runtime, &shape)?
+                .then_some(())
+                .ok_or("The shape crosses itself, or has too few distinct positions.")
         }
         Err(why) => Err(why),
     }))
 }
 
 fn detailed_verdict(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
-    let details = |why: Read<()>| Value::object([("valid".into(), why.is_ok().into()), ("reason".into(), why.err().into())]);
+    let details =
+        |why: Read<()>| Value::object([("valid".into(), why.is_ok().into()), ("reason".into(), why.err().into())]);
     Ok(verdict(runtime, &args[0])?.map(details).into())
 }

@@ -13,7 +13,12 @@ use crate::value::Value;
 const REPLICATED_MAX: usize = 10_000;
 
 pub static ALL: &[Function] = &[
-    function("CONCAT", 2, MANY, Linear(|args| args.iter().map(Value::as_str).collect::<Option<String>>().map(Value::from))),
+    function(
+        "CONCAT",
+        2,
+        MANY,
+        Linear(|args| args.iter().map(Value::as_str).collect::<Option<String>>().map(Value::from)),
+    ),
     function("CONTAINS", 2, 3, Linear(|args| test(args, |text, part| text.contains(part)))),
     function("STARTSWITH", 2, 3, Linear(|args| test(args, |text, part| text.starts_with(part)))),
     function("ENDSWITH", 2, 3, Linear(|args| test(args, |text, part| text.ends_with(part)))),
@@ -64,7 +69,8 @@ fn words(text: &str) -> String {
 
 fn test(args: &[Value], holds: fn(&str, &str) -> bool) -> Option<Value> {
     let ignores_case = optional(args, 2, false, Value::as_bool)?;
-    let read = |at: usize| args[at].as_str().map(|text| if ignores_case { Cow::Owned(lower(text)) } else { text.into() });
+    let read =
+        |at: usize| args[at].as_str().map(|text| if ignores_case { Cow::Owned(lower(text)) } else { text.into() });
     Some(holds(&read(0)?, &read(1)?).into())
 }
 
@@ -127,7 +133,8 @@ fn replace(_: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
 }
 
 fn replicate(args: &[Value]) -> Option<Value> {
-    let (text, times) = (args[0].as_str()?, args[1].as_f64().filter(|times| (0.0..f64::INFINITY).contains(times))? as usize);
+    let (text, times) =
+        (args[0].as_str()?, args[1].as_f64().filter(|times| (0.0..f64::INFINITY).contains(times))? as usize);
     (text.chars().count().checked_mul(times)? <= REPLICATED_MAX).then(|| text.repeat(times).into())
 }
 

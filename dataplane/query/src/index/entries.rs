@@ -49,7 +49,8 @@ impl Indexer {
             self.add_tuples(&mut entries, body)?;
         }
         let (bytes, mut start) = (Bytes::from(entries.bytes), 0);
-        let mut keys: Vec<Bytes> = entries.ends.iter().map(|&end| bytes.slice(std::mem::replace(&mut start, end)..end)).collect();
+        let mut keys: Vec<Bytes> =
+            entries.ends.iter().map(|&end| bytes.slice(std::mem::replace(&mut start, end)..end)).collect();
         keys.sort_unstable();
         keys.dedup();
         Ok(keys)
@@ -147,7 +148,9 @@ impl<'de> Visitor<'de> for Walker<'_, '_> {
     fn visit_map<A: MapAccess<'de>>(mut self, mut access: A) -> std::result::Result<(), A::Error> {
         self.add_container::<A::Error>(tag::OBJECT)?;
         let Walker { entries, place, id, is_in_array } = self;
-        while let Some((place, id)) = access.next_key_seed(json::Name(|name: &str| (place.member(name), member_id(id, name))))? {
+        while let Some((place, id)) =
+            access.next_key_seed(json::Name(|name: &str| (place.member(name), member_id(id, name))))?
+        {
             access.next_value_seed(Walker { entries, place, id, is_in_array })?;
         }
         Ok(())

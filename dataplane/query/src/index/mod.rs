@@ -77,8 +77,10 @@ pub(crate) struct TupleColumn {
 impl Indexer {
     pub fn new(definition: Definition) -> Indexer {
         let Definition { policy, computed } = &definition;
-        let composites = policy.composites.iter().map(|parts| parts.iter().map(|part| (&*part.path, part.descending)).collect());
-        let included = policy.included_paths.iter().filter_map(|path| path.strip_suffix("/?").or(path.strip_suffix("/*")));
+        let composites =
+            policy.composites.iter().map(|parts| parts.iter().map(|part| (&*part.path, part.descending)).collect());
+        let included =
+            policy.included_paths.iter().filter_map(|path| path.strip_suffix("/?").or(path.strip_suffix("/*")));
         let alone = included.filter(|path| computed_at(path, computed).is_some()).map(|path| vec![(path, false)]);
         let tuples: Vec<Tuple> =
             composites.chain(alone).filter(|_| !policy.disabled).filter_map(|parts| tuple(&parts, computed)).collect();
@@ -143,9 +145,11 @@ fn tuple(parts: &[(&str, bool)], computed: &[ComputedProperty]) -> Option<Tuple>
     let mut tuple = Tuple { id: TUPLES, columns: Vec::new() };
     for &(at, descending) in parts {
         let (path, value, source) = match computed_at(at, computed) {
-            Some(property) => {
-                (Path(vec![Segment::Computed(property.name.as_str().into())]), bind_computed(property).ok()?, &*property.query)
-            }
+            Some(property) => (
+                Path(vec![Segment::Computed(property.name.as_str().into())]),
+                bind_computed(property).ok()?,
+                &*property.query,
+            ),
             None => {
                 let read = |base, name: &str| Expr::Member(Box::new(base), name.into());
                 (Path::named(path::segments(at)), path::segments(at).fold(Expr::Variable(ITEM), read), "")

@@ -42,7 +42,10 @@ impl Rule {
     fn add(&mut self, pattern: &str, is_included: bool) {
         let names: Vec<&str> = path::segments(pattern).collect();
         // No item nests this deep, and dropping a deeper tree could overflow the stack.
-        let Some((last, names)) = names.split_last().filter(|_| names.len() <= 2 * orrery_model::json::DEPTH_MAX) else { return };
+        let Some((last, names)) = names.split_last().filter(|_| names.len() <= 2 * orrery_model::json::DEPTH_MAX)
+        else {
+            return;
+        };
         let rule = names.iter().fold(self, |rule, name| match *name {
             "[]" => &mut **rule.elements.get_or_insert_default(),
             name => rule.members.entry(name.into()).or_default(),

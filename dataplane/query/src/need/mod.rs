@@ -189,7 +189,8 @@ impl<'q> Analysis<'q> {
             }
             Expr::Operator(Operator::Between, args) if truth => {
                 let bounds = [(Comparison::GreaterOrEqual, &args[1]), (Comparison::LessOrEqual, &args[2])];
-                let needs = bounds.map(|(comparison, bound)| Some(self.compared(&args[0], comparison, bound.constant()?)));
+                let needs =
+                    bounds.map(|(comparison, bound)| Some(self.compared(&args[0], comparison, bound.constant()?)));
                 Need::all(needs.into_iter().flatten())
             }
             Expr::Operator(Operator::Like, args) if truth => self.within(&args[0], like_spans(args)),
@@ -253,7 +254,10 @@ impl<'q> Analysis<'q> {
 fn holds(path: Path, value: &Value) -> Need {
     match value {
         Value::Object(members) if path.0.len() < 6 => Need::all(
-            members.iter().take(3).filter_map(|(name, value)| Some(holds(path.then(Segment::Name(name.clone()))?, value))),
+            members
+                .iter()
+                .take(3)
+                .filter_map(|(name, value)| Some(holds(path.then(Segment::Name(name.clone()))?, value))),
         ),
         Value::Object(_) | Value::Array(_) => Need::ANYTHING,
         Value::Undefined => Need::NOTHING,
@@ -267,7 +271,8 @@ fn like_spans(args: &[Expr]) -> Spans {
         patterns::pieces(args[1].constant()?.as_str().filter(|pattern| pattern.len() < 4096)?, escape)
     };
     let Some(pieces) = pieces() else { return Spans::prefixed("") };
-    let prefix: String = pieces.iter().map_while(|piece| if let Piece::Literal(own) = piece { Some(own) } else { None }).collect();
+    let prefix: String =
+        pieces.iter().map_while(|piece| if let Piece::Literal(own) = piece { Some(own) } else { None }).collect();
     if prefix.chars().count() == pieces.len() { Spans::points([&prefix.into()]) } else { Spans::prefixed(&prefix) }
 }
 

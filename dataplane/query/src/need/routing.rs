@@ -23,7 +23,10 @@ pub fn scopes(need: &Need, definition: &PartitionKeyDefinition) -> Option<Vec<Sc
             if keys.len() * values.len() > KEYS_MAX {
                 break;
             }
-            keys = keys.iter().flat_map(|key| values.iter().map(|value| [&key[..], std::slice::from_ref(value)].concat())).collect();
+            keys = keys
+                .iter()
+                .flat_map(|key| values.iter().map(|value| [&key[..], std::slice::from_ref(value)].concat()))
+                .collect();
         }
         for key in keys {
             scopes.push(definition.scope(&key).ok().filter(|_| !key.is_empty() && scopes.len() < KEYS_MAX)?);

@@ -73,7 +73,9 @@ impl Spans {
         let (first, last) = match key::tag(value) {
             tag::UNDEFINED => return Spans::default(),
             _ if comparison == Comparison::Equal => return Spans::points([value]),
-            tag::ARRAY | tag::OBJECT if comparison == Comparison::NotEqual => return Spans::types(tag::NULL, tag::OBJECT),
+            tag::ARRAY | tag::OBJECT if comparison == Comparison::NotEqual => {
+                return Spans::types(tag::NULL, tag::OBJECT);
+            }
             tag::ARRAY | tag::OBJECT => return Spans::default(),
             tag::NULL if comparison == Comparison::NotEqual => (tag::NULL, tag::OBJECT),
             tag::FALSE | tag::TRUE => (tag::FALSE, tag::TRUE),
@@ -102,7 +104,11 @@ impl Spans {
         while let ([one, left_rest @ ..], [two, right_rest @ ..]) = (left, right) {
             let (start, end) = ((&one.start).max(&two.start), (&one.end).min(&two.end));
             if start < end {
-                common.push(Span { start: start.clone(), end: end.clone(), point: one.point.clone().or(two.point.clone()) });
+                common.push(Span {
+                    start: start.clone(),
+                    end: end.clone(),
+                    point: one.point.clone().or(two.point.clone()),
+                });
             }
             if one.end < two.end { left = left_rest } else { right = right_rest }
         }

@@ -46,7 +46,8 @@ impl Continuation {
     }
 
     pub fn decode(token: &str, program: &Program) -> Result<Continuation> {
-        let bytes = URL_SAFE_NO_PAD.decode(token).ok().filter(|_| token.len() <= CONTINUATION_BYTES_MAX).ok_or_else(invalid)?;
+        let bytes =
+            URL_SAFE_NO_PAD.decode(token).ok().filter(|_| token.len() <= CONTINUATION_BYTES_MAX).ok_or_else(invalid)?;
         let checked = bytes.split_first_chunk().filter(|(sum, content)| **sum == checksum(program, content));
         let decoded = checked.and_then(|(_, content)| postcard::from_bytes::<Continuation>(content).ok());
         decoded.filter(|own| own.consumed.max(own.repeats) < 1 << 53).ok_or_else(invalid)

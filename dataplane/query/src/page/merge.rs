@@ -37,7 +37,13 @@ pub struct Merge<'a> {
 }
 
 impl<'a> Merge<'a> {
-    pub fn new(targets: Vec<Target>, from: &Position, grouping: Option<&'a Grouping>, clock: Clock, effort: Effort) -> Merge<'a> {
+    pub fn new(
+        targets: Vec<Target>,
+        from: &Position,
+        grouping: Option<&'a Grouping>,
+        clock: Clock,
+        effort: Effort,
+    ) -> Merge<'a> {
         let streams = targets.into_iter().map(|target| Stream { target, horizon: Some(from.clone()), pending: None });
         let rows = Collector::new(usize::MAX, usize::MAX);
         Merge { streams: streams.collect(), rows, grouping, clock, effort, waited: 0, metrics: Metrics::default() }
@@ -64,8 +70,13 @@ impl<'a> Merge<'a> {
         Answer: Future<Output = Result<Fetched>>,
     {
         let is_crowded = self.rows.bytes() > GATHERED_BYTES_MAX / 2;
-        let bound = if is_crowded { self.horizon() } else { self.rows.position(wanted - 1).map(|last| last.max(self.horizon().unwrap_or(last))) };
-        let is_behind = |stream: &Stream| stream.horizon.as_ref().is_some_and(|own| bound.is_none_or(|bound| own <= bound));
+        let bound = if is_crowded {
+            self.horizon()
+        } else {
+            self.rows.position(wanted - 1).map(|last| last.max(self.horizon().unwrap_or(last)))
+        };
+        let is_behind =
+            |stream: &Stream| stream.horizon.as_ref().is_some_and(|own| bound.is_none_or(|bound| own <= bound));
         let behind: Vec<usize> = (0..self.streams.len()).filter(|at| is_behind(&self.streams[*at])).collect();
         let bytes_max = (GATHERED_BYTES_MAX / 2 / self.streams.len().max(1)).min(PAGE_BYTES_MAX);
         let rows_enough = wanted.min(wanted * 3 / 2 / behind.len().max(1) + 10);
@@ -73,9 +84,11 @@ impl<'a> Merge<'a> {
             .iter()
             .map(|at| {
                 let Stream { target, horizon, pending } = &self.streams[*at];
-                let (from, unfinished) = (horizon.clone().unwrap_or_default(), pending.as_ref().map(|(own, _)| own.clone()));
+                let (from, unfinished) =
+                    (horizon.clone().unwrap_or_default(), pending.as_ref().map(|(own, _)| own.clone()));
                 let steps_max = self.effort.partition_steps;
-                let request = Fetch { clock: self.clock, from, rows_enough, rows_max: wanted, bytes_max, steps_max, unfinished };
+                let request =
+                    Fetch { clock: self.clock, from, rows_enough, rows_max: wanted, bytes_max, steps_max, unfinished };
                 (target.range, target.scope.clone(), request)
             })
             .collect();
@@ -85,7 +98,10 @@ impl<'a> Merge<'a> {
         let steps = answers.iter().map(|answer| answer.metrics.steps);
         let longest = steps.clone().max().unwrap_or(0).max(steps.sum::<u64>() / PARTITIONS_AT_ONCE as u64);
         self.waited += longest.max(self.effort.partition_steps.div_ceil(ROUND_SHARE_MIN));
-        behind.into_iter().zip(answers).try_for_each(|(at, answer)| self.take(at, answer, Collector::new(wanted, bytes_max)))
+        behind
+            .into_iter()
+            .zip(answers)
+            .try_for_each(|(at, answer)| self.take(at, answer, Collector::new(wanted, bytes_max)))
     }
 
     fn take(&mut self, at: usize, mut answer: Fetched, empty: Collector) -> Result<()> {
@@ -124,7 +140,8 @@ impl<'a> Merge<'a> {
     pub fn resume(&mut self, subtotal: Subtotal) -> Result<()> {
         for Stream { target, .. } in std::mem::take(&mut self.streams) {
             for (range, next) in &subtotal.left {
-                let pending = Some((Unfinished { next: *next, ..Unfinished::default() }, Collector::new(1, usize::MAX)));
+                let pending =
+                    Some((Unfinished { next: *next, ..Unfinished::default() }, Collector::new(1, usize::MAX)));
                 let part = target.scope.within(range).map(|scope| Target { scope, ..target });
                 self.streams.extend(part.map(|target| Stream { target, horizon: Some(Vec::new()), pending }));
             }

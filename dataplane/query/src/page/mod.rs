@@ -14,7 +14,8 @@ use crate::bound::ITEM;
 use crate::collector::{Position, Row, check_row};
 use crate::eval::{Clock, Runtime, Udfs};
 use crate::limits::{
-    CONTINUATION_BYTES_MAX, Effort, GATHERED_BYTES_MAX, ITEM_STEPS_MAX, PAGE_BYTES_MAX, PAGE_ROWS_DEFAULT, PAGE_ROWS_MAX,
+    CONTINUATION_BYTES_MAX, Effort, GATHERED_BYTES_MAX, ITEM_STEPS_MAX, PAGE_BYTES_MAX, PAGE_ROWS_DEFAULT,
+    PAGE_ROWS_MAX,
 };
 use crate::metrics::Metrics;
 use crate::need::routing::range_of;
@@ -31,13 +32,16 @@ pub struct Target {
 
 /// `keys` are those that the query's filters leave possible, if they name any.
 pub fn targets(ranges: &[EpkRange], scope: &Scope, keys: Option<&[Scope]>) -> Vec<Target> {
-    let in_scope = ranges.iter().enumerate().filter_map(|(range, own)| Some(Target { range, scope: scope.within(own)? }));
+    let in_scope =
+        ranges.iter().enumerate().filter_map(|(range, own)| Some(Target { range, scope: scope.within(own)? }));
     let narrowed = in_scope.clone().filter_map(|target| {
         let (Some(keys), Scope::Range(own)) = (keys, &target.scope) else { return Some(target) };
         let mut inside = keys.iter().filter_map(|key| key.within(own));
         let first = inside.next()?;
         let scope = match inside.next_back() {
-            Some(last) => Scope::Range(EpkRange { min: range_of(&first).min, max: range_of(&last).max.min(own.max.clone()) }),
+            Some(last) => {
+                Scope::Range(EpkRange { min: range_of(&first).min, max: range_of(&last).max.min(own.max.clone()) })
+            }
             None => first,
         };
         Some(Target { scope, ..target })
@@ -118,7 +122,13 @@ impl Filler {
 }
 
 impl Request {
-    pub fn new(body: &[u8], settings: &ContainerSettings, page: &Page, now: Timestamp, effort: Effort) -> Result<Request> {
+    pub fn new(
+        body: &[u8],
+        settings: &ContainerSettings,
+        page: &Page,
+        now: Timestamp,
+        effort: Effort,
+    ) -> Result<Request> {
         let spec = Spec::read(body)?;
         // The time of the first page is in the continuation, which cannot be checked without the program.
         let mut clock = Clock::at(now);
@@ -153,10 +163,12 @@ impl Request {
         // Rows that a later stage needs all at once are read again from the start for every page.
         let mark = if is_paged { self.start.clone() } else { Continuation::default() };
         let mut merge = Merge::new(targets, &mark.from, head.grouping.as_ref(), self.clock, self.effort);
-        let (rows_max, bytes_max) = if is_paged { (self.rows_max, PAGE_BYTES_MAX) } else { (usize::MAX, GATHERED_BYTES_MAX) };
+        let (rows_max, bytes_max) =
+            if is_paged { (self.rows_max, PAGE_BYTES_MAX) } else { (usize::MAX, GATHERED_BYTES_MAX) };
         let end = head.limit.map_or(u64::MAX, |limit| head.offset + limit);
         let (rows, repeats_left, offset) = (Vec::new(), mark.repeats, head.offset);
-        let mut filler = Filler { rows, bytes: 0, rows_max, bytes_max, offset, end, mark, repeats_left, turned_away: None };
+        let mut filler =
+            Filler { rows, bytes: 0, rows_max, bytes_max, offset, end, mark, repeats_left, turned_away: None };
         if let Some(subtotal) = filler.mark.subtotal.take().filter(|_| head.is_total()) {
             merge.resume(subtotal)?;
         }
@@ -218,7 +230,8 @@ impl Request {
         let mut runtime = Runtime::new(self.program.slot_count, self.clock, self.is_planar, udfs);
         // Aggregates of no items at all still make a row.
         let is_empty_total = is_first && head.is_total() && merge.frontier().is_none();
-        let mut empty = head.grouping.as_ref().filter(|_| is_empty_total).map(|own| (Vec::new(), Row::Group(own.accumulators())));
+        let mut empty =
+            head.grouping.as_ref().filter(|_| is_empty_total).map(|own| (Vec::new(), Row::Group(own.accumulators())));
         let mut has_taken = false;
         while filler.wanted() > 0
             && let Some((position, row)) = empty.take().or_else(|| merge.pop())
@@ -267,7 +280,13 @@ fn too_many_to_hold() -> Error {
 }
 
 /// The page of a result that is all in memory.
-fn page_of(all: &[Value], start: &Continuation, rows_max: usize, program: &Program, metrics: Metrics) -> Result<QueryPage> {
+fn page_of(
+    all: &[Value],
+    start: &Continuation,
+    rows_max: usize,
+    program: &Program,
+    metrics: Metrics,
+) -> Result<QueryPage> {
     let (mut rows, mut bytes) = (Vec::new(), 0);
     for value in all.iter().skip(start.consumed as usize).take(rows_max) {
         let text = json::text(value)?.unwrap_or_default();

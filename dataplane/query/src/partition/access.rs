@@ -56,7 +56,8 @@ struct Chooser<'p> {
 
 pub fn choose<'a>(partition: Partition<'a>, program: &Program, metrics: &mut Metrics) -> (Cursor<'a>, Order) {
     let (analysis, need) = Analysis::of(&program.head);
-    let mut chooser = Chooser { coverage: partition.source.coverage(), need: &need, metrics, cursors_left: CURSORS_MAX };
+    let mut chooser =
+        Chooser { coverage: partition.source.coverage(), need: &need, metrics, cursors_left: CURSORS_MAX };
     let scope = match partition.scope {
         Scope::Key(_) => Some(Cursor::rids()),
         Scope::Range(_) => partition.source.rids_under_prefix().map(Cursor::unsorted),
@@ -73,7 +74,8 @@ pub fn choose<'a>(partition: Partition<'a>, program: &Program, metrics: &mut Met
     };
     let sorted = program.head.order.iter().map(|column| (&column.expr, column.descending));
     let columns = sorted.chain(identity.filter(|_| program.head.order.is_empty()).map(|expr| (expr, false)));
-    let columns: Vec<_> = columns.map(|(expr, descending)| (analysis.path(expr).filter(Path::is_single), descending)).collect();
+    let columns: Vec<_> =
+        columns.map(|(expr, descending)| (analysis.path(expr).filter(Path::is_single), descending)).collect();
     let order = match chooser.order(&columns) {
         Order::ByRid(_) if !matches!(program.layout, Layout::Tuples) => Order::Unknown,
         order => order,
@@ -105,7 +107,8 @@ impl Chooser<'_> {
             Need::All(needs) => {
                 let (composite, served) = self.composite(need).unzip();
                 let is_served = |need: &&Need| matches!(need, Need::Within(path, _) if served.iter().flatten().any(|own| own == path));
-                let others: Vec<_> = needs.iter().filter(|need| !is_served(need)).filter_map(|need| self.cursor(need)).collect();
+                let others: Vec<_> =
+                    needs.iter().filter(|need| !is_served(need)).filter_map(|need| self.cursor(need)).collect();
                 let parts: Vec<_> = composite.into_iter().chain(others).collect();
                 (!parts.is_empty()).then_some(Cursor::All(parts))
             }
@@ -119,10 +122,19 @@ impl Chooser<'_> {
             }
             self.used(path);
             let index = id.to_be_bytes();
-            let defined = Cursor::of(spans.iter().map(|span| entries(&index, span, false, true, PATH_TERM_BYTES_MAX)).collect());
-            return Some(if spans.holds_undefined() { Cursor::Any(vec![Cursor::lacking(path.clone()), defined]) } else { defined });
+            let defined =
+                Cursor::of(spans.iter().map(|span| entries(&index, span, false, true, PATH_TERM_BYTES_MAX)).collect());
+            return Some(if spans.holds_undefined() {
+                Cursor::Any(vec![Cursor::lacking(path.clone()), defined])
+            } else {
+                defined
+            });
         }
-        let Some(tuple) = self.coverage.tuples().filter(|tuple| tuple.columns[0].path == *path).min_by_key(|tuple| tuple.columns.len())
+        let Some(tuple) = self
+            .coverage
+            .tuples()
+            .filter(|tuple| tuple.columns[0].path == *path)
+            .min_by_key(|tuple| tuple.columns.len())
         else {
             metrics::note(&mut self.metrics.indexes_wanted, vec![format!("{path}/?")]);
             return None;
@@ -139,8 +151,10 @@ impl Chooser<'_> {
     /// The composite index that serves most terms of the need, and the paths whose own indexes then add nothing.
     fn composite<'a>(&mut self, need: &Need) -> Option<(Cursor<'a>, Vec<Path>)> {
         let candidates = self.coverage.tuples().filter_map(|tuple| {
-            let (fixed, _) = fixed_columns(need, tuple.columns.iter().map(|column| (Some(&column.path), column.descending)));
-            let last = (1..=fixed.min(tuple.columns.len() - 1)).rfind(|at| need.spans_at(&tuple.columns[*at].path).is_some())?;
+            let (fixed, _) =
+                fixed_columns(need, tuple.columns.iter().map(|column| (Some(&column.path), column.descending)));
+            let last = (1..=fixed.min(tuple.columns.len() - 1))
+                .rfind(|at| need.spans_at(&tuple.columns[*at].path).is_some())?;
             Some((last, tuple))
         });
         let (last, tuple) = candidates.max_by_key(|(last, _)| *last)?;
@@ -153,7 +167,8 @@ impl Chooser<'_> {
 
     /// `columns` are those that positions start with. One that is no plain path has `None`.
     fn order(&mut self, columns: &[(Option<Path>, bool)]) -> Order {
-        let (count, fixed) = fixed_columns(self.need, columns.iter().map(|(path, descending)| (path.as_ref(), *descending)));
+        let (count, fixed) =
+            fixed_columns(self.need, columns.iter().map(|(path, descending)| (path.as_ref(), *descending)));
         let free = &columns[count..];
         let (path, descending) = match free.first() {
             None => return Order::ByRid(fixed),
@@ -165,7 +180,10 @@ impl Chooser<'_> {
         let best = best.max_by_key(|(skipped, tuple)| (tuple.columns.len(), *skipped));
         if best.is_none_or(|(skipped, tuple)| tuple.columns.len() - skipped < free.len()) && columns.len() > 1 {
             let names = columns.iter().map(|(path, descending)| Some(composite_name(path.as_ref()?, *descending)));
-            names.collect::<Option<_>>().into_iter().for_each(|names| metrics::note(&mut self.metrics.indexes_wanted, names));
+            names
+                .collect::<Option<_>>()
+                .into_iter()
+                .for_each(|names| metrics::note(&mut self.metrics.indexes_wanted, names));
         }
         let (index, stored_descending, walked, bytes_max, lacking) = if let Some((skipped, tuple)) = best {
             self.used_tuple(tuple);
@@ -201,7 +219,8 @@ impl Chooser<'_> {
     /// How many columns of the tuple the filter must fix for the rest to be the first of `free`, all in the same
     /// direction or all in the opposite one.
     fn skipped_columns(&self, tuple: &Tuple, free: &[(Option<Path>, bool)]) -> Option<usize> {
-        let (fixed, _) = fixed_columns(self.need, tuple.columns.iter().map(|column| (Some(&column.path), column.descending)));
+        let (fixed, _) =
+            fixed_columns(self.need, tuple.columns.iter().map(|column| (Some(&column.path), column.descending)));
         (0..=fixed.min(tuple.columns.len() - 1)).find(|&skipped| {
             let rest = &tuple.columns[skipped..];
             let is_opposite = rest[0].descending != free[0].1;

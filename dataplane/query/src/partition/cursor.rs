@@ -106,7 +106,8 @@ impl<'a> Cursor<'a> {
         if all.len() > MERGED_TERMS_MAX || all.iter().any(|entries| matches!(entries, Entries::Range(..))) {
             return Cursor::Gathering(Gathering { left: all, reading: None, ordinals: Vec::new(), credit: 0 });
         }
-        let terms = all.into_iter().filter_map(|entries| if let Entries::Term(term) = entries { Some(term) } else { None });
+        let terms =
+            all.into_iter().filter_map(|entries| if let Entries::Term(term) = entries { Some(term) } else { None });
         Cursor::Any(terms.map(Cursor::term).collect())
     }
 
@@ -262,7 +263,8 @@ impl Lacking {
     }
 
     fn is_in(&self, body: &[u8]) -> Result<bool> {
-        let names = self.path.0.iter().filter_map(|segment| if let Segment::Name(name) = segment { Some(name) } else { None });
+        let names =
+            self.path.0.iter().filter_map(|segment| if let Segment::Name(name) = segment { Some(name) } else { None });
         let names: Vec<Arc<str>> = names.cloned().collect();
         let item = json::parse_stored(body, names.get(..1))?;
         Ok(names.iter().try_fold(&item, |value, name| value.member(name)).is_some())

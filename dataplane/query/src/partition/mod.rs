@@ -136,5 +136,6 @@ pub(crate) fn encode(value: &impl Serialize) -> Bytes {
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    postcard::from_bytes(bytes).map_err(|error| Error::internal(format!("A node sent a malformed part of a query: {error}.")))
+    postcard::from_bytes(bytes)
+        .map_err(|error| Error::internal(format!("A node sent a malformed part of a query: {error}.")))
 }

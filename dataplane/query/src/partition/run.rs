@@ -226,8 +226,11 @@ impl<'a> Run<'a> {
             while let Some(entry) = entries.next().transpose()? {
                 let (term, rid) = split_entry(&entry)?;
                 let mut ordinals = vec![self.reader.flip(rid)];
-                let is_same_term = |next: &Result<Bytes>| next.as_ref().is_ok_and(|next| next.len() == entry.len() && next.starts_with(term));
-                while let Some(next) = entries.next_if(|next| ordinals.len() <= SMALL_BUCKET_MAX && is_same_term(next)) {
+                let is_same_term = |next: &Result<Bytes>| {
+                    next.as_ref().is_ok_and(|next| next.len() == entry.len() && next.starts_with(term))
+                };
+                while let Some(next) = entries.next_if(|next| ordinals.len() <= SMALL_BUCKET_MAX && is_same_term(next))
+                {
                     ordinals.push(self.reader.flip(split_entry(&next?)?.1));
                 }
                 self.reader.steps += ENTRY_STEPS * ordinals.len() as u64;
@@ -236,11 +239,18 @@ impl<'a> Run<'a> {
                 let own = &term[walk.index.len()..];
                 let prefix = [&walk.fixed[..], &if walk.backward { key::inverted(own) } else { own.into() }].concat();
                 let kind = self.kind(walk, own);
-                if !self.step(Bucket { prefix, entry: Some(term.into()), members, is_filtered: is_large, kind }, &mut is_first)? {
+                if !self.step(
+                    Bucket { prefix, entry: Some(term.into()), members, is_filtered: is_large, kind },
+                    &mut is_first,
+                )? {
                     return Ok(());
                 }
                 if is_large {
-                    if walk.backward { end = term.into() } else { start = key::successor(term) }
+                    if walk.backward {
+                        end = term.into()
+                    } else {
+                        start = key::successor(term)
+                    }
                     continue 'reopen;
                 }
             }
@@ -260,7 +270,10 @@ impl<'a> Run<'a> {
             None if self.fetch.from < walk.fixed => return (start, end),
             None => return (end.clone(), end),
         };
-        let columns = walk.descending.iter().try_fold(0, |length, descending| Some(length + key::column_length(&rest[length..], *descending)?));
+        let columns = walk
+            .descending
+            .iter()
+            .try_fold(0, |length, descending| Some(length + key::column_length(&rest[length..], *descending)?));
         let term = &rest[..columns.unwrap_or(rest.len()).min(walk.term_bytes_max)];
         match walk.backward {
             false => (start.max([&walk.index, term].concat()), end),
@@ -294,7 +307,9 @@ impl<'a> Run<'a> {
 
     fn read_lacking(&mut self, walk: &Walk, is_first: &mut bool) -> Result<bool> {
         let prefix = lacking_prefix(walk);
-        let Some(path) = walk.lacking.clone().filter(|_| self.fetch.from < key::successor(&prefix)) else { return Ok(true) };
+        let Some(path) = walk.lacking.clone().filter(|_| self.fetch.from < key::successor(&prefix)) else {
+            return Ok(true);
+        };
         let mut members = Cursor::lacking(path);
         members.feed(SHAPES_CREDIT, &mut self.reader)?;
         if !members.is_open() && members.seek(0, &mut self.reader)?.is_none() {
@@ -337,10 +352,12 @@ impl<'a> Run<'a> {
     /// Offers the item's rows that start with `prefix`, from `floor` on, and says whether any starts so.
     fn item(&mut self, prefix: &[u8], floor: &[u8], ordinal: u64) -> Result<bool> {
         let (rid, properties) = (self.reader.flip(ordinal), self.program.properties.as_deref());
-        let is_passed_on = matches!(self.program.layout, Layout::Tuples) && self.program.head.projection == Expr::Variable(ITEM);
+        let is_passed_on =
+            matches!(self.program.layout, Layout::Tuples) && self.program.head.projection == Expr::Variable(ITEM);
         let reads_nothing = properties.is_some_and(<[_]>::is_empty);
         self.runtime.random = hash::mix(self.fetch.clock.now.0 ^ hash::mix(rid));
         if reads_nothing && !is_passed_on {
+            self.reader.steps += 2 * ENTRY_STEPS;
             return Ok(self.reader.source.is_visible(rid)? && self.tuples(prefix, floor, ordinal, None)?);
         }
         self.reader.steps += ITEM_STEPS;
@@ -377,12 +394,17 @@ impl<'a> Run<'a> {
                 return Ok(true);
             }
             match (&head.grouping, row) {
-                (Some(grouping), _) => collector.update(position, grouping, |group| runtime.accumulate(grouping, group))?,
+                (Some(grouping), _) => {
+                    collector.update(position, grouping, |group| runtime.accumulate(grouping, group))?
+                }
                 _ if collector.holds(&position) => {}
                 (None, Some(row)) => collector.put(position, Row::Json(row.clone())),
                 (None, None) => {
                     let value = runtime.eval(&head.projection)?;
-                    runtime.text(&value)?.into_iter().for_each(|text| collector.put(position.clone(), Row::Json(text.into())));
+                    runtime
+                        .text(&value)?
+                        .into_iter()
+                        .for_each(|text| collector.put(position.clone(), Row::Json(text.into())));
                 }
             }
             Ok(true)

@@ -94,7 +94,8 @@ impl<'a> Lexer<'a> {
             if self.take("--") {
                 self.take_while(|character| !matches!(character, '\n' | '\r'));
             } else if self.take("/*") {
-                let length = self.rest().find("*/").ok_or_else(|| self.error(start, "expected */ to end this comment"))?;
+                let length =
+                    self.rest().find("*/").ok_or_else(|| self.error(start, "expected */ to end this comment"))?;
                 self.at += length + 2;
             } else {
                 return Ok(());
@@ -121,7 +122,9 @@ impl<'a> Lexer<'a> {
                 Ok(Class::Word)
             }
             _ if SYMBOLS.iter().any(|symbol| self.take(symbol)) => Ok(Class::Symbol),
-            (Some(other), _) => Err(self.error(start, format_args!("expected a name, value or operator, found {other:?}"))),
+            (Some(other), _) => {
+                Err(self.error(start, format_args!("expected a name, value or operator, found {other:?}")))
+            }
         }
     }
 
@@ -174,7 +177,8 @@ impl<'a> Lexer<'a> {
             't' => '\t',
             'u' => {
                 let first = self.code_unit()?;
-                let second = if (0xD800..0xDC00).contains(&first) && self.take("\\u") { self.code_unit() } else { None };
+                let second =
+                    if (0xD800..0xDC00).contains(&first) && self.take("\\u") { self.code_unit() } else { None };
                 char::decode_utf16([first].into_iter().chain(second)).next()?.ok()?
             }
             _ => return None,

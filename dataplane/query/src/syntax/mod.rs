@@ -186,7 +186,14 @@ impl Query {
     fn height(&self) -> usize {
         let sources = self.sources.iter().map(|source| &source.from);
         let keys = self.group_by.iter().chain(self.order_by.iter().map(|key| &key.expr));
-        self.selection.expressions().chain(sources).chain(&self.filter).chain(keys).map(|expr| expr.height).max().unwrap_or(0)
+        self.selection
+            .expressions()
+            .chain(sources)
+            .chain(&self.filter)
+            .chain(keys)
+            .map(|expr| expr.height)
+            .max()
+            .unwrap_or(0)
     }
 }
 

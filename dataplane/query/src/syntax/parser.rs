@@ -33,9 +33,35 @@ pub fn parse_condition(text: &str) -> Result<Query> {
 
 /// These cannot name a source or a column. After a dot, any word is a property.
 const RESERVED: [&str; 29] = [
-    "AND", "ARRAY", "AS", "ASC", "BETWEEN", "BY", "DESC", "DISTINCT", "ESCAPE", "EXISTS", "FALSE", "FROM", "GROUP",
-    "HAVING", "IN", "JOIN", "LIKE", "LIMIT", "NOT", "NULL", "OFFSET", "OR", "ORDER", "SELECT", "TOP", "TRUE",
-    "UNDEFINED", "VALUE", "WHERE",
+    "AND",
+    "ARRAY",
+    "AS",
+    "ASC",
+    "BETWEEN",
+    "BY",
+    "DESC",
+    "DISTINCT",
+    "ESCAPE",
+    "EXISTS",
+    "FALSE",
+    "FROM",
+    "GROUP",
+    "HAVING",
+    "IN",
+    "JOIN",
+    "LIKE",
+    "LIMIT",
+    "NOT",
+    "NULL",
+    "OFFSET",
+    "OR",
+    "ORDER",
+    "SELECT",
+    "TOP",
+    "TRUE",
+    "UNDEFINED",
+    "VALUE",
+    "WHERE",
 ];
 
 /// How tightly operators bind.
@@ -350,7 +376,11 @@ impl Parser<'_> {
         let (separator, level) = match operator {
             Operator::In => {
                 self.expect("(")?;
-                return if self.is(")") { Err(self.expected("an expression")) } else { self.enclosed(")", Self::expression) };
+                return if self.is(")") {
+                    Err(self.expected("an expression"))
+                } else {
+                    self.enclosed(")", Self::expression)
+                };
             }
             Operator::Conditional => (Some(":"), level::ANY),
             Operator::Between => (Some("AND"), level::BITWISE),

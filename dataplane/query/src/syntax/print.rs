@@ -8,7 +8,12 @@ use crate::value::Value;
 
 const FILTER_PLACEHOLDER: &str = "{documentdb-formattableorderbyquery-filter}";
 
-fn list<T>(f: &mut Formatter<'_>, items: &[T], separator: &str, show: impl Fn(&mut Formatter<'_>, &T) -> Result) -> Result {
+fn list<T>(
+    f: &mut Formatter<'_>,
+    items: &[T],
+    separator: &str,
+    show: impl Fn(&mut Formatter<'_>, &T) -> Result,
+) -> Result {
     items.iter().enumerate().try_for_each(|(at, item)| {
         f.write_str(if at == 0 { "" } else { separator })?;
         show(f, item)
@@ -107,7 +112,9 @@ fn literal(f: &mut Formatter<'_>, value: &Value) -> Result {
     match value {
         Value::String(text) => string(f, text),
         // Digits alone would be read as a 64-bit integer, which need not be this double.
-        Value::Number(number) if number.as_i64().is_some_and(|whole| *number != whole.into()) => write!(f, "{number}.0"),
+        Value::Number(number) if number.as_i64().is_some_and(|whole| *number != whole.into()) => {
+            write!(f, "{number}.0")
+        }
         Value::Number(number) => number.fmt(f),
         Value::Bool(value) => value.fmt(f),
         Value::Null => f.write_str("null"),

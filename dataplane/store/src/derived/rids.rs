@@ -70,8 +70,26 @@ pub fn scan<'a>(
         .filter(move |listed| listed.as_ref().map_or(true, |listed| scope.contains(&listed.key)))
 }
 
+/// The items from the rid `first` on, up or down: those of one logical partition, or else all.
+pub fn from<'a>(
+    view: &'a dyn View,
+    key: Option<&Epk>,
+    first: u64,
+    direction: Direction,
+) -> impl Iterator<Item = Result<Listed>> + use<'a> {
+    let table = key.map_or_else(|| Table::Rid.key(), |key| Table::KeyRid.key().epk(key));
+    let (first, all) = (table.clone().number(first), table.range());
+    let range = if direction == Direction::Forward { all.starting_at(first) } else { all.before(first.raw(&[0])) };
+    view.scan(&range, direction).map(|row| row.and_then(|(position, value)| read(position, &value)))
+}
+
+/// The key and id of the item that has this rid, whether or not it has expired.
+pub fn locate(view: &dyn View, rid: u64) -> Result<Option<(Epk, String)>> {
+    view.get(&by_rid(rid))?.map(|row_key| items::locate(&row_key)).transpose()
+}
+
 /// A logical partition, or the keys below a hierarchical prefix, may be a tiny part of the partition.
-fn is_narrow(scope: &Scope) -> bool {
+pub fn is_narrow(scope: &Scope) -> bool {
     match scope {
         Scope::Key(_) => true,
         Scope::Range(range) => !range.min.0.is_empty() && *range == EpkRange::with_prefix(range.min.clone()),
