@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 
-pub use report::{ContainerReport, NodeReport, ProcessState, RegionReport, Report};
+pub use report::{ContainerReport, CopyReport, NodeReport, ProcessState, RegionReport, Report};
 
 use crate::Failure;
 

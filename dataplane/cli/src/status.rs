@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use orrery_model::ConsistencyLevel;
 use orrery_model::status::RegionState;
 
-use crate::control::{NodeReport, ProcessState, RegionReport, Report, Target};
+use crate::control::{CopyReport, NodeReport, ProcessState, RegionReport, Report, Target};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -41,9 +41,18 @@ fn render(report: &Report) -> String {
             container.conflict_depth.to_string(),
         ]
     });
-    let notes = [("fault", &report.faults), ("pending", &report.pending), ("warning", &report.warnings)]
-        .into_iter()
-        .flat_map(|(kind, sentences)| sentences.iter().map(move |sentence| format!("{kind}: {}", printable(sentence))));
+    let copies = report.containers.iter().filter_map(|container| {
+        let CopyReport { copied_until, problem } = container.copy.clone()?;
+        let state = problem.or(copied_until.map(|at| format!("copied until {at}"))).unwrap_or("filling".into());
+        Some(format!("{}/{}: {state}", container.database, container.id))
+    });
+    let copies = copies.collect();
+    let notes =
+        [("copy", &copies), ("fault", &report.faults), ("pending", &report.pending), ("warning", &report.warnings)]
+            .into_iter()
+            .flat_map(|(kind, sentences)| {
+                sentences.iter().map(move |sentence| format!("{kind}: {}", printable(sentence)))
+            });
     let sections = [
         summary(report),
         table(["REGION", "ROLE", "STATE", "NODES", "BEHIND", "UNCONFIRMED", "RTT", "ENDPOINT"], regions),
@@ -200,6 +209,7 @@ mod tests {
                 partitions: 1,
                 serving: true,
                 conflict_depth: 7,
+                copy: Some(CopyReport { copied_until: Some(jiff::Timestamp::UNIX_EPOCH), problem: None }),
             }],
             faults: vec!["São Paulo is cut off".into()],
             ..Report::default()
@@ -218,6 +228,7 @@ shop-sao-paulo-0  unreachable  4101  -         -      http://127.0.0.1:4101/metr
 CONTAINER            STATE    PARTITIONS  CONFLICTS
 shop/carts\\u{1b}[2J  serving  1           7
 
+copy: shop/carts\\u{1b}[2J: copied until 1970-01-01T00:00:00Z
 fault: São Paulo is cut off";
         assert_eq!(render(&report), expected);
     }

@@ -101,4 +101,13 @@ pub struct ContainerReport {
     pub partitions: u32,
     pub serving: bool,
     pub conflict_depth: u64,
+    /// For a container with `copyFrom`.
+    pub copy: Option<CopyReport>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct CopyReport {
+    pub copied_until: Option<jiff::Timestamp>,
+    pub problem: Option<String>,
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use futures::future::join_all;
-use futures::stream::{self, StreamExt};
-use orrery_admin::AdminClient;
+use futures::stream::{self, FuturesUnordered, StreamExt};
+use orrery_admin::{AdminClient, CopyState};
 use orrery_model::status::{RegionState, RegionStatus};
 use tokio::net::{UnixListener, UnixStream};
 
@@ -15,13 +15,15 @@ use super::fleet::{Member, Part};
 use super::resources::account_name;
 use super::supervisor::{State, Supervisor};
 use crate::control::{
-    self, Answer, ContainerReport, Fault, NodeReport, ProcessState, RegionReport, Report, Request, socket_path,
+    self, Answer, ContainerReport, CopyReport, Fault, NodeReport, ProcessState, RegionReport, Report, Request,
+    socket_path,
 };
 use crate::say;
 
 const CLIENTS_MAX: usize = 64;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+const COPIES_TIMEOUT: Duration = Duration::from_secs(1);
 const RELOAD_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct ControlSocket {
@@ -62,7 +64,9 @@ async fn converse(mut stream: UnixStream, supervisor: &Supervisor) -> anyhow::Re
         Request::Report => {
             supervisor.update(|state| state.fleet.poll());
             supervisor.refresh_status().await;
-            control::send(&mut stream, &Answer::Ok(report(supervisor))).await
+            let mut report = report(supervisor);
+            add_copies(supervisor, &mut report).await;
+            control::send(&mut stream, &Answer::Ok(report)).await
         }
         Request::Inject(fault) => {
             let changes_links = !matches!(fault, Fault::Stop { .. } | Fault::Start { .. });
@@ -78,6 +82,25 @@ async fn converse(mut stream: UnixStream, supervisor: &Supervisor) -> anyhow::Re
             }
             control::send(&mut stream, &answer).await
         }
+    }
+}
+
+/// Any node knows how far each `copyFrom` has come.
+async fn add_copies(supervisor: &Supervisor, report: &mut Report) {
+    let nodes = supervisor.state().informants();
+    let ask = async |(_, node): (_, AdminClient)| node.with_timeout(COPIES_TIMEOUT).copies().await;
+    let mut answers: FuturesUnordered<_> = nodes.into_iter().map(ask).collect();
+    while let Some(answer) = answers.next().await {
+        let Ok(copies) = answer else { continue };
+        for container in &mut report.containers {
+            let is_own =
+                |copy: &&CopyState| copy.target.database == container.database && copy.target.name == container.id;
+            container.copy = copies.iter().find(is_own).map(|copy| CopyReport {
+                copied_until: copy.copied_until().and_then(|at| jiff::Timestamp::from_second(at.seconds() as i64).ok()),
+                problem: copy.problem(),
+            });
+        }
+        return;
     }
 }
 
@@ -172,6 +195,7 @@ pub fn report(supervisor: &Supervisor) -> Report {
         partitions: container.partitions,
         serving: container.serving,
         conflict_depth: container.conflict_depth,
+        copy: None,
     });
     let unapplied = (state.applied != state.saved.generation).then(|| state.obstacle()).flatten();
     let out_of_date = "The catalog's leader cannot be reached, so this may be out of date.".to_owned();
