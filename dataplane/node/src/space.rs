@@ -38,7 +38,7 @@ impl SpaceKeeper {
         // The witness holds no items, so writes do not fill its disk.
         let holds_items = |name: &str| catalog.as_ref().is_some_and(|catalog| catalog.region_of(name).is_some());
         let stops_writes = full && holds_items(node.name());
-        let members = std::iter::empty::<&str>();
+        let members = catalog.iter().filter(|_| stops_writes).flat_map(|catalog| catalog.node_names());
         node.peers().tell_disk_full(stops_writes, members.filter(|name| *name != node.name()));
 
         let other = || node.peers().with_full_disks().into_iter().filter(|peer| holds_items(peer)).min();
