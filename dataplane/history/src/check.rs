@@ -155,7 +155,9 @@ impl<'a> Context<'a> {
         let mut levels = [false; ConsistencyLevel::ALL.len()];
         let mut reads_feed = false;
         for operation in operations.iter().map(|index| self.operation(*index)) {
-            levels[operation.level as usize] |= matches!(operation.outcome, Outcome::Saw(_));
+            let is_rejection =
+                self.history.resolution.is_none() && matches!(operation.outcome, Outcome::Rejected { .. });
+            levels[operation.level as usize] |= is_rejection || matches!(operation.outcome, Outcome::Saw(_));
             reads_feed |= matches!(operation.outcome, Outcome::Changes(_));
         }
         let at = |level: ConsistencyLevel| levels[level as usize];

@@ -325,9 +325,8 @@ impl<'a> Case<'a> {
     fn shows_part_of_a_batch(&self, included: &[bool]) -> bool {
         let reads =
             || (0..self.sources.len()).filter(|event| included[*event] && self.sources[*event].kind == Kind::Read);
-        let writes = self.events.iter().zip(included).filter(|(_, included)| **included);
         reads().count() == 1
-            && writes.into_iter().any(|(write, _)| {
+            && self.events.iter().any(|write| {
                 let stored = || write.writes.iter().enumerate().filter_map(|(item, state)| Some((item, (*state)?)));
                 reads().map(|read| self.events[read].sees).any(|sees| {
                     stored().any(|(item, state)| state.is_some() && sees[item] == Condition::Is(state))

@@ -188,7 +188,7 @@ fn the_four_session_guarantees_bind_only_their_session() {
         let written = start.put(0, 1);
         written.clone().by(1, WEST).sees([0, 0, 0]).passes();
         written.clone().by(0, WEST).sees([0, 0, 0]).breaks(Promise::ReadYourWrites);
-        let read = written.clone().by(1, EAST).sees([1, 0, 0]).by(1, WEST);
+        let read = written.clone().by(1, EAST).then(Action::Read(0), Outcome::Saw(snapshot([1, 0, 0]))).by(1, WEST);
         read.clone().sees([0, 0, 0]).breaks(Promise::MonotonicReads);
         read.put(1, 2).by(2, WEST).sees([0, 2, 0]).breaks(Promise::WritesFollowReads);
         written.by(0, WEST).put(1, 2).by(2, WEST).sees([0, 2, 0]).breaks(Promise::MonotonicWrites);
