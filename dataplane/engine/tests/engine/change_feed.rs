@@ -95,7 +95,7 @@ fn a_tentative_version_stays_out_of_the_feed() {
     let (key, confirmed) = (partition.key("a"), partition.stored("x"));
     partition.write(|rows| {
         items::write(rows, &partition.derived, &key, "x", confirmed.as_ref(), None).unwrap();
-        let shadow = Shadow { confirmed, sequence: 1, since: partition.lsn };
+        let shadow = Shadow { confirmed, sequence: 1 };
         rows.put(items::row_key(Table::Shadow, &key, "x"), codec::encode(&shadow));
     });
     assert_eq!(partition.read("x").status, 404);
