@@ -288,7 +288,8 @@ impl<'a> Case<'a> {
                 .is_some_and(|version| self.is_calm(version.write, read.end))
         };
         for (item, value) in sightings(read).filter(|(_, value)| is_settled(*value)) {
-            let mut trail = earlier_reads.iter().filter_map(|(at, earlier)| {
+            let with_token = earlier_reads.iter().filter(|(_, earlier)| earlier.level == Session);
+            let mut trail = with_token.filter_map(|(at, earlier)| {
                 sightings(earlier).find(|(seen, _)| *seen == item).map(|(_, seen)| (*at, seen))
             });
             if self.resolution != Resolution::Procedure
