@@ -45,6 +45,9 @@ pub const ITEM_STEPS_MAX: u64 = 16_000_000;
 /// What working out a query's constants may take. The rest is left to the partitions.
 pub const FOLDING_STEPS_MAX: u64 = 200_000;
 
+/// The constant lists of one query that become sets. Further ones are searched for each item.
+pub const LISTED_BYTES_MAX: usize = 4 * MEGABYTE;
+
 /// When a query stops to answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Effort {

@@ -78,7 +78,7 @@ impl Items {
     }
 
     /// Waits out a 429, as an SDK does. Any other failure ends the benchmark.
-    async fn send(&self, client: u64, request: &Request) -> Response {
+    pub async fn send(&self, client: u64, request: &Request) -> Response {
         loop {
             let response = self.try_send(client, request).await.unwrap();
             let Some(pause) = response.retry_after() else { return response.success().unwrap() };

@@ -7,6 +7,8 @@ mod items;
 mod latency;
 mod measure;
 mod peers;
+mod postgres;
+mod queries;
 mod recovery;
 mod soak;
 mod speed;
@@ -24,6 +26,8 @@ enum Benchmark {
     Replication,
     /// Throughput with ten times the items
     Scale,
+    /// Indexed queries against PostgreSQL, and with ten times the items
+    Queries,
     /// What each level costs when regions are far apart
     Latency,
     /// How long writes pause after a node or the hub is lost, and in a planned failover
@@ -49,7 +53,7 @@ struct Settings {
     /// Requests in flight
     #[arg(long, default_value_t = 64, value_parser = value_parser!(u64).range(1..))]
     clients: u64,
-    /// Items of 1 KB in a container. `scale` also takes ten times as many, and `refill` a quarter
+    /// Items of 1 KB in a container. `scale` and `queries` also take ten times as many, and `refill` a quarter
     #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u64).range(4..))]
     items: u64,
     /// Writes a second in `replication` [default: half of etcd's peak]
@@ -96,6 +100,7 @@ fn main() {
             Benchmark::Speed => speed::against_peers(&settings),
             Benchmark::Replication => speed::replication(&settings),
             Benchmark::Scale => capacity::scale(&settings),
+            Benchmark::Queries => queries::run(&settings),
             Benchmark::Latency => latency::run(&settings),
             Benchmark::Recovery => recovery::run(&settings),
             Benchmark::Conflicts => conflicts::run(&settings),

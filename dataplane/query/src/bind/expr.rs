@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{Binder, aggregate_of, bind_computed};
 use crate::bound::{Choices, Expr, ITEM};
 use crate::functions::{self, Body, vector};
+use crate::limits::LISTED_BYTES_MAX;
 use crate::syntax::{self, Kind, Operator};
 use crate::value::Value;
 use crate::{Result, key};
@@ -42,7 +43,7 @@ impl Binder<'_> {
                 }
                 _ => Expr::Operator(Operator::Index, args),
             },
-            Kind::Operator(Operator::In) if args[1..].iter().all(|choice| choice.constant().is_some()) => {
+            Kind::Operator(Operator::In) if self.can_list(&args[1..]) => {
                 let choices = choices(args[1..].iter().filter_map(Expr::constant), true);
                 Expr::OneOf(Box::new(args.swap_remove(0)), choices)
             }
@@ -90,7 +91,7 @@ impl Binder<'_> {
             ("IIF", _) => Expr::Operator(Operator::Conditional, args),
             ("ARRAY_CONTAINS", [Expr::Constant(Value::Array(elements)), _])
             | ("ARRAY_CONTAINS", [Expr::Constant(Value::Array(elements)), _, Expr::Constant(Value::Bool(false))])
-                if self.folder.spend(elements.len() as u64).is_ok() =>
+                if self.can_list(&args[..1]) =>
             {
                 let choices = choices(elements.iter(), false);
                 Expr::OneOf(Box::new(args.swap_remove(1)), choices)
@@ -103,6 +104,13 @@ impl Binder<'_> {
             }
             _ => Expr::Call(function, args),
         })
+    }
+
+    /// Whether these are constants, and there is room left to make a set of them.
+    fn can_list(&mut self, exprs: &[Expr]) -> bool {
+        let weight: Option<usize> = exprs.iter().map(|expr| expr.constant().map(Value::weight)).sum();
+        self.listed_bytes += weight.unwrap_or(0);
+        weight.is_some() && self.listed_bytes <= LISTED_BYTES_MAX
     }
 
     /// An expression that fails, or that costs too much, is left as it is: it may never be reached.

@@ -32,6 +32,8 @@ pub struct Binder<'a> {
     /// Works out constant expressions.
     folder: Runtime<'static>,
     has_clock: bool,
+    /// The weight of the constant lists that have been made into sets.
+    listed_bytes: usize,
 }
 
 /// What the select list of a grouped query is bound against.
@@ -52,8 +54,18 @@ impl<'a> Binder<'a> {
     ) -> Binder<'a> {
         let mut folder = Runtime::new(0, clock.unwrap_or_default(), settings.geometry, &crate::eval::no_udfs);
         folder.allow(FOLDING_STEPS_MAX);
-        let (names, computed) = Default::default();
-        Binder { text, parameters, settings, names, slot_count: ITEM + 1, computed, folder, has_clock: clock.is_some() }
+        let (names, computed, listed_bytes) = Default::default();
+        Binder {
+            text,
+            parameters,
+            settings,
+            names,
+            slot_count: ITEM + 1,
+            computed,
+            folder,
+            listed_bytes,
+            has_clock: clock.is_some(),
+        }
     }
 
     /// Binds a query whose FROM clause names the container.

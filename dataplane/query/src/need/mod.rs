@@ -16,6 +16,11 @@ use crate::key::tag;
 use crate::syntax::{Comparison, Operator, SubqueryKind};
 use crate::value::Value;
 
+/// Analysis stops narrowing once it has looked at constants of this weight: a query can name a large one many times.
+const CONSTANT_BYTES_MAX: usize = 4 << 20;
+/// Nor does it go on cutting up the values of one path beyond this many spans in all.
+const SPANS_CUT_MAX: usize = 100_000;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Path(pub Vec<Segment>);
 
@@ -34,7 +39,8 @@ impl Path {
     }
 
     fn then(&self, segment: Segment) -> Option<Path> {
-        (!matches!(self.0[..], [Segment::Computed(_)])).then(|| Path([&self.0[..], &[segment]].concat()))
+        let has_parts = !matches!(self.0[..], [Segment::Computed(_)]) && self.0.len() < orrery_model::json::DEPTH_MAX;
+        has_parts.then(|| Path([&self.0[..], &[segment]].concat()))
     }
 
     /// Whether an item has just one value there, be it undefined.
@@ -72,11 +78,15 @@ impl Need {
 
     /// Needs of one value are merged, so that `x > 1 AND x < 5` is one range.
     fn all(needs: impl IntoIterator<Item = Need>) -> Need {
-        let (mut by_path, mut others) = (BTreeMap::<Path, Spans>::new(), Vec::new());
+        let (mut by_path, mut others, mut cut) = (BTreeMap::<Path, Spans>::new(), Vec::new(), 0);
         for need in needs.into_iter().flat_map(|need| if let Need::All(inner) = need { inner } else { vec![need] }) {
             match need {
                 Need::Within(path, spans) if !path.0.contains(&Segment::Element(None)) => {
-                    by_path.entry(path).and_modify(|own| *own = own.intersection(&spans)).or_insert(spans);
+                    match by_path.get_mut(&path) {
+                        Some(own) if cut < SPANS_CUT_MAX => (cut, *own) = (cut + own.len(), own.intersection(&spans)),
+                        Some(_) => {}
+                        None => drop(by_path.insert(path, spans)),
+                    }
                 }
                 other => others.push(other),
             }
@@ -120,15 +130,17 @@ impl Need {
 }
 
 /// Knows which variables stand for which parts of the item.
-pub struct Analysis<'q> {
+pub struct Analysis {
     paths: BTreeMap<Slot, Path>,
-    /// The variables that are bound to an object which the query builds.
-    objects: BTreeMap<Slot, &'q Expr>,
+    /// The same for the members of the objects that the query builds and binds.
+    members: BTreeMap<(Slot, Arc<str>), Path>,
+    constant_bytes: usize,
 }
 
-impl<'q> Analysis<'q> {
-    pub fn of(select: &'q Select) -> (Analysis<'q>, Need) {
-        let mut analysis = Analysis { paths: [(ITEM, Path::default())].into(), objects: BTreeMap::new() };
+impl Analysis {
+    pub fn of(select: &Select) -> (Analysis, Need) {
+        let mut analysis =
+            Analysis { paths: [(ITEM, Path::default())].into(), members: BTreeMap::new(), constant_bytes: 0 };
         let need = analysis.steps(&select.steps);
         (analysis, need)
     }
@@ -138,9 +150,9 @@ impl<'q> Analysis<'q> {
         match expr {
             Expr::Variable(slot) => self.paths.get(slot).cloned(),
             Expr::Computed(name, _) => Some(Path(vec![Segment::Computed(name.clone())])),
-            Expr::Member(base, name) => match base.slot().and_then(|slot| self.objects.get(&slot)) {
-                Some(Expr::Object(names, values)) => self.path(&values[names.iter().position(|own| own == name)?]),
-                _ => self.path(base)?.then(Segment::Name(name.clone())),
+            Expr::Member(base, name) => match base.slot().and_then(|slot| self.members.get(&(slot, name.clone()))) {
+                Some(path) => Some(path.clone()),
+                None => self.path(base)?.then(Segment::Name(name.clone())),
             },
             Expr::Operator(Operator::Index, args) if args[1].constant()?.as_f64().is_some() => {
                 self.path(&args[0])?.then(Segment::Element(None))
@@ -149,12 +161,16 @@ impl<'q> Analysis<'q> {
         }
     }
 
-    fn steps(&mut self, steps: &'q [Step]) -> Need {
+    fn steps(&mut self, steps: &[Step]) -> Need {
         let mut needs = Vec::new();
         for step in steps {
             match step {
                 Step::Filter(filter) => needs.push(self.need(filter, true)),
-                Step::Bind(slot, object @ Expr::Object(..)) => drop(self.objects.insert(*slot, object)),
+                Step::Bind(slot, Expr::Object(names, values)) => {
+                    for (name, value) in names.iter().zip(values) {
+                        self.members.extend(self.path(value).map(|path| ((*slot, name.clone()), path)));
+                    }
+                }
                 Step::Bind(slot, value) => self.paths.extend(self.path(value).map(|path| (*slot, path))),
                 Step::Each(slot, array) => {
                     let element = self.path(array).and_then(|path| path.then(Segment::Element(Some(*slot))));
@@ -170,8 +186,10 @@ impl<'q> Analysis<'q> {
     }
 
     /// What it takes for the expression to be exactly `truth`.
-    fn need(&mut self, expr: &'q Expr, truth: bool) -> Need {
+    fn need(&mut self, expr: &Expr, truth: bool) -> Need {
+        self.constant_bytes += expr.children().into_iter().filter_map(Expr::constant).map(Value::weight).sum::<usize>();
         match expr {
+            _ if self.constant_bytes > CONSTANT_BYTES_MAX => Need::ANYTHING,
             Expr::Constant(value) if value.as_bool() == Some(truth) => Need::ANYTHING,
             Expr::Constant(_) => Need::NOTHING,
             Expr::Operator(Operator::Not, args) => self.need(&args[0], !truth),
@@ -205,7 +223,7 @@ impl<'q> Analysis<'q> {
         }
     }
 
-    fn compared(&mut self, expr: &'q Expr, comparison: Comparison, value: &Value) -> Need {
+    fn compared(&mut self, expr: &Expr, comparison: Comparison, value: &Value) -> Need {
         match (expr, comparison, value) {
             (_, Comparison::Equal, Value::Bool(truth)) => self.need(expr, *truth),
             (Expr::Call(function, args), Comparison::Equal, Value::Number(number)) if function.name == "ABS" => {

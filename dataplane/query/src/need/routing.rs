@@ -9,6 +9,8 @@ use crate::value::Value;
 
 /// Beyond this many keys, a query goes to every partition.
 const KEYS_MAX: usize = 1024;
+/// Only this many terms of an AND are combined.
+const TERMS_MAX: usize = 8;
 
 /// For each level of the key, the values that it can have. `None` allows any.
 type Levels = Vec<Option<Spans>>;
@@ -69,15 +71,17 @@ fn alternatives(need: &Need, paths: &[Path]) -> Vec<Levels> {
         Need::Within(path, spans) => vec![paths.iter().map(|own| (own == path).then(|| spans.clone())).collect()],
         Need::Any(needs) if needs.len() > KEYS_MAX => open(),
         Need::Any(needs) => needs.iter().flat_map(|need| alternatives(need, paths)).collect(),
-        Need::All(needs) => needs.iter().fold(open(), |so_far, need| {
-            let next = alternatives(need, paths);
-            let spans = |all: &[Levels]| all.iter().flatten().flatten().map(|spans| spans.len()).sum::<usize>();
-            let is_open = next.iter().any(|levels| levels.iter().all(Option::is_none));
-            if is_open || so_far.len() * spans(&next) + next.len() * spans(&so_far) > 4 * KEYS_MAX {
-                return so_far;
-            }
-            so_far.iter().flat_map(|one| next.iter().filter_map(|other| both(one, other))).collect()
-        }),
+        Need::All(needs) => {
+            let is_open = |levels: &Levels| levels.iter().all(Option::is_none);
+            let narrowing = needs.iter().map(|need| alternatives(need, paths)).filter(|next| !next.iter().any(is_open));
+            narrowing.take(TERMS_MAX).fold(open(), |so_far, next| {
+                let spans = |all: &[Levels]| all.iter().flatten().flatten().map(|spans| spans.len()).sum::<usize>();
+                if so_far.len() * spans(&next) + next.len() * spans(&so_far) > 4 * KEYS_MAX {
+                    return so_far;
+                }
+                so_far.iter().flat_map(|one| next.iter().filter_map(|other| both(one, other))).collect()
+            })
+        }
     }
 }
 

@@ -39,29 +39,34 @@ pub fn invalid() -> Error {
     Error::bad_request("The continuation token is invalid: it is damaged, or was issued for another query.")
 }
 
+/// A checksum of a continuation, and of the kind of query that it is for.
+type Seal = [u8; 4];
+
 impl Continuation {
     pub fn encode(&self, program: &Program) -> String {
-        let content = crate::partition::encode(self);
-        URL_SAFE_NO_PAD.encode([&checksum(program, &content)[..], &content].concat())
+        URL_SAFE_NO_PAD.encode([&self.seal(program)[..], &crate::partition::encode(self)].concat())
     }
 
-    pub fn decode(token: &str, program: &Program) -> Result<Continuation> {
+    /// The caller must check the seal, once it has compiled the query.
+    pub fn decode(token: &str) -> Result<(Continuation, Seal)> {
         let bytes =
             URL_SAFE_NO_PAD.decode(token).ok().filter(|_| token.len() <= CONTINUATION_BYTES_MAX).ok_or_else(invalid)?;
-        let checked = bytes.split_first_chunk().filter(|(sum, content)| **sum == checksum(program, content));
-        let decoded = checked.and_then(|(_, content)| postcard::from_bytes::<Continuation>(content).ok());
-        decoded.filter(|own| own.consumed.max(own.repeats) < 1 << 53).ok_or_else(invalid)
+        let (seal, content) = bytes.split_first_chunk().ok_or_else(invalid)?;
+        match postcard::take_from_bytes::<Continuation>(content) {
+            Ok((own, [])) if own.consumed.max(own.repeats) < 1 << 53 => Ok((own, *seal)),
+            _ => Err(invalid()),
+        }
     }
-}
 
-/// Covers what positions are made of, but not the query's text: SDKs change the filter when they resume an ORDER BY.
-fn checksum(program: &Program, content: &[u8]) -> [u8; 4] {
-    let layout = match program.layout {
-        Layout::Tuples => 0,
-        Layout::Distinct(_) => 1,
-        Layout::Groups => 2 + u8::from(program.head.is_total()),
-    };
-    let directions = program.head.order.iter().map(|column| u8::from(column.descending));
-    let form: Vec<u8> = [VERSION, layout, program.tails.len() as u8].into_iter().chain(directions).collect();
-    (hash::extend(hash::extend(0, &form), content) as u32).to_be_bytes()
+    /// Covers what positions are made of, but not the query's text: SDKs change the filter to resume an ORDER BY.
+    pub fn seal(&self, program: &Program) -> Seal {
+        let layout = match program.layout {
+            Layout::Tuples => 0,
+            Layout::Distinct(_) => 1,
+            Layout::Groups => 2 + u8::from(program.head.is_total()),
+        };
+        let directions = program.head.order.iter().map(|column| u8::from(column.descending));
+        let form: Vec<u8> = [VERSION, layout, program.tails.len() as u8].into_iter().chain(directions).collect();
+        (hash::extend(hash::extend(0, &form), &crate::partition::encode(self)) as u32).to_be_bytes()
+    }
 }

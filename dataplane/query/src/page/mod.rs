@@ -57,6 +57,8 @@ pub struct Request {
     pub clock: Clock,
     pub continuation_bytes_max: usize,
     start: Continuation,
+    /// The later of the continuation's position and that of `resumeFilter`.
+    from: Position,
     rows_max: usize,
     is_planar: bool,
     effort: Effort,
@@ -130,24 +132,30 @@ impl Request {
         effort: Effort,
     ) -> Result<Request> {
         let spec = Spec::read(body)?;
-        // The time of the first page is in the continuation, which cannot be checked without the program.
-        let mut clock = Clock::at(now);
-        let mut program = Program::compile(&spec, settings, Some(clock))?;
-        let mut start = Continuation { started: now, ..Continuation::default() };
-        if let Some(token) = &page.continuation {
-            start = Continuation::decode(token, &program)?;
-            clock.started = start.started;
-            program = Program::compile(&spec, settings, Some(clock))?;
+        let first = || Ok((Continuation { started: now, ..Continuation::default() }, None));
+        let (start, seal) = page
+            .continuation
+            .as_deref()
+            .map_or_else(first, |token| Continuation::decode(token).map(|(start, seal)| (start, Some(seal))))?;
+        let clock = Clock { now, started: start.started };
+        let program = Program::compile(&spec, settings, Some(clock))?;
+        if seal.is_some_and(|seal| seal != start.seal(&program)) {
+            return Err(continuation::invalid());
         }
-        if let Some(filter) = &spec.resume_filter {
-            let position = program.resume_position(filter)?;
-            if position > start.from {
-                (start.from, start.repeats) = (position, 0);
-            }
-        }
+        let resumed = spec.resume_filter.map_or(Ok(Vec::new()), |filter| program.resume_position(&filter))?;
+        let from = resumed.max(start.from.clone());
         let rows_max = page.items_max.unwrap_or(PAGE_ROWS_DEFAULT).clamp(1, PAGE_ROWS_MAX) as usize;
         let continuation_bytes_max = CONTINUATION_BYTES_MAX;
-        Ok(Request { program, clock, continuation_bytes_max, start, rows_max, is_planar: settings.geometry, effort })
+        Ok(Request {
+            program,
+            clock,
+            continuation_bytes_max,
+            start,
+            from,
+            rows_max,
+            is_planar: settings.geometry,
+            effort,
+        })
     }
 
     pub async fn page<Answer>(
@@ -162,7 +170,13 @@ impl Request {
         let (head, is_paged) = (&self.program.head, self.program.tails.is_empty());
         // Rows that a later stage needs all at once are read again from the start for every page.
         let mark = if is_paged { self.start.clone() } else { Continuation::default() };
-        let mut merge = Merge::new(targets, &mark.from, head.grouping.as_ref(), self.clock, self.effort);
+        let mut merge = Merge::new(
+            targets,
+            if is_paged { &self.from } else { &mark.from },
+            head.grouping.as_ref(),
+            self.clock,
+            self.effort,
+        );
         let (rows_max, bytes_max) =
             if is_paged { (self.rows_max, PAGE_BYTES_MAX) } else { (usize::MAX, GATHERED_BYTES_MAX) };
         let end = head.limit.map_or(u64::MAX, |limit| head.offset + limit);
@@ -204,7 +218,7 @@ impl Request {
             let frontier = filler.turned_away.as_ref().or(merge.frontier()).filter(|_| !filler.has_ended());
             let Some(mut next) = frontier.map(|frontier| filler.continuation(frontier)) else { return Ok(None) };
             let is_late = self.program.tails.is_empty() && merge.waited >= page_rounds * partition_steps;
-            let has_advanced = next.consumed > self.start.consumed || next.from > self.start.from;
+            let has_advanced = next.consumed > self.start.consumed || next.from > self.from;
             if filler.wanted() == 0 || (is_late && has_advanced) {
                 return Ok(Some(next.encode(&self.program)));
             }

@@ -150,8 +150,9 @@ impl<'a> Run<'a> {
             Some(rest) if bucket.kind == Kind::InOrder => leading_number(rest),
             _ => first,
         };
-        let mut next = first;
+        let (mut next, mut has_missed) = (first, false);
         loop {
+            let before = self.steps();
             let Some(found) = self.seek(&mut bucket, next)? else { return Ok(true) };
             let has_enough = found == next && bucket.kind == Kind::InOrder && self.has_enough();
             if has_enough || (next > first && self.is_spent()) {
@@ -166,10 +167,14 @@ impl<'a> Run<'a> {
                 return Ok(false);
             }
             if found > next {
+                // One miss finds the next candidate. More are cursors that leapfrog without meeting.
+                if std::mem::replace(&mut has_missed, true) {
+                    self.waste(self.steps() - before, &mut bucket.members)?;
+                }
                 next = found;
                 continue;
             }
-            let before = self.steps();
+            has_missed = false;
             if !self.item(&bucket.prefix, &[], found)? {
                 self.waste(self.steps() - before, &mut bucket.members)?;
             } else if bucket.kind == Kind::Uniform {
@@ -238,7 +243,7 @@ impl<'a> Run<'a> {
                 let members = if is_large { Cursor::term(term.into()) } else { self.small_bucket(ordinals) };
                 let own = &term[walk.index.len()..];
                 let prefix = [&walk.fixed[..], &if walk.backward { key::inverted(own) } else { own.into() }].concat();
-                let kind = self.kind(walk, own);
+                let (kind, before) = (self.kind(walk, own), (self.steps(), self.collector.len()));
                 if !self.step(
                     Bucket { prefix, entry: Some(term.into()), members, is_filtered: is_large, kind },
                     &mut is_first,
@@ -246,6 +251,9 @@ impl<'a> Run<'a> {
                     return Ok(());
                 }
                 if is_large {
+                    if self.collector.len() == before.1 {
+                        self.waste(self.steps() - before.0, &mut Cursor::Open)?;
+                    }
                     if walk.backward {
                         end = term.into()
                     } else {
