@@ -1,6 +1,6 @@
 //! Mutates valid input for each parser of requests, and checks that nothing panics and that what is accepted is sound.
 //!
-//! A run tries a fixed number of cases. `ORRERY_FUZZ_SECONDS` has each test go on for that long instead, and
+//! A run tries a fixed number of cases. `ORRERY_SECONDS` has each test go on for that long instead, and
 //! `ORRERY_SEED` gives the seed of the first case.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -55,7 +55,7 @@ fn mutate(rng: &mut SmallRng, samples: &[&str], fragments: &[&str]) -> String {
 
 fn fuzz(samples: &[&str], check: impl Fn(&str)) {
     let fragments: Vec<&str> = FRAGMENTS.split_whitespace().chain([" ", "\n", "\0"]).collect();
-    let deadline = setting("ORRERY_FUZZ_SECONDS").map(|seconds| Instant::now() + Duration::from_secs(seconds));
+    let deadline = setting("ORRERY_SECONDS").map(|seconds| Instant::now() + Duration::from_secs(seconds));
     let first = setting("ORRERY_SEED").unwrap_or(0);
     for seed in (first..).take_while(|seed| deadline.map_or(seed - first < CASES, |end| Instant::now() < end)) {
         let input = mutate(&mut SmallRng::seed_from_u64(seed), samples, &fragments);

@@ -77,7 +77,6 @@ request_headers! {
         migrates_to_manual: "x-ms-cosmos-migrate-offer-to-manual-throughput",
         wants_index_metrics: "x-ms-cosmos-populateindexmetrics",
         wants_index_metrics_v2: "x-ms-cosmos-populateindexmetrics-v2",
-        wants_query_advice: "x-ms-cosmos-populatequeryadvice",
         wants_query_metrics: "x-ms-documentdb-populatequerymetrics",
         wants_quota: "x-ms-documentdb-populatequotainfo",
         wants_script_log: "x-ms-documentdb-script-enable-logging",

@@ -136,7 +136,9 @@ async fn change(exchange: &Exchange<'_>, command: Command) -> Result<Answer, Sto
     if is_permission {
         auth::token_lifetime(exchange.headers)?;
     }
-    check_code(exchange.catalog.schema(), &command).await?;
+    if exchange.route.segment(2) == "colls" && exchange.route.path.len() <= 4 {
+        check_queries(exchange.catalog.schema(), &command).await?;
+    }
     let mut reply = exchange.node.call(Call::Schema(command)).await;
     match reply.error {
         // The name may have been given to a new resource since this node last heard.
@@ -156,15 +158,11 @@ async fn change(exchange: &Exchange<'_>, command: Command) -> Result<Answer, Sto
     Ok(reply.into())
 }
 
-/// Refuses a script or a computed property that does not compile. The catalog knows neither language, so the change is
+/// Refuses a computed property that does not compile. The catalog does not know the query language, so the change is
 /// tried on this node's copy; if it fails even there, the leader will say why.
-async fn check_code(schema: &Schema, command: &Command) -> Result<(), Error> {
-    let Some(resource) = schema.preview(command) else { return Ok(()) };
-    if let Some(container) = resource.container().cloned() {
-        return query::aside(move || orrery_query::check_definition(&container.settings)).await;
-    }
-    match resource.script().cloned() {
-        Some(script) => query::aside(move || Ok(orrery_script::check(&script.body)?)).await,
+async fn check_queries(schema: &Schema, command: &Command) -> Result<(), Error> {
+    match schema.preview(command).and_then(|resource| resource.container().cloned()) {
+        Some(container) => query::aside(move || orrery_query::check_definition(&container.settings)).await,
         None => Ok(()),
     }
 }

@@ -105,12 +105,13 @@ impl<'a> Partitions<'a> {
     }
 
     pub async fn ask(&self, range: RangeId, scope: Scope, operation: Operation) -> Reply {
-        let session = match self.session.map(|header| self.session_of(header, range)).transpose() {
+        let partition = PartitionId { container: self.container.id, range };
+        let session = match self.session.map(|header| self.session_of(header, partition)).transpose() {
             Ok(session) => session.flatten(),
             Err(malformed) => return malformed.into(),
         };
         let request = Request {
-            partition: PartitionId { container: self.container.id, range },
+            partition,
             scope,
             level: self.level,
             session,
@@ -128,10 +129,9 @@ impl<'a> Partitions<'a> {
         reply
     }
 
-    fn session_of(&self, header: &str, range: RangeId) -> Result<Option<SessionToken>, Error> {
-        let ranges = self.ranges();
-        let parents = ranges.iter().find(|known| known.id == range).map_or(&[][..], |range| &range.parents);
-        SessionToken::binding(header, range, parents)
+    fn session_of(&self, header: &str, partition: PartitionId) -> Result<Option<SessionToken>, Error> {
+        let parents = self.exchange.catalog.range(partition).map_or(&[][..], |range| &range.parents);
+        SessionToken::binding(header, partition.range, parents)
     }
 
     /// Without the container's link and rid, SDKs silently drop the session token.
