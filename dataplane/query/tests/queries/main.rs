@@ -1,0 +1,8 @@
+//! Queries against partitions in memory, through the real engine and store.
+
+mod container;
+mod fuzz;
+mod generate;
+mod golden;
+mod limits;
+mod properties;
