@@ -342,6 +342,6 @@ def shared_secrets():
     return secret("authority", authority), secret("keys", keys)
 
 
-# These run side by side under one operator for the whole cluster. The others bring their own, and run after it has gone.
+# These share one operator for the whole cluster. The others bring their own, and run after it has gone.
 UNDER_ONE_OPERATOR = [two_regions, example, upgrade, growth]
 WITH_OWN_OPERATORS = [two_clusters]

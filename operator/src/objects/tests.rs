@@ -135,7 +135,7 @@ fn changes_to_policy_or_size_restart_no_pod() {
     let changed = json!({"enableMultipleWriteLocations": true, "nodesPerRegion": 6, "storage": {"size": "1Ti"}});
     assert_eq!(digest(Fixture::with(changed)), digest(Fixture::with(json!({}))));
     // Were this to change, upgrading the operator would restart every pod.
-    assert_eq!(digest(Fixture::with(json!({}))), "DIGEST");
+    assert_eq!(digest(Fixture::with(json!({}))), "084b1de7a39ee9c71d2dcbd4");
     assert_ne!(digest(Fixture::with(json!({"auditLog": true}))), digest(Fixture::with(json!({}))));
 }
 
