@@ -25,7 +25,12 @@ mod resources;
 mod syntax;
 mod value;
 
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use bytes::Bytes;
+use futures::FutureExt;
 use orrery_model::request::{Page, Scope};
 use orrery_model::schema::Container;
 use orrery_model::{EpkRange, Error, Operation, Reply, Timestamp};
@@ -33,12 +38,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use self::bind::check_definition;
-use self::bound::Input;
 pub use self::eval::Udfs;
-pub use self::limits::Effort;
+pub use self::limits::{Effort, LIGHT_BODY_BYTES_MAX};
 pub use self::metrics::Metrics;
-use self::need::{Analysis, routing};
-use self::page::Request;
+use self::need::routing;
+use self::page::{Request, Target};
 pub use self::partition::{Keys, Partition, Rids, Source};
 use self::partition::{Task, Work};
 pub use self::plan::plan;
@@ -60,6 +64,8 @@ pub struct Query<'a> {
     pub page: &'a Page,
     pub continuation_bytes_max: Option<usize>,
     pub now: Timestamp,
+    /// Runs work that may take long in a way that does not hold up the caller's other tasks.
+    pub heavy: fn(&mut dyn FnMut()),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -97,44 +103,65 @@ pub async fn execute_with<Answer: Future<Output = Reply>>(
     query: Query<'_>,
     ask: impl Fn(usize, Scope, Operation) -> Answer,
 ) -> Result<QueryPage> {
+    let is_long = query.body.len() > LIGHT_BODY_BYTES_MAX;
+    let (request, targets) = maybe_heavy(query.heavy, is_long, || prepare(effort, &query))?;
+    let mut answer = pin!(answer(&request, targets, query.body, query.page, ask));
+    poll_fn(|context| maybe_heavy(query.heavy, is_long || request.is_heavy(), || answer.as_mut().poll(context))).await
+}
+
+fn maybe_heavy<T>(heavy: fn(&mut dyn FnMut()), is_heavy: bool, mut work: impl FnMut() -> T) -> T {
+    let mut outcome = None;
+    if is_heavy {
+        heavy(&mut || outcome = Some(work()));
+    }
+    outcome.unwrap_or_else(work)
+}
+
+fn prepare(effort: Effort, query: &Query<'_>) -> Result<(Request, Vec<Target>)> {
     let settings = &query.container.settings;
     let mut request = Request::new(query.body, settings, query.page, query.now, effort)?;
     request.continuation_bytes_max =
         request.continuation_bytes_max.min(query.continuation_bytes_max.unwrap_or(usize::MAX));
-    let program = &request.program;
-    let keys = match program.head.input {
-        Input::Nothing => Some(Vec::new()),
-        _ => routing::scopes(&Analysis::of(&program.head).1, &settings.partition_key),
-    };
-    let mut targets = page::targets(query.ranges, &query.scope, keys.as_deref());
+    let keys = routing::scopes(&request.program.head, &settings.partition_key);
+    let targets = page::targets(query.ranges, &query.scope, keys.as_deref());
     if targets.len() > 1 && !query.cross_partition {
         return Err(Error::bad_request(
             "Cross partition query is required but disabled. Set x-ms-documentdb-query-enablecrosspartition to true, \
              or name a partition key.",
         ));
     }
-    let body = Bytes::copy_from_slice(query.body);
+    Ok((request, targets))
+}
+
+async fn answer<Answer: Future<Output = Reply>>(
+    request: &Request,
+    mut targets: Vec<Target>,
+    body: &[u8],
+    page: &Page,
+    ask: impl Fn(usize, Scope, Operation) -> Answer,
+) -> Result<QueryPage> {
+    let body = Bytes::copy_from_slice(body);
     let send = |range, scope, work| {
         ask(range, scope, Operation::Query { request: partition::encode(&Task { body: body.clone(), work }) })
     };
     // Users' JavaScript runs only in partitions.
-    if program.merges_with_udf() {
+    if request.program.merges_with_udf() {
         let (Some(target), true) = (targets.pop(), targets.is_empty()) else {
             return Err(Error::bad_request(
                 "Not supported across partitions: a user-defined function of an aggregate, or of the rows of a \
                  subquery in FROM that sorts, groups or limits them.",
             ));
         };
-        let reply = send(target.range, target.scope, Work::Page(query.page.clone(), query.now)).await;
+        let reply = send(target.range, target.scope, Work::Page(page.clone(), request.clock.now)).await;
         return Ok(QueryPage { charge: reply.charge, ..read(reply)? });
     }
     // What partitions charge is not only their work: a read of two replicas costs double.
-    let surcharge = std::sync::atomic::AtomicU64::new(0);
+    let surcharge = AtomicU64::new(0);
     let fetch = |range, scope, fetch| {
-        futures::FutureExt::map(send(range, scope, Work::Fetch(fetch)), |reply| {
+        send(range, scope, Work::Fetch(fetch)).map(|reply| {
             let charge = reply.charge;
             let fetched: partition::Fetched = read(reply)?;
-            surcharge.fetch_add(charge.saturating_sub(fetched.metrics.charge()), std::sync::atomic::Ordering::Relaxed);
+            surcharge.fetch_add(charge.saturating_sub(fetched.metrics.charge()), Ordering::Relaxed);
             Ok(fetched)
         })
     };

@@ -31,6 +31,9 @@ pub const PAGE_ROWS_MAX: u32 = 50_000;
 /// What a stage that must see all its rows at once may hold.
 pub const GATHERED_BYTES_MAX: usize = 32 * MEGABYTE;
 pub const CONTINUATION_BYTES_MAX: usize = 4096;
+/// A request within these takes too little work, outside the partitions, to be worth moving to another thread.
+pub const LIGHT_BODY_BYTES_MAX: usize = 8 * 1024;
+pub const LIGHT_ROWS_MAX: u64 = 1000;
 /// How many partitions one page asks at a time.
 pub const PARTITIONS_AT_ONCE: usize = 8;
 

@@ -17,7 +17,7 @@ use crate::bound::{Input, Step};
 use crate::eval::aggregate::Aggregate;
 use crate::functions::vector;
 use crate::limits::COUNT_MAX;
-use crate::need::{Analysis, routing};
+use crate::need::routing;
 use crate::program::{Program, Spec};
 use crate::syntax::{self, Expr, Kind, Offset, Operator, Query, Selection};
 use crate::value::Value;
@@ -57,10 +57,7 @@ pub fn plan(body: &[u8], settings: &ContainerSettings, features: Option<&str>) -
     if program.tails.last().unwrap_or(&program.head).limit > Some(COUNT_MAX) {
         return Err(Error::bad_request(format!("LIMIT takes a whole number from 0 to {COUNT_MAX}.")));
     }
-    let keys = match program.head.input {
-        Input::Nothing => Some(Vec::new()),
-        _ => routing::scopes(&Analysis::of(&program.head).1, &settings.partition_key),
-    };
+    let keys = routing::scopes(&program.head, &settings.partition_key);
     let is_one_key = matches!(keys.as_deref(), Some([Scope::Key(_)]));
     let neutral =
         || QueryInfo { has_select_value: matches!(query.selection, Selection::Value(_)), ..QueryInfo::default() };

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use orrery_model::{EpkRange, Error, Reply};
-use orrery_query::Query;
+use orrery_query::{LIGHT_BODY_BYTES_MAX, Query};
 
 use super::Partitions;
 use crate::answer::{self, Answer};
@@ -23,6 +23,7 @@ pub async fn run(partitions: &Partitions<'_>) -> Result<Answer, Error> {
         page: &page,
         continuation_bytes_max: headers.continuation_kilobytes.map(continuation_bytes_max).transpose()?.flatten(),
         now: headers::now(),
+        heavy: |work| tokio::task::block_in_place(work),
     };
     let ask = |index: usize, scope, operation| partitions.ask(ranges[index].id, scope, operation);
     let page = orrery_query::execute(request, ask).await?;
@@ -41,5 +42,6 @@ fn continuation_bytes_max(kilobytes: &str) -> Result<Option<usize>, Error> {
 
 pub fn plan(partitions: &Partitions<'_>) -> Result<Reply, Error> {
     let (body, features) = (query::specification(partitions.exchange), partitions.exchange.headers.query_features);
-    Ok(Reply::new(200, orrery_query::plan(&body, &partitions.container.settings, features)?))
+    let plan = || orrery_query::plan(&body, &partitions.container.settings, features);
+    Ok(Reply::new(200, if body.len() > LIGHT_BODY_BYTES_MAX { tokio::task::block_in_place(plan) } else { plan() }?))
 }

@@ -3,11 +3,14 @@
 //! On the globe an edge is an arc of a great circle. To relate two shapes, their edges are cut into pieces short enough
 //! to be taken as straight in longitude and latitude. Distances and areas are measured on the WGS 84 ellipsoid.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use geo::{
     Area, BoundingRect, Closest, Contains, Coord, CoordsIter, Densify, Distance, Euclidean, Geodesic, GeodesicArea,
     Geometry, Haversine, HaversineClosestPoint, Intersects, LineString, LinesIter, MultiLineString, MultiPoint,
     MultiPolygon, Orient, Point, Polygon, Relate, Translate, Validation,
 };
+use orrery_model::Error;
 
 use super::Body::Metered;
 use super::{Function, function};
@@ -20,23 +23,20 @@ const PIECE_METRES: f64 = 50_000.0;
 const VERTEX_STEPS: u64 = 20;
 
 pub static ALL: &[Function] = &[
-    function("ST_AREA", 1, 1, Metered(area)),
-    function("ST_DISTANCE", 2, 2, Metered(distance)),
-    function(
-        "ST_INTERSECTS",
-        2,
-        2,
-        Metered(|runtime, args| Ok(pair(runtime, args)?.map(|(a, b)| a.intersects(&b)).into())),
-    ),
-    function("ST_WITHIN", 2, 2, Metered(within)),
-    function(
-        "ST_ISVALID",
-        1,
-        1,
-        Metered(|runtime, args| Ok(verdict(runtime, &args[0])?.map(|why| why.is_ok()).into())),
-    ),
-    function("ST_ISVALIDDETAILED", 1, 1, Metered(detailed_verdict)),
+    function("ST_AREA", 1, 1, Metered(|runtime, args| guarded(|| area(runtime, args)))),
+    function("ST_DISTANCE", 2, 2, Metered(|runtime, args| guarded(|| distance(runtime, args)))),
+    function("ST_INTERSECTS", 2, 2, Metered(|runtime, args| guarded(|| intersects(runtime, args)))),
+    function("ST_WITHIN", 2, 2, Metered(|runtime, args| guarded(|| within(runtime, args)))),
+    function("ST_ISVALID", 1, 1, Metered(|runtime, args| guarded(|| is_valid(runtime, args)))),
+    function("ST_ISVALIDDETAILED", 1, 1, Metered(|runtime, args| guarded(|| detailed_verdict(runtime, args)))),
 ];
+
+/// The geometry library asserts things that rounding can make false of nearly degenerate shapes, and a panic would end
+/// the node.
+fn guarded(work: impl FnOnce() -> Result<Value>) -> Result<Value> {
+    let failed = |_| Err(Error::bad_request("A spatial function could not be worked out: a shape is degenerate."));
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(failed)
+}
 
 /// A shape, or why it is invalid.
 type Read<T> = std::result::Result<T, &'static str>;
@@ -153,6 +153,10 @@ fn is_simple(runtime: &mut Runtime<'_>, shape: &Geometry) -> Result<bool> {
     runtime.spend(vertices(shape).pow(2) / 4).map(|()| shape.is_valid())
 }
 
+fn intersects(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
+    Ok(pair(runtime, args)?.map(|(first, second)| first.intersects(&second)).into())
+}
+
 fn within(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
     Ok(match pair(runtime, args)? {
         Some((Geometry::Point(point), outer)) => outer.contains(&point).into(),
@@ -211,6 +215,10 @@ fn verdict(runtime: &mut Runtime<'_>, value: &Value) -> Result<Option<Read<()>>>
         }
         Err(why) => Err(why),
     }))
+}
+
+fn is_valid(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
+    Ok(verdict(runtime, &args[0])?.map(|why| why.is_ok()).into())
 }
 
 fn detailed_verdict(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {

@@ -18,6 +18,7 @@ use crate::value::Value;
 
 /// Analysis stops narrowing once it has looked at constants of this weight: a query can name a large one many times.
 const CONSTANT_BYTES_MAX: usize = 4 << 20;
+const CONSTANT_OVERHEAD_BYTES: usize = 256;
 /// Nor does it go on cutting up the values of one path beyond this many spans in all.
 const SPANS_CUT_MAX: usize = 100_000;
 
@@ -187,7 +188,12 @@ impl Analysis {
 
     /// What it takes for the expression to be exactly `truth`.
     fn need(&mut self, expr: &Expr, truth: bool) -> Need {
-        self.constant_bytes += expr.children().into_iter().filter_map(Expr::constant).map(Value::weight).sum::<usize>();
+        self.constant_bytes += expr
+            .children()
+            .into_iter()
+            .filter_map(Expr::constant)
+            .map(|value| value.weight() + CONSTANT_OVERHEAD_BYTES)
+            .sum::<usize>();
         match expr {
             _ if self.constant_bytes > CONSTANT_BYTES_MAX => Need::ANYTHING,
             Expr::Constant(value) if value.as_bool() == Some(truth) => Need::ANYTHING,
@@ -240,9 +246,10 @@ impl Analysis {
     fn call(&self, name: &str, args: &[Expr]) -> Need {
         let text = args.get(1).and_then(Expr::constant).filter(|value| value.as_str().is_some());
         let heeds_case = args.get(2).is_none_or(|flag| *flag == Expr::Constant(false.into()));
-        let spans = match (name, text.filter(|_| heeds_case)) {
-            ("STARTSWITH", Some(Value::String(prefix))) => Spans::prefixed(prefix),
-            ("STRINGEQUALS", Some(text)) => Spans::points([text]),
+        let spans = match (name, text) {
+            ("STARTSWITH", Some(Value::String(prefix))) if heeds_case => Spans::prefixed(prefix),
+            ("STRINGEQUALS", Some(text)) if heeds_case => Spans::points([text]),
+            ("STARTSWITH" | "STRINGEQUALS", Some(Value::String(prefix))) => Spans::prefixed_in_any_case(prefix),
             ("STARTSWITH" | "STRINGEQUALS" | "ENDSWITH" | "CONTAINS" | "REGEXMATCH" | "IS_STRING", _) => {
                 Spans::types(tag::STRING, tag::STRING)
             }

@@ -4,7 +4,8 @@ use orrery_model::key::{KeyValue, PartitionKeyDefinition};
 use orrery_model::request::Scope;
 use orrery_model::{Epk, EpkRange, path};
 
-use super::{Need, Path, Spans};
+use super::{Analysis, Need, Path, Spans};
+use crate::bound::{Input, Select};
 use crate::value::Value;
 
 /// Beyond this many keys, a query goes to every partition.
@@ -16,10 +17,13 @@ const TERMS_MAX: usize = 8;
 type Levels = Vec<Option<Spans>>;
 
 /// Whole keys and hierarchical prefixes, sorted and disjoint. `None` when the filters leave the key open.
-pub fn scopes(need: &Need, definition: &PartitionKeyDefinition) -> Option<Vec<Scope>> {
+pub fn scopes(select: &Select, definition: &PartitionKeyDefinition) -> Option<Vec<Scope>> {
+    if select.input == Input::Nothing {
+        return Some(Vec::new());
+    }
     let paths: Vec<Path> = definition.paths.iter().map(|at| Path::named(path::segments(at))).collect();
     let mut scopes = Vec::new();
-    for levels in alternatives(need, &paths) {
+    for levels in alternatives(&Analysis::of(select).1, &paths) {
         let mut keys: Vec<Vec<KeyValue<'_>>> = vec![Vec::new()];
         for values in levels.iter().map_while(|spans| values(spans.as_ref()?, paths.len() > 1)) {
             if keys.len() * values.len() > KEYS_MAX {

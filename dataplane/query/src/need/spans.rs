@@ -4,6 +4,9 @@ use crate::key::{self, tag};
 use crate::syntax::Comparison;
 use crate::value::Value;
 
+/// Each costs a seek.
+const SPELLINGS_MAX: usize = 32;
+
 /// The values whose column keys lie from `start` up to, but without, `end`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Span {
@@ -66,6 +69,25 @@ impl Spans {
         key::push_string_prefix(&mut start, text);
         let end = key::successor(&start);
         Spans::between(start, end)
+    }
+
+    /// At least the strings that start with `text` when case is ignored: those that start with its first few ASCII
+    /// characters, in every spelling.
+    pub fn prefixed_in_any_case(text: &str) -> Spans {
+        let mut spellings = vec![String::new()];
+        for character in text.chars().take(64).take_while(char::is_ascii).map(|own| own.to_ascii_lowercase()) {
+            // A dotted capital I and the kelvin sign have ASCII letters as their lower case.
+            let rare = [('i', '\u{130}'), ('k', '\u{212A}')].into_iter().filter(|(lower, _)| *lower == character);
+            let mut forms: Vec<char> =
+                [character, character.to_ascii_uppercase()].into_iter().chain(rare.map(|(_, form)| form)).collect();
+            forms.dedup();
+            if spellings.len() * forms.len() > SPELLINGS_MAX {
+                break;
+            }
+            spellings =
+                spellings.iter().flat_map(|start| forms.iter().map(move |form| format!("{start}{form}"))).collect();
+        }
+        Spans::new(spellings.iter().flat_map(|spelling| Spans::prefixed(spelling).0))
     }
 
     /// At least the values `x` for which `x comparison value` is true.

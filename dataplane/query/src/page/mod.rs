@@ -14,8 +14,8 @@ use crate::bound::ITEM;
 use crate::collector::{Position, Row, check_row};
 use crate::eval::{Clock, Runtime, Udfs};
 use crate::limits::{
-    CONTINUATION_BYTES_MAX, Effort, GATHERED_BYTES_MAX, ITEM_STEPS_MAX, PAGE_BYTES_MAX, PAGE_ROWS_DEFAULT,
-    PAGE_ROWS_MAX,
+    CONTINUATION_BYTES_MAX, Effort, GATHERED_BYTES_MAX, ITEM_STEPS_MAX, LIGHT_ROWS_MAX, PAGE_BYTES_MAX,
+    PAGE_ROWS_DEFAULT, PAGE_ROWS_MAX,
 };
 use crate::metrics::Metrics;
 use crate::need::routing::range_of;
@@ -156,6 +156,13 @@ impl Request {
             is_planar: settings.geometry,
             effort,
         })
+    }
+
+    /// Whether merging the partitions' rows may take long.
+    pub fn is_heavy(&self) -> bool {
+        let Program { head, tails, .. } = &self.program;
+        let rows = (self.rows_max as u64).min(head.limit.unwrap_or(u64::MAX)) + head.offset;
+        head.grouping.is_some() || !tails.is_empty() || rows > LIGHT_ROWS_MAX
     }
 
     pub async fn page<Answer>(

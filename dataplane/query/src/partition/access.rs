@@ -6,6 +6,7 @@ use orrery_model::request::Scope;
 use super::Partition;
 use super::cursor::{Cursor, Entries};
 use crate::collector::Position;
+use crate::eval::aggregate::Aggregate;
 use crate::index::{Coverage, PATH_TERM_BYTES_MAX, TUPLE_TERM_BYTES_MAX, Tuple};
 use crate::key::{self, tag};
 use crate::metrics::{self, Metrics};
@@ -39,10 +40,19 @@ pub struct Walk {
     pub lacking: Option<Path>,
 }
 
+/// A range of one path's index, to be read from one end.
+pub struct Probe {
+    pub start: Vec<u8>,
+    pub end: Vec<u8>,
+    pub backward: bool,
+}
+
 pub enum Order {
     /// Every position starts with these bytes, and goes on with the rid.
     ByRid(Position),
     Walk(Walk),
+    /// The query asks only for MIN and MAX of indexed paths. The first matching item in each of these decides it.
+    Extremes(Vec<Probe>),
     /// Every candidate must be read before any row is final.
     Unknown,
 }
@@ -77,6 +87,14 @@ pub fn choose<'a>(partition: Partition<'a>, program: &Program, metrics: &mut Met
     let columns: Vec<_> =
         columns.map(|(expr, descending)| (analysis.path(expr).filter(Path::is_single), descending)).collect();
     let order = match chooser.order(&columns) {
+        Order::ByRid(_) if program.head.is_total() => {
+            let aggregates = program.head.grouping.iter().flat_map(|grouping| &grouping.aggregates);
+            let probes =
+                aggregates.map(|(_, aggregate, argument)| chooser.probes(*aggregate, &analysis.path(argument)?));
+            probes
+                .collect::<Option<Vec<_>>>()
+                .map_or(Order::Unknown, |all| Order::Extremes(all.into_iter().flatten().collect()))
+        }
         Order::ByRid(_) if !matches!(program.layout, Layout::Tuples) => Order::Unknown,
         order => order,
     };
@@ -198,11 +216,7 @@ impl Chooser<'_> {
             metrics::note(&mut self.metrics.indexes_wanted, vec![format!("{path}/?")]);
             return Order::Unknown;
         };
-        let hull = match spans.and_then(|spans| spans.first().zip(spans.last())) {
-            Some((first, last)) => Span { start: first.start.clone(), end: last.end.clone(), point: None },
-            None => Span { start: vec![tag::UNDEFINED], end: vec![tag::END], point: None },
-        };
-        let (start, end) = range(&index, &hull, stored_descending, bytes_max);
+        let (start, end) = range(&index, &hull(spans), stored_descending, bytes_max);
         Order::Walk(Walk {
             term_bytes_max: size_of::<u64>() + bytes_max - index.len(),
             index,
@@ -214,6 +228,19 @@ impl Chooser<'_> {
             end,
             lacking,
         })
+    }
+
+    /// An array or object makes MIN undefined, and sorts last, so MIN looks for one of those too.
+    fn probes(&mut self, aggregate: Aggregate, path: &Path) -> Option<Vec<Probe>> {
+        let is_extreme = matches!(aggregate, Aggregate::Min | Aggregate::Max) && path.is_single();
+        let index = self.coverage.path(path).filter(|_| is_extreme)?.to_be_bytes();
+        self.used(path);
+        let probe = |span: &Span| {
+            let (start, end) = range(&index, span, false, PATH_TERM_BYTES_MAX);
+            Probe { start, end, backward: aggregate == Aggregate::Max }
+        };
+        let nested = (aggregate == Aggregate::Min).then(|| probe(&Spans::types(tag::ARRAY, tag::OBJECT)[0]));
+        Some([probe(&hull(self.need.spans_at(path)))].into_iter().chain(nested).collect())
     }
 
     /// How many columns of the tuple the filter must fix for the rest to be the first of `free`, all in the same
@@ -229,6 +256,14 @@ impl Chooser<'_> {
                     Some(&own.path) == path.as_ref() && (own.descending != *descending) == is_opposite
                 })
         })
+    }
+}
+
+/// The one span that takes in all of these. Without any, every value.
+fn hull(spans: Option<&Spans>) -> Span {
+    match spans.and_then(|spans| spans.first().zip(spans.last())) {
+        Some((first, last)) => Span { start: first.start.clone(), end: last.end.clone(), point: None },
+        None => Span { start: vec![tag::UNDEFINED], end: vec![tag::END], point: None },
     }
 }
 

@@ -6,13 +6,14 @@
 
 use bytes::Bytes;
 
-use super::access::{self, Order, Walk};
+use super::access::{self, Order, Probe, Walk};
 use super::cursor::{Cursor, Reader, split_entry};
 use super::{Fetch, Fetched, Partition, Unfinished};
 use crate::bound::{Expr, ITEM, Input};
 use crate::collector::{Collector, Position, Row};
 use crate::eval::Runtime;
 use crate::eval::aggregate::Aggregate;
+use crate::index::PATH_TERM_BYTES_MAX;
 use crate::key::{self, tag};
 use crate::limits::{ENTRY_STEPS, ITEM_STEPS, ITEM_STEPS_MAX, READ_BYTES_PER_STEP, SEEK_STEPS};
 use crate::metrics::Metrics;
@@ -24,6 +25,8 @@ use crate::{Result, hash, json};
 const SMALL_BUCKET_MAX: usize = 32;
 /// Enough to look at the few shapes that most containers have before any item is read in vain.
 const SHAPES_CREDIT: u64 = 2000;
+/// When more items than this do not decide a MIN or MAX, the filter is selective, and its own indexes serve better.
+const PROBED_MAX: usize = 16;
 
 pub fn fetch(partition: Partition<'_>, program: &Program, fetch: &Fetch) -> Result<Fetched> {
     let mut metrics = Metrics { requests: 1, ..Metrics::default() };
@@ -129,9 +132,33 @@ impl<'a> Run<'a> {
         }
         match order {
             Order::ByRid(prefix) => self.read(Bucket::of_all(prefix.clone(), Kind::InOrder), 0, true).map(drop),
-            Order::Unknown => self.read(Bucket::of_all(Vec::new(), Kind::Unsorted), 0, true).map(drop),
+            Order::Extremes(probes) if self.probe(probes)? => Ok(()),
+            Order::Extremes(_) | Order::Unknown => {
+                self.read(Bucket::of_all(Vec::new(), Kind::Unsorted), 0, true).map(drop)
+            }
             Order::Walk(walk) => self.walk(walk),
         }
+    }
+
+    /// Says whether it has read the items that decide every MIN and MAX. If not, reading them again does no harm.
+    fn probe(&mut self, probes: &[Probe]) -> Result<bool> {
+        for Probe { start, end, backward } in probes {
+            self.reader.steps += SEEK_STEPS;
+            let mut deciding: Option<Vec<u8>> = None;
+            for (count, entry) in self.reader.source.entries(start, end, *backward).enumerate() {
+                let entry = entry?;
+                let (term, rid) = split_entry(&entry)?;
+                // The items of a term that was cut may differ, so all of them count.
+                let is_cut = term.len() == size_of::<u64>() + PATH_TERM_BYTES_MAX;
+                match &deciding {
+                    Some(deciding) if !is_cut || deciding != term => break,
+                    _ if count == PROBED_MAX || self.is_spent() => return Ok(false),
+                    _ if self.item(&[], &[], rid)? => deciding = Some(term.into()),
+                    _ => {}
+                }
+            }
+        }
+        Ok(true)
     }
 
     /// Leaves out whatever follows a bucket.

@@ -144,6 +144,7 @@ impl Container {
             page: &page,
             continuation_bytes_max: Some(1024),
             now: self.now,
+            heavy: |work| work(),
         };
         let ask = |partition, scope, operation| std::future::ready(self.run(partition, &scope, &operation));
         let page = orrery_query::execute_with(options.effort, query, ask).now_or_never().unwrap()?;

@@ -57,7 +57,7 @@ impl Random {
             0 => Value::Null,
             1 => self.one_in(2).into(),
             2 => self.pick(&[json!(-1.5), json!(0.5), json!(9_007_199_254_740_993_u64)]),
-            3..=5 => self.pick(&["", "a", "ab", "b", "é"]).into(),
+            3..=5 => self.pick(&["", "a", "ab", "aB", "b", "é", "k", "\u{212A}"]).into(),
             6 => ("x".repeat(self.pick(&[125, 126, 127, 253, 400, 800])) + self.pick(&["", "a", "b"])).into(),
             _ => self.below(3).into(),
         }
@@ -181,7 +181,8 @@ impl Random {
         let mut key = |path: &str| format!("{path}{}", self.pick(&["", " DESC"]));
         let (by_one, by_two, by_three) = (key(one), key(two), [key("c.a"), key("c.b"), key("c.n")].join(", "));
         let rest = format!("{from}{filter}");
-        match self.below(16) {
+        match self.below(18) {
+            16 | 17 => format!("SELECT MIN({one}) AS low, MAX({two}) AS high {rest}"),
             0 | 1 => format!("SELECT c.id, {two} AS v {rest}"),
             2 => format!("SELECT VALUE {two} {rest}"),
             3..=5 => format!("SELECT c.id, {two} AS v {rest} ORDER BY {by_one}"),

@@ -40,7 +40,8 @@ fn windowed(random: &mut Random) -> Value {
 
 /// Pages and allowances small enough for every way of stopping and resuming to be taken.
 fn cramped(random: &mut Random) -> Options {
-    let effort = Effort { partition_steps: random.pick(&[1, 700, 5000, 100_000]), page_rounds: 3, rounds_max: 10_000_000 };
+    let effort =
+        Effort { partition_steps: random.pick(&[1, 700, 5000, 100_000]), page_rounds: 3, rounds_max: 10_000_000 };
     Options { page_size: random.pick(&[2, 7, 30, 1000]), effort, ..Options::default() }
 }
 
