@@ -1,6 +1,7 @@
 //! The life of a request: who sent it, what it asks for, who answers it, and what is recorded of it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -29,6 +30,7 @@ pub struct Gateway {
     bodies: Bodies,
     keyrings: Keyrings,
     freshness: Freshness,
+    warned_in_second: AtomicU64,
 }
 
 /// One attempt at a request that is allowed, against one moment of the catalog.
@@ -98,7 +100,14 @@ impl Handler for Gateway {
 impl Gateway {
     pub fn new(node: NodeHandle, options: Options, limits: &Limits) -> Gateway {
         let keyrings = Keyrings::new(node.keys());
-        Gateway { node, options, bodies: Bodies::new(limits), keyrings, freshness: Freshness::default() }
+        Gateway {
+            node,
+            options,
+            bodies: Bodies::new(limits),
+            keyrings,
+            freshness: Freshness::default(),
+            warned_in_second: 0.into(),
+        }
     }
 
     /// Nothing is called missing or gone until the catalog's leader has confirmed it.
@@ -141,13 +150,19 @@ impl Gateway {
         }
     }
 
+    /// Once a second, because an outage fails every request for one reason.
+    fn may_warn(&self) -> bool {
+        let second = headers::now().seconds();
+        self.warned_in_second.swap(second, Ordering::Relaxed) != second
+    }
+
     fn record(&self, head: &Parts, arrival: Arrival, trace: &Trace, answer: &Answer, elapsed: Duration) {
         let (status, substatus, charge) = (answer.reply.status, answer.substatus(), answer.reply.charge);
         let (container, level, operation) = (answer.container, answer.level, trace.operation);
         self.node.record_request(RequestSample { container, operation, level, status, substatus, charge, elapsed });
 
         let activity_id = || trace.activity_id.to_str().unwrap_or_default();
-        if let Some(error) = answer.reply.error.as_ref().filter(|error| error.status >= 500) {
+        if let Some(error) = answer.reply.error.as_ref().filter(|error| error.status >= 500 && self.may_warn()) {
             tracing::warn!(activity_id = activity_id(), operation, status, cause = error.message, "a request failed");
         }
         tracing::info!(

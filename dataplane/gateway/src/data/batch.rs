@@ -1,9 +1,11 @@
 //! Transactional batches, and bulk requests, whose operations each stand or fall alone.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
 use futures::StreamExt;
+use orrery_model::error::substatus;
 use orrery_model::{Epk, Error, Operation, Reply};
 use serde::Deserialize;
 use serde_json::json;
@@ -17,7 +19,7 @@ use crate::route::unsupported;
 
 const OPERATIONS_MAX: usize = 100;
 /// How many operations of one bulk request are in flight.
-const CONCURRENCY: usize = 32;
+const CONCURRENCY: usize = 16;
 /// The first byte of a batch from the .NET SDK.
 const HYBRID_ROW: u8 = 0x81;
 
@@ -90,7 +92,8 @@ pub async fn run_bulk(partitions: &Partitions<'_>) -> Result<Reply, Error> {
         let body = format!("[{}]", operation.get()).into();
         chains.entry(chain).or_default().push(Step { index, key: address.map(|(key, _)| key), body });
     }
-    let chains: Vec<_> = chains.into_values().map(|steps| run_chain(partitions, steps, continues)).collect();
+    let bulk = Bulk { partitions, continues, reply_bytes: AtomicUsize::new(0) };
+    let chains: Vec<_> = chains.into_values().map(|steps| bulk.run_chain(steps)).collect();
     let mut replies = futures::stream::iter(chains).buffer_unordered(CONCURRENCY).concat().await;
     replies.sort_by_key(|(index, _)| *index);
     combine(replies.into_iter().map(|(_, reply)| reply).collect())
@@ -102,45 +105,65 @@ struct Step {
     body: Bytes,
 }
 
-async fn run_chain(partitions: &Partitions<'_>, steps: Vec<Step>, continues: bool) -> Vec<(usize, Reply)> {
-    let mut replies = Vec::with_capacity(steps.len());
-    let mut halted: Option<Error> = None;
-    for Step { index, key, body } in steps {
-        let reply = match halted.clone().map_or(key, Err) {
-            Ok(key) => partitions.ask_key(key, Operation::Batch { body }).await,
-            Err(refusal) => refusal.into(),
-        };
-        halted = match &reply.error {
-            // The client sends these again, so the later ones must not overtake them.
-            Some(error) if matches!(error.status, 410 | 429 | 503) => Some(error.clone()),
-            _ if reply.status != 200 && !continues => Some(Error::new(424, "An earlier operation failed.")),
-            _ => None,
-        };
-        replies.push((index, reply));
+struct Bulk<'a> {
+    partitions: &'a Partitions<'a>,
+    continues: bool,
+    reply_bytes: AtomicUsize,
+}
+
+impl Bulk<'_> {
+    async fn run_chain(&self, steps: Vec<Step>) -> Vec<(usize, Reply)> {
+        let mut replies = Vec::with_capacity(steps.len());
+        let mut halted: Option<Error> = None;
+        for Step { index, key, body } in steps {
+            let reply = match halted.map_or(key, Err).and_then(|key| self.check_room().and(Ok(key))) {
+                Ok(key) => self.partitions.ask_key(key, Operation::Batch { body }).await,
+                Err(refusal) => refusal.into(),
+            };
+            self.reply_bytes.fetch_add(reply.body.len(), Ordering::Relaxed);
+            halted = match &reply.error {
+                // The later operations must not overtake one that the client will send again.
+                Some(error) if is_sent_again(error) => Some(error.clone()),
+                _ if reply.status != 200 && !self.continues => Some(Error::new(424, "An earlier operation failed.")),
+                _ => None,
+            };
+            replies.push((index, reply));
+        }
+        replies
     }
-    replies
+
+    fn check_room(&self) -> Result<(), Error> {
+        if self.reply_bytes.load(Ordering::Relaxed) < PAGE_BYTES_MAX {
+            return Ok(());
+        }
+        let message = "The response is full, so this operation was not run. Send it again.";
+        Err(Error::new(413, message).with_substatus(substatus::RESPONSE_FULL))
+    }
+}
+
+fn is_sent_again(error: &Error) -> bool {
+    matches!(
+        (error.status, error.substatus),
+        (410 | 429 | 503, _)
+            | (403, substatus::WRITE_FORBIDDEN | substatus::REGION_GONE)
+            | (413, substatus::RESPONSE_FULL)
+    )
 }
 
 fn combine(replies: Vec<Reply>) -> Result<Reply, Error> {
-    // SDKs go to another region, or wait, only when the whole request is refused.
-    let is_turned_away = |reply: &Reply| matches!(reply.status, 403 | 410 | 429 | 503);
+    // SDKs go to another region only when the whole request is refused.
+    let is_turned_away = |reply: &Reply| reply.error.as_ref().is_some_and(is_sent_again);
     if let Some(error) = replies[0].error.as_ref().filter(|_| replies.iter().all(is_turned_away)) {
         return Err(error.clone());
     }
-    let mut room = PAGE_BYTES_MAX;
-    let results: Vec<Bytes> = replies.iter().map(|reply| result(reply, &mut room)).collect();
+    let results: Vec<Bytes> = replies.iter().map(result).collect();
     let status = if replies.iter().all(|reply| reply.status == 200) { 200 } else { 207 };
     let charge = replies.iter().map(|reply| reply.charge).sum();
     Ok(Reply { status, charge, item_count: None, ..answer::rows_reply(&results) })
 }
 
-fn result(reply: &Reply, room: &mut usize) -> Bytes {
-    let Some(error) = &reply.error else {
-        let result = reply.body.slice(1..reply.body.len() - 1);
-        let Some(left) = room.checked_sub(result.len()) else { return without_item(result) };
-        *room = left;
-        return result;
-    };
+fn result(reply: &Reply) -> Bytes {
+    let Some(error) = &reply.error else { return reply.body.slice(1..reply.body.len() - 1) };
     let mut result = json!({
         "statusCode": error.status,
         "subStatusCode": error.substatus,
@@ -151,11 +174,4 @@ fn result(reply: &Reply, room: &mut usize) -> Bytes {
         result["retryAfterMilliseconds"] = wait.into();
     }
     result.to_string().into()
-}
-
-/// For a result that would make the response too large. The operation stands, so its status must still be told.
-fn without_item(result: Bytes) -> Bytes {
-    let Ok(mut fields) = serde_json::from_slice::<BTreeMap<&str, &RawValue>>(&result) else { return result };
-    fields.remove("resourceBody");
-    serde_json::to_vec(&fields).expect("the keys are strings").into()
 }
