@@ -1,0 +1,96 @@
+//! Looks at every replica's rows once the account has healed, and at what the catalog said along the way.
+
+use std::time::Duration;
+
+use orrery_history::{Outage, Replica};
+use orrery_model::item::ChangeKind;
+use orrery_model::status::RegionState;
+use orrery_model::{Conflict, Item};
+use orrery_store::{Direction, Row, Table, View, codec};
+
+use crate::{REGIONS, World, millis, seconds};
+
+/// These must end up the same on every replica, in every region.
+const SHARED: [Table; 9] =
+    [Table::Control, Table::Item, Table::Conflict, Table::Rid, Table::KeyRid, Table::Unique, Table::Index, Table::Size, Table::Feed];
+/// These hold work in progress, which must come to an end.
+const TRANSIENT: [Table; 7] =
+    [Table::Unresolved, Table::Tombstone, Table::Outbox, Table::Shadow, Table::Clash, Table::Seed, Table::Reissue];
+
+fn rows(view: &dyn View, table: Table) -> Vec<Row> {
+    view.scan(&table.range(), Direction::Forward).map(|row| row.expect("memory does not fail")).collect()
+}
+
+impl World {
+    /// Waits until all replicas hold the same rows and no work in progress.
+    #[track_caller]
+    pub fn converge(&mut self) {
+        let deadline = self.now() + seconds(60);
+        loop {
+            self.settle();
+            let Some(flaw) = self.flaw() else { return };
+            assert!(self.now() < deadline, "the replicas do not converge: {flaw}");
+            self.run_for(millis(200));
+        }
+    }
+
+    fn flaw(&self) -> Option<String> {
+        let expected: usize = self.plan.regions.iter().map(|(_, nodes)| (*nodes).min(4)).sum();
+        for partition in self.partitions() {
+            let view = |name: String| Some((self.node(&name)?.rows(partition)?, name));
+            let views: Vec<_> = self.plan.node_names().into_iter().filter_map(view).collect();
+            if views.len() != expected {
+                return Some(format!("{partition} has {} replicas, and should have {expected}", views.len()));
+            }
+            for (view, name) in &views {
+                if let Some(table) = TRANSIENT.into_iter().find(|table| view.first(&table.range()) != Ok(None)) {
+                    return Some(format!("{name} still has rows in {table:?}"));
+                }
+                if rows(&**view, Table::Feed).len() != rows(&**view, Table::Item).len() {
+                    return Some(format!("the change feed of {name} does not list each item once"));
+                }
+            }
+            for table in SHARED {
+                let first = rows(&*views[0].0, table);
+                if let Some((_, name)) = views[1..].iter().find(|(view, _)| rows(&**view, table) != first) {
+                    return Some(format!("{name} and {} differ in {table:?}", views[0].1));
+                }
+            }
+        }
+        None
+    }
+
+    /// Call it after `converge`, which has shown that any replica stands for all.
+    pub(crate) fn final_state(&self) -> Replica {
+        let mut replica = Replica::new("every replica");
+        for partition in self.partitions() {
+            let view = self.plan.node_names().iter().find_map(|name| self.node(name)?.rows(partition));
+            let view = view.expect("the partition has a replica");
+            for (_, value) in rows(&*view, Table::Item) {
+                let item: Item = codec::decode(&value).expect("the row holds an item");
+                replica.add_item(&item.body).expect("the workload wrote it");
+            }
+            for (_, value) in rows(&*view, Table::Conflict) {
+                let Conflict { rid, kind, version, .. } = codec::decode(&value).expect("the row holds a conflict");
+                replica.add_conflict(rid.to_string(), kind == ChangeKind::Delete, &version.body).expect("the workload wrote it");
+            }
+        }
+        replica
+    }
+
+    /// From when the catalog took a region offline, until it was online again.
+    pub(crate) fn outages(&self) -> Vec<Outage> {
+        let mut outages: Vec<Outage> = Vec::new();
+        for (at, catalog) in &self.catalogs {
+            for (region, name) in REGIONS.into_iter().enumerate() {
+                let open = outages.iter_mut().find(|outage| outage.region == region && outage.until == Duration::MAX);
+                match (catalog.region_state(name), open) {
+                    (Some(RegionState::Offline), None) => outages.push(Outage { region, from: *at, until: Duration::MAX }),
+                    (Some(RegionState::Online), Some(open)) => open.until = *at,
+                    _ => {}
+                }
+            }
+        }
+        outages
+    }
+}

@@ -1,0 +1,73 @@
+//! One computer: a disk, two clocks, and perhaps a running node.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use orrery_model::Timestamp;
+use orrery_replication::{CallId, Catalog, Clock, Input, Node};
+use orrery_store::MemoryDisk;
+
+/// The wall clock at the start of every run, in microseconds.
+const DAWN: u64 = 1_800_000_000_000_000;
+
+pub struct Machine {
+    pub name: Arc<str>,
+    pub disk: MemoryDisk,
+    /// How far the wall clock is ahead, in microseconds.
+    pub skew: Arc<AtomicI64>,
+    /// Of the monotonic clock, against true time.
+    pub rate: f64,
+    pub process: Option<Process>,
+    pub boots: u64,
+}
+
+pub struct Process {
+    pub node: Node,
+    pub clock: Arc<DriftingClock>,
+    pub catalog: Option<Arc<Catalog>>,
+    pub inbox: Vec<Input>,
+    pub open_calls: BTreeSet<CallId>,
+    pub is_paused: bool,
+    /// When its next turn is scheduled.
+    pub turn_at: Option<Duration>,
+}
+
+pub struct DriftingClock {
+    /// True time, in microseconds.
+    now: Arc<AtomicU64>,
+    started: Duration,
+    rate: f64,
+    skew: Arc<AtomicI64>,
+}
+
+impl Machine {
+    pub fn new(name: Arc<str>) -> Machine {
+        Machine { name, disk: MemoryDisk::default(), skew: Arc::default(), rate: 1.0, process: None, boots: 0 }
+    }
+
+    /// Like a real one, it starts from zero with each process.
+    pub fn new_clock(&self, now: &Arc<AtomicU64>) -> Arc<DriftingClock> {
+        let started = Duration::from_micros(now.load(Relaxed));
+        Arc::new(DriftingClock { now: now.clone(), started, rate: self.rate, skew: self.skew.clone() })
+    }
+}
+
+impl DriftingClock {
+    /// The true time at which the monotonic clock has passed the reading.
+    pub fn true_time(&self, reading: Duration) -> Duration {
+        self.started + Duration::from_micros((reading.as_micros() as f64 / self.rate) as u64 + 3)
+    }
+}
+
+impl Clock for DriftingClock {
+    fn monotonic(&self) -> Duration {
+        let elapsed = self.now.load(Relaxed) - self.started.as_micros() as u64;
+        Duration::from_micros((elapsed as f64 * self.rate) as u64)
+    }
+
+    fn wall(&self) -> Timestamp {
+        Timestamp((DAWN + self.now.load(Relaxed)).saturating_add_signed(self.skew.load(Relaxed)))
+    }
+}

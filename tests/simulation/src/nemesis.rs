@@ -1,0 +1,194 @@
+//! Draws faults and edits of the account, and undoes each fault after a while.
+
+use std::time::Duration;
+
+use orrery_model::ConsistencyLevel;
+use orrery_replication::Call;
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use crate::{REGIONS, WITNESS, Weather, World, millis};
+
+/// What a run may do besides faults. Most runs leave the settings alone, so that the strictest promises bind.
+#[derive(Clone, Copy, Debug)]
+pub struct Liberties {
+    /// The level may change, but not to one weaker than this.
+    pub level_at_least: Option<ConsistencyLevel>,
+    pub toggles_multi_region_writes: bool,
+    pub forces_failovers: bool,
+    /// How far any wall clock may be from the truth.
+    pub skew_max: Duration,
+}
+
+#[derive(Debug)]
+enum Remedy {
+    Start(String),
+    Resume(String),
+    Unblock(String, String),
+    Undelay(String, String),
+    Calm,
+    /// The node has had time to hand over.
+    Restart(String),
+}
+
+pub struct Nemesis {
+    liberties: Liberties,
+    remedies: Vec<(Duration, Remedy)>,
+    fault_at: Duration,
+    pause_max: Duration,
+    /// Two lost disks could be two of one replica set, which is more than it survives.
+    has_wiped: bool,
+}
+
+impl Nemesis {
+    pub fn new(world: &mut World, liberties: Liberties) -> Nemesis {
+        let pause_max = millis(*[1_500, 4_000, 8_000].choose(&mut world.rng).expect("not empty"));
+        Nemesis { liberties, remedies: Vec::new(), fault_at: world.now() + millis(500), pause_max, has_wiped: false }
+    }
+
+    pub fn wake_at(&self) -> Duration {
+        self.remedies.iter().map(|(at, _)| *at).fold(self.fault_at, Duration::min)
+    }
+
+    pub fn retiring(&self) -> impl Iterator<Item = &str> {
+        self.remedies.iter().filter_map(|(_, remedy)| match remedy {
+            Remedy::Restart(node) => Some(node.as_str()),
+            _ => None,
+        })
+    }
+
+    pub fn act(&mut self, world: &mut World) {
+        let now = world.now();
+        for (_, remedy) in self.remedies.extract_if(.., |(at, _)| *at <= now) {
+            tracing::info!(at = ?now, ?remedy);
+            match remedy {
+                Remedy::Start(nodes) => world.start(&nodes),
+                Remedy::Resume(nodes) => world.set_paused(&nodes, false),
+                Remedy::Unblock(from, to) => world.set_blocked(&from, &to, false),
+                Remedy::Undelay(from, to) => world.delay(&from, &to, Duration::ZERO),
+                Remedy::Calm => world.set_weather(Weather::default()),
+                Remedy::Restart(node) => {
+                    world.kill(&node);
+                    world.start(&node);
+                }
+            }
+        }
+        if now >= self.fault_at {
+            self.fault_at = now + millis(world.rng.random_range(1..=self.pause_max.as_millis() as u64));
+            if world.rng.random_ratio(1, 5) { self.edit(world) } else { self.harm(world) }
+        }
+    }
+
+    fn harm(&mut self, world: &mut World) {
+        // Some pass unnoticed, some cause an election, and some last until the catalog has acted.
+        let (shortest, longest) = *[(1, 300), (300, 3_000), (3_000, 12_000), (6_000, 14_000)].choose(&mut world.rng).expect("not empty");
+        let until = world.now() + millis(world.rng.random_range(shortest..longest));
+        let (target, other) = (draw_target(world), draw_target(world));
+        let other = if world.rng.random() || other == target { format!("!{target}") } else { other };
+        let kind = world.rng.random_range(0..20);
+        let mut block = |from: &str, to: &str| {
+            world.set_blocked(from, to, true);
+            Remedy::Unblock(from.into(), to.into())
+        };
+        let remedies = match kind {
+            0..5 => vec![block(&target, &other), block(&other, &target)],
+            5 => vec![block(&target, &other)],
+            6 => vec![block(&other, &target)],
+            _ => Vec::from_iter(self.harm_machines(world, kind, target, other)),
+        };
+        tracing::info!(at = ?world.now(), kind, ?until, ?remedies, "fault");
+        self.remedies.extend(remedies.into_iter().map(|remedy| (until, remedy)));
+    }
+
+    fn harm_machines(&mut self, world: &mut World, kind: u32, target: String, other: String) -> Option<Remedy> {
+        match kind {
+            7 | 8 => world.kill(&target),
+            9 => world.cut_power(&target),
+            10 | 11 => world.cut_power_at_next_sync(&target),
+            12 if world.rng.random_ratio(1, 3) => {
+                world.cut_power("*");
+                return Some(Remedy::Start("*".into()));
+            }
+            12 | 13 => return self.wipe(world),
+            14 | 15 => {
+                world.set_paused(&target, true);
+                return Some(Remedy::Resume(target));
+            }
+            16 => {
+                let delay = millis(world.rng.random_range(50..1_200));
+                world.delay(&target, &other, delay);
+                return Some(Remedy::Undelay(target, other));
+            }
+            17 => {
+                let limit = self.liberties.skew_max.as_micros() as i64;
+                let skew = world.rng.random_range(-limit..=limit);
+                world.skew_clock(&target, skew);
+                return None;
+            }
+            _ => {
+                let mut share = |most: f64| world.rng.random_range(0.0..most);
+                let (lost, duplicated, delayed) = (share(0.15), share(0.2), share(0.3));
+                let delay_max = millis(world.rng.random_range(10..2_500));
+                world.set_weather(Weather { lost, duplicated, delayed, delay_max });
+                return Some(Remedy::Calm);
+            }
+        }
+        Some(Remedy::Start(target))
+    }
+
+    fn wipe(&mut self, world: &mut World) -> Option<Remedy> {
+        let node = world.any_running()?;
+        let has_peers = world.plan.regions.iter().any(|(region, nodes)| node.starts_with(region) && *nodes >= 3);
+        if !(has_peers || node == WITNESS) || std::mem::replace(&mut self.has_wiped, true) {
+            return None;
+        }
+        world.wipe(&node);
+        Some(Remedy::Start(node))
+    }
+
+    fn edit(&mut self, world: &mut World) {
+        let Liberties { level_at_least, toggles_multi_region_writes, forces_failovers, .. } = self.liberties;
+        let (plan, rng) = (&mut world.plan, &mut world.rng);
+        let chosen = rng.random_range(0..plan.regions.len());
+        let region = plan.regions[chosen].0;
+        match (rng.random_range(0..8), level_at_least) {
+            (0..4, Some(weakest)) => {
+                let strongest = ConsistencyLevel::ALL.len() - usize::from(plan.policy.multi_region_writes);
+                plan.policy.level = ConsistencyLevel::ALL[rng.random_range(weakest as usize..strongest)];
+            }
+            (0..4, _) if toggles_multi_region_writes => plan.policy.multi_region_writes ^= true,
+            (4, _) if plan.regions[chosen].1 >= 3 => plan.regions[chosen].1 = rng.random_range(3..=6),
+            (5, _) => {
+                if let Some(node) = world.any_running() {
+                    world.send(&node, Call::Retire);
+                    self.remedies.push((world.now() + millis(world.rng.random_range(100..1_500)), Remedy::Restart(node)));
+                }
+                return;
+            }
+            _ => {
+                plan.put_first(region);
+                plan.force_failover_to = forces_failovers.then_some(region);
+            }
+        }
+        let plan = &world.plan;
+        tracing::info!(at = ?world.now(), regions = ?plan.regions, policy = ?plan.policy, force = plan.force_failover_to, "edit");
+        world.propose_plan();
+    }
+}
+
+/// A node or a region, and often the one that matters most.
+fn draw_target(world: &mut World) -> String {
+    let hub = world.catalog().hub_name().to_owned();
+    let region = if world.rng.random_ratio(1, 3) { &hub } else { REGIONS[world.rng.random_range(0..world.plan.regions.len())] };
+    let leads = |name: &String| {
+        let status = world.node(name).and_then(|node| node.status().ok());
+        status.is_some_and(|status| status.leads_catalog || status.replicas.iter().any(|replica| replica.leading.is_some()))
+    };
+    let leaders: Vec<String> = world.names(region).into_iter().filter(leads).collect();
+    let candidates = match world.rng.random_range(0..5) {
+        0 | 1 => Vec::new(),
+        2 | 3 => leaders,
+        _ => world.names("*"),
+    };
+    candidates.choose(&mut world.rng).cloned().unwrap_or_else(|| region.to_owned())
+}
