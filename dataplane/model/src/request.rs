@@ -79,7 +79,7 @@ pub enum Operation {
         committed_etag: Option<String>,
         outcome: Drained,
     },
-    /// Reads nothing. The reply's session token says how far the partition has come.
+    /// Reads no item. The reply's token says how far the partition has come, and its body how much that holds.
     Position,
 }
 

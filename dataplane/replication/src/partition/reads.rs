@@ -16,12 +16,14 @@ use orrery_engine::is_slow;
 use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session, Strong};
 use orrery_model::item::Mint;
 use orrery_model::{Error, Lsn, Operation, RegionId, Reply, Request};
-use orrery_store::Result;
+use orrery_store::{Result, View};
+use serde_json::json;
 
 use super::freshness::Freshness;
 use super::held::{Held, Holding, Unstable};
 use super::ledger::context;
 use super::site::{Reach, Site, foreign_token, overloaded};
+use super::state::{Progress, Rules};
 use crate::env::Env;
 use crate::group::{BarrierTicket, Group};
 use crate::job::{Job, JobId, Setting};
@@ -131,7 +133,9 @@ impl Reads {
             rollbacks: progress.rollbacks,
         };
         let Some(rules) = &site.state.rules else { return Ok(()) };
-        if is_slow(&request.operation) {
+        if request.operation == Operation::Position {
+            conclude(env, reader, (held, is_doubled), usage(rules, progress, &**reader.group.view())?);
+        } else if is_slow(&request.operation) {
             let setting = Setting::new(env, reader.group, rules, progress, reader.mint, env.wall);
             self.running.insert(env.start(Job::run_request(site.partition, setting, request)), (held, is_doubled));
         } else {
@@ -158,6 +162,12 @@ impl Reads {
             env.answer(caller, Answer::retry("The replica has been removed."));
         }
     }
+}
+
+fn usage(rules: &Rules, progress: &Progress, view: &dyn View) -> Result<Reply> {
+    let is_indexing = !rules.derived.index().earlier(view)?.is_empty();
+    let body = json!({ "items": progress.counts.items, "bytes": progress.counts.item_bytes, "isIndexing": is_indexing });
+    Ok(Reply::new(200, body.to_string()))
 }
 
 fn conclude(env: &mut Env, reader: &mut Reader<'_>, (mut held, is_doubled): (Held, bool), reply: Reply) {
