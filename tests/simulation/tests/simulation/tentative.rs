@@ -85,6 +85,7 @@ fn a_tentative_write_does_not_hide_a_confirmed_one_from_a_session_or_split_a_bat
     let mut world = World::serving(5, write_regions(2, latest_wins()));
     world.delay("east", "west", millis(1_000));
     session().put(&mut world, "east", "a", 1);
+    world.run_for(millis(1));
     let mut writer = session();
     writer.must(&mut world, "west", Session::batch(&[("a", json!({ "value": 2 })), ("b", json!({ "value": 2 }))]));
     world.run_for(millis(100));
