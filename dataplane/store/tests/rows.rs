@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 use orrery_model::Epk;
 use orrery_store::{
-    Batch, Direction, Disk, KeyRange, KeyReader, Layered, MemoryDisk, RocksDisk, RocksOptions, Row, Space, Staged, Table,
-    View, Writes,
+    Batch, Direction, Disk, KeyRange, KeyReader, Layered, MemoryDisk, RocksDisk, RocksOptions, Row, Space, Staged,
+    Table, View, Writes,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -43,7 +43,8 @@ fn apply(model: &mut Model, (key, value): (Bytes, Option<Bytes>)) {
 
 fn assert_shows(view: &dyn View, model: &Model, range: &KeyRange) {
     for range in [range, &KeyRange::ALL] {
-        let mut expected: Vec<Row> = model.clone().into_iter().filter(|(key, _)| (&range.start..&range.end).contains(&key)).collect();
+        let mut expected: Vec<Row> =
+            model.clone().into_iter().filter(|(key, _)| (&range.start..&range.end).contains(&key)).collect();
         let scan = |direction| view.scan(range, direction).map(Result::unwrap).collect::<Vec<_>>();
         assert_eq!(scan(Direction::Forward), expected);
         expected.reverse();
@@ -114,6 +115,7 @@ fn a_crash_keeps_what_was_synced_and_a_prefix_of_the_rest() {
         disk.write(batch, sync).unwrap();
     }
     disk.crash(1);
-    let keys: Vec<_> = disk.live(Space::Node).scan(&KeyRange::ALL, Direction::Forward).map(|row| row.unwrap().0).collect();
+    let keys: Vec<_> =
+        disk.live(Space::Node).scan(&KeyRange::ALL, Direction::Forward).map(|row| row.unwrap().0).collect();
     assert_eq!(keys, ["a", "b", "c"]);
 }

@@ -141,7 +141,9 @@ impl World {
             let node = self.any_running().expect("some node runs");
             match self.ask(&node, Call::Desire(desire.clone())) {
                 Some(Reply { status: 200..300, .. }) => return,
-                Some(Reply { error: Some(error), .. }) if !matches!(error.status, 408 | 503) => panic!("refused: {error}"),
+                Some(Reply { error: Some(error), .. }) if !matches!(error.status, 408 | 503) => {
+                    panic!("refused: {error}")
+                }
                 other => assert!(self.now() < deadline, "the catalog took no change for {PATIENCE:?}: {other:?}"),
             }
             self.run_for(millis(100));

@@ -11,8 +11,17 @@ use orrery_store::{Direction, Row, Table, View, codec};
 use crate::{REGIONS, World, millis, seconds};
 
 /// These must end up the same on every replica, in every region.
-const SHARED: [Table; 9] =
-    [Table::Control, Table::Item, Table::Conflict, Table::Rid, Table::KeyRid, Table::Unique, Table::Index, Table::Size, Table::Feed];
+const SHARED: [Table; 9] = [
+    Table::Control,
+    Table::Item,
+    Table::Conflict,
+    Table::Rid,
+    Table::KeyRid,
+    Table::Unique,
+    Table::Index,
+    Table::Size,
+    Table::Feed,
+];
 /// These hold work in progress, which must come to an end.
 const TRANSIENT: [Table; 7] =
     [Table::Unresolved, Table::Tombstone, Table::Outbox, Table::Shadow, Table::Clash, Table::Seed, Table::Reissue];
@@ -72,7 +81,9 @@ impl World {
             }
             for (_, value) in rows(&*view, Table::Conflict) {
                 let Conflict { rid, kind, version, .. } = codec::decode(&value).expect("the row holds a conflict");
-                replica.add_conflict(rid.to_string(), kind == ChangeKind::Delete, &version.body).expect("the workload wrote it");
+                replica
+                    .add_conflict(rid.to_string(), kind == ChangeKind::Delete, &version.body)
+                    .expect("the workload wrote it");
             }
         }
         replica
@@ -85,7 +96,9 @@ impl World {
             for (region, name) in REGIONS.into_iter().enumerate() {
                 let open = outages.iter_mut().find(|outage| outage.region == region && outage.until == Duration::MAX);
                 match (catalog.region_state(name), open) {
-                    (Some(RegionState::Offline), None) => outages.push(Outage { region, from: *at, until: Duration::MAX }),
+                    (Some(RegionState::Offline), None) => {
+                        outages.push(Outage { region, from: *at, until: Duration::MAX })
+                    }
                     (Some(RegionState::Online), Some(open)) => open.until = *at,
                     _ => {}
                 }

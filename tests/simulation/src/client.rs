@@ -31,7 +31,13 @@ impl World {
         self.catalog().ranges(container).into_iter().map(|range| PartitionId { container, range: range.id }).collect()
     }
 
-    pub fn request(&self, key: &str, level: ConsistencyLevel, session: Option<SessionToken>, operation: Operation) -> Request {
+    pub fn request(
+        &self,
+        key: &str,
+        level: ConsistencyLevel,
+        session: Option<SessionToken>,
+        operation: Operation,
+    ) -> Request {
         let container = self.container();
         let key = container.settings.partition_key.epk_of(&json!({ "key": key })).expect("text is a valid key");
         let partition = self.catalog().route(container.id, &key).expect("every key has a partition");
@@ -59,7 +65,8 @@ impl World {
             let operation = Operation::ListConflicts(Page { items_max: Some(10_000), continuation: None });
             let request = self.request(KEY, ConsistencyLevel::Eventual, None, operation);
             let node = self.running_in(at).expect("a node runs there");
-            let reply = self.ask(&node, Call::Item(Request { partition, scope: Scope::Range(EpkRange::ALL), ..request }));
+            let reply =
+                self.ask(&node, Call::Item(Request { partition, scope: Scope::Range(EpkRange::ALL), ..request }));
             entries.extend(rows(&reply.expect("the node lives")));
         }
         entries

@@ -106,11 +106,14 @@ fn tenures(world: &World, history: &History) -> Vec<Tenure> {
     let tenure = |(index, (named, catalog)): (usize, &(Duration, &std::sync::Arc<orrery_replication::Catalog>))| {
         let region = REGIONS.iter().position(|name| *name == catalog.hub_name())?;
         let until = namings.get(index + 1).map_or(Duration::MAX, |(at, _)| *at);
-        let writes = history.operations.iter().filter(|write| write.outcome == Outcome::Applied && write.region == region);
+        let writes =
+            history.operations.iter().filter(|write| write.outcome == Outcome::Applied && write.region == region);
         let writes = writes.filter(|write| write.start >= *named);
         // Each partition is taken over by itself.
-        let first_in = |partition: &u32| writes.clone().find(|write| history.partitions.get(&write.key) == Some(partition));
-        let from = history.partitions.values().try_fold(*named, |from, partition| Some(from.max(first_in(partition)?.end)))?;
+        let first_in =
+            |partition: &u32| writes.clone().find(|write| history.partitions.get(&write.key) == Some(partition));
+        let from =
+            history.partitions.values().try_fold(*named, |from, partition| Some(from.max(first_in(partition)?.end)))?;
         (from < until).then_some(Tenure { region, from, until })
     };
     namings.iter().enumerate().filter_map(tenure).collect()

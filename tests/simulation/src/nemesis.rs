@@ -81,7 +81,8 @@ impl Nemesis {
 
     fn harm(&mut self, world: &mut World) {
         // Some pass unnoticed, some cause an election, and some last until the catalog has acted.
-        let (shortest, longest) = *[(1, 300), (300, 3_000), (3_000, 12_000), (6_000, 14_000)].choose(&mut world.rng).expect("not empty");
+        let (shortest, longest) =
+            *[(1, 300), (300, 3_000), (3_000, 12_000), (6_000, 14_000)].choose(&mut world.rng).expect("not empty");
         let until = world.now() + millis(world.rng.random_range(shortest..longest));
         let (target, other) = (draw_target(world), draw_target(world));
         let other = if world.rng.random() || other == target { format!("!{target}") } else { other };
@@ -161,7 +162,8 @@ impl Nemesis {
             (5, _) => {
                 if let Some(node) = world.any_running() {
                     world.send(&node, Call::Retire);
-                    self.remedies.push((world.now() + millis(world.rng.random_range(100..1_500)), Remedy::Restart(node)));
+                    self.remedies
+                        .push((world.now() + millis(world.rng.random_range(100..1_500)), Remedy::Restart(node)));
                 }
                 return;
             }
@@ -179,10 +181,13 @@ impl Nemesis {
 /// A node or a region, and often the one that matters most.
 fn draw_target(world: &mut World) -> String {
     let hub = world.catalog().hub_name().to_owned();
-    let region = if world.rng.random_ratio(1, 3) { &hub } else { REGIONS[world.rng.random_range(0..world.plan.regions.len())] };
+    let region =
+        if world.rng.random_ratio(1, 3) { &hub } else { REGIONS[world.rng.random_range(0..world.plan.regions.len())] };
     let leads = |name: &String| {
         let status = world.node(name).and_then(|node| node.status().ok());
-        status.is_some_and(|status| status.leads_catalog || status.replicas.iter().any(|replica| replica.leading.is_some()))
+        status.is_some_and(|status| {
+            status.leads_catalog || status.replicas.iter().any(|replica| replica.leading.is_some())
+        })
     };
     let leaders: Vec<String> = world.names(region).into_iter().filter(leads).collect();
     let candidates = match world.rng.random_range(0..5) {

@@ -49,7 +49,13 @@ impl Network {
     }
 
     /// The arrival of the message, and that of its duplicate.
-    pub fn arrivals(&mut self, rng: &mut Xoshiro256PlusPlus, now: Duration, from: usize, to: usize) -> [Option<Duration>; 2] {
+    pub fn arrivals(
+        &mut self,
+        rng: &mut Xoshiro256PlusPlus,
+        now: Duration,
+        from: usize,
+        to: usize,
+    ) -> [Option<Duration>; 2] {
         let base = if self.places[from] == self.places[to] { WITHIN_REGION } else { self.distance.max(WITHIN_REGION) };
         let Weather { lost, duplicated, delayed, delay_max } = self.weather;
         let wire = self.wire(from, to);
@@ -58,7 +64,12 @@ impl Network {
         }
         let jitter = Duration::from_micros(rng.random_range(0..200));
         wire.busy_until = wire.busy_until.max(now + base + wire.extra_delay + jitter);
-        let mut late = |share: f64| (share > 0.0 && rng.random_bool(share)).then(|| delay_max.mul_f64(rng.random::<f64>().powi(3)));
-        [Some(wire.busy_until + late(delayed).unwrap_or_default()), late(duplicated).map(|delay| wire.busy_until + delay)]
+        let mut late = |share: f64| {
+            (share > 0.0 && rng.random_bool(share)).then(|| delay_max.mul_f64(rng.random::<f64>().powi(3)))
+        };
+        [
+            Some(wire.busy_until + late(delayed).unwrap_or_default()),
+            late(duplicated).map(|delay| wire.busy_until + delay),
+        ]
     }
 }

@@ -92,7 +92,8 @@ fn draw(seed: u64, rng: &mut Rng) -> (Plan, Options, Liberties) {
     let mut plan = Plan::new(regions, if regions == 4 { nodes.min(3) } else { nodes }, level);
     plan.automatic_failover = rng.random_ratio(3, 4);
     plan.partitions = pick(rng, &[1, 1, 1, 2]);
-    (plan.policy.staleness_writes_max, plan.policy.staleness_seconds_max) = (pick(rng, &[4, 10, 1_000]), pick(rng, &[1, 2, 5]));
+    (plan.policy.staleness_writes_max, plan.policy.staleness_seconds_max) =
+        (pick(rng, &[4, 10, 1_000]), pick(rng, &[1, 2, 5]));
     let all_versions_feed = rng.random_ratio(1, 6);
     if all_versions_feed {
         plan.container["changeFeedPolicy"] = json!({ "retentionDuration": 60 });
@@ -112,7 +113,8 @@ fn draw(seed: u64, rng: &mut Rng) -> (Plan, Options, Liberties) {
     }
 
     let changes_settings = rng.random_ratio(1, 5);
-    let toggles_multi_region_writes = changes_settings && multi_region_writes && level < BoundedStaleness && rng.random();
+    let toggles_multi_region_writes =
+        changes_settings && multi_region_writes && level < BoundedStaleness && rng.random();
     let liberties = Liberties {
         level_at_least: (changes_settings && !toggles_multi_region_writes && level < Strong).then_some(level),
         toggles_multi_region_writes,
@@ -124,7 +126,8 @@ fn draw(seed: u64, rng: &mut Rng) -> (Plan, Options, Liberties) {
     options.weaker_reads = pick(rng, &[0.0, 0.2]);
     options.all_versions_feed = all_versions_feed && !is_cramped;
     let age_max = seconds(plan.policy.staleness_seconds_max.into());
-    options.staleness = (level == BoundedStaleness).then_some(Staleness { writes_max: plan.policy.staleness_writes_max, age_max });
+    options.staleness =
+        (level == BoundedStaleness).then_some(Staleness { writes_max: plan.policy.staleness_writes_max, age_max });
     if multi_region_writes {
         let (resolution, policy) = draw_conflict_policy(rng, liberties.skew_max * 2);
         plan = plan.with_multi_region_writes(policy);
@@ -136,13 +139,14 @@ fn draw(seed: u64, rng: &mut Rng) -> (Plan, Options, Liberties) {
 
 fn draw_conflict_policy(rng: &mut Rng, clock_skew: Duration) -> (Resolution, Value) {
     let (record_losers, deletes) = (rng.random(), pick(rng, &["Win", "Win", "ByPath"]));
-    let by_path = |path: &str| {
-        json!({ "mode": "LastWriterWins", "conflictResolutionPath": path, "recordLosers": record_losers, "deletes": deletes })
-    };
+    let by_path = |path: &str| json!({ "mode": "LastWriterWins", "conflictResolutionPath": path, "recordLosers": record_losers, "deletes": deletes });
     match rng.random_range(0..7) {
         0 | 1 => (Resolution::LatestWins { clock_skew, record_losers }, by_path("/_ts")),
         2 | 3 => (Resolution::HighestWins { record_losers }, by_path(RANK_PATH)),
-        4 => (Resolution::Procedure, json!({ "mode": "Custom", "conflictResolutionProcedure": "dbs/db/colls/items/sprocs/resolve" })),
+        4 => (
+            Resolution::Procedure,
+            json!({ "mode": "Custom", "conflictResolutionProcedure": "dbs/db/colls/items/sprocs/resolve" }),
+        ),
         _ => (Resolution::Feed, json!({ "mode": "Custom" })),
     }
 }
@@ -150,5 +154,9 @@ fn draw_conflict_policy(rng: &mut Rng, clock_skew: Duration) -> (Resolution, Val
 /// The sandbox's `Math.random` has no seed, so here it is replaced by a function of the conflict.
 fn resolver(rng: &mut Rng) -> String {
     let dice = "(parseInt((incoming ?? existing ?? {})._etag?.slice(-5, -1), 16) % 7 / 7 || 0)";
-    if rng.random_ratio(1, 5) { "function () { throw new Error('no'); }".into() } else { RESOLVER.replace("Math.random()", dice) }
+    if rng.random_ratio(1, 5) {
+        "function () { throw new Error('no'); }".into()
+    } else {
+        RESOLVER.replace("Math.random()", dice)
+    }
 }

@@ -67,7 +67,9 @@ impl World {
     pub(crate) fn add_planned_machines(&mut self) {
         for name in self.plan.node_names() {
             if !self.indexes.contains_key(&*name) {
-                self.network.places.push(REGIONS.iter().position(|region| name.starts_with(region)).unwrap_or(usize::MAX));
+                self.network
+                    .places
+                    .push(REGIONS.iter().position(|region| name.starts_with(region)).unwrap_or(usize::MAX));
                 self.indexes.insert(name.as_str().into(), self.machines.len());
                 self.machines.push(Machine::new(name.as_str().into()));
                 self.start(&name);
@@ -83,7 +85,9 @@ impl World {
     fn select(&self, selector: &str) -> Vec<usize> {
         let (is_negated, name) = selector.strip_prefix('!').map_or((false, selector), |name| (true, name));
         let matches = |machine: &Machine| {
-            name == "*" || *machine.name == *name || machine.name.rsplit_once('-').is_some_and(|(region, _)| region == name)
+            name == "*"
+                || *machine.name == *name
+                || machine.name.rsplit_once('-').is_some_and(|(region, _)| region == name)
         };
         (0..self.machines.len()).filter(|index| matches(&self.machines[*index]) != is_negated).collect()
     }
@@ -151,7 +155,9 @@ impl World {
         match happening {
             Happening::Arrival { to, boot, input } => {
                 let machine = &mut self.machines[to];
-                if let Some(process) = machine.process.as_mut().filter(|_| boot.is_none_or(|boot| boot == machine.boots)) {
+                if let Some(process) =
+                    machine.process.as_mut().filter(|_| boot.is_none_or(|boot| boot == machine.boots))
+                {
                     process.inbox.push(input);
                     // The time of a turn, in which further inputs gather.
                     let busy = Duration::from_micros(self.rng.random_range(0..400));
@@ -276,7 +282,8 @@ impl World {
             let node = Node::open(&machine.name, disk, clock.clone(), self.rng.random(), self.plan.tuning.clone())
                 .unwrap_or_else(|error| panic!("{} does not start: {error}", machine.name));
             let (catalog, inbox, open_calls) = Default::default();
-            machine.process = Some(Process { node, clock, catalog, inbox, open_calls, is_paused: false, turn_at: None });
+            machine.process =
+                Some(Process { node, clock, catalog, inbox, open_calls, is_paused: false, turn_at: None });
             machine.boots += 1;
             self.schedule_turn(index, self.now());
             self.tell_peers(index, true);

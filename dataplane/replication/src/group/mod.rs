@@ -419,6 +419,10 @@ impl Group {
         if let Some(number) = self.unsynced.take() {
             self.vote_unsynced = false;
             self.raw.on_persist_ready(number);
+            // Raft counts a snapshot as applied only when it is told, and only once that is on the disk.
+            if self.applied_index() > self.raw.raft.raft_log.applied {
+                self.raw.advance_apply_to(self.applied_index());
+            }
             let held = std::mem::take(&mut self.held);
             self.dispatch(env, held);
         }

@@ -166,7 +166,8 @@ impl Reads {
 
 fn usage(rules: &Rules, progress: &Progress, view: &dyn View) -> Result<Reply> {
     let is_indexing = !rules.derived.index().earlier(view)?.is_empty();
-    let body = json!({ "items": progress.counts.items, "bytes": progress.counts.item_bytes, "isIndexing": is_indexing });
+    let body =
+        json!({ "items": progress.counts.items, "bytes": progress.counts.item_bytes, "isIndexing": is_indexing });
     Ok(Reply::new(200, body.to_string()))
 }
 

@@ -37,11 +37,15 @@ fn assert_ends(mut world: World, items: &str, conflicts: &[&str]) {
 }
 
 fn by_value(deletes: &str) -> Plan {
-    write_regions(2, json!({ "mode": "LastWriterWins", "conflictResolutionPath": "/value", "deletes": deletes, "recordLosers": true }))
+    write_regions(
+        2,
+        json!({ "mode": "LastWriterWins", "conflictResolutionPath": "/value", "deletes": deletes, "recordLosers": true }),
+    )
 }
 
 fn with_procedure(body: &str) -> Plan {
-    let mut plan = write_regions(2, json!({ "mode": "Custom", "conflictResolutionProcedure": "dbs/db/colls/items/sprocs/merge" }));
+    let mut plan =
+        write_regions(2, json!({ "mode": "Custom", "conflictResolutionProcedure": "dbs/db/colls/items/sprocs/merge" }));
     plan.procedures = vec![json!({ "id": "merge", "body": body })];
     plan
 }
@@ -62,7 +66,10 @@ fn by_default_the_later_write_wins_even_within_a_second_and_the_loser_is_only_co
         let writes = vec![(first, put("a", 9)), (second, put("a", 1)), (first, put("b", 9)), (second, put("b", 1))];
         let mut world = race(plan, vec![put("a", 0)], writes);
         assert_eq!(outcome(&mut world), "a=1 b=1");
-        assert_eq!(count(&world, |event| matches!(event, Event::Conflict { outcome: ConflictOutcome::Discarded, .. })), 2);
+        assert_eq!(
+            count(&world, |event| matches!(event, Event::Conflict { outcome: ConflictOutcome::Discarded, .. })),
+            2
+        );
         assert!(feed(&mut world, "west").is_empty());
     }
 }
@@ -77,7 +84,14 @@ fn the_higher_number_wins_and_anything_else_counts_as_zero() {
 #[test]
 fn a_delete_beats_any_update_unless_it_is_ranked_by_the_path() {
     for (deleter, updater) in [("west", "east"), ("east", "west")] {
-        let writes = || vec![(deleter, Session::delete("a")), (deleter, Session::delete("b")), (updater, put("a", 9)), (updater, put("b", 1))];
+        let writes = || {
+            vec![
+                (deleter, Session::delete("a")),
+                (deleter, Session::delete("b")),
+                (updater, put("a", 9)),
+                (updater, put("b", 1)),
+            ]
+        };
         let before = || vec![put("a", 5), put("b", 5)];
         assert_ends(race(by_value("Win"), before(), writes()), "", &["replace a=9", "replace b=1"]);
         assert_ends(race(by_value("ByPath"), before(), writes()), "a=9", &["delete a=5", "replace b=1"]);
@@ -98,12 +112,17 @@ fn without_a_procedure_the_committed_version_stands_and_the_other_goes_to_the_fe
         ("east", Session::delete("gone")),
     ];
     let world = race(plan, vec![put("replaced", 0), put("deleted", 0), put("gone", 0)], writes);
-    assert_ends(world, "deleted=1 inserted=1 replaced=1", &["create inserted=2", "delete deleted=0", "replace replaced=2"]);
+    assert_ends(
+        world,
+        "deleted=1 inserted=1 replaced=1",
+        &["create inserted=2", "delete deleted=0", "replace replaced=2"],
+    );
 }
 
 #[test]
 fn an_entry_of_the_feed_is_deleted_from_any_region() {
-    let mut world = race(write_regions(2, json!({ "mode": "Custom" })), vec![], vec![("west", put("a", 1)), ("east", put("a", 2))]);
+    let mut world =
+        race(write_regions(2, json!({ "mode": "Custom" })), vec![], vec![("west", put("a", 1)), ("east", put("a", 2))]);
     outcome(&mut world);
     let id = world.conflicts("east")[0]["id"].as_str().unwrap().to_owned();
     let rid = orrery_model::Rid::parse_child(&id, world.container().id, orrery_model::rid::Child::Conflict).unwrap();
@@ -114,12 +133,14 @@ fn an_entry_of_the_feed_is_deleted_from_any_region() {
 #[test]
 fn patches_to_different_paths_merge_and_patches_to_one_conflict() {
     let item = || Session::upsert("a", json!({ "value": 0, "other": 0 }));
-    let mut world = race(by_value("Win"), vec![item()], vec![("west", patch("a", "/other", 7)), ("east", patch("a", "/value", 1))]);
+    let mut world =
+        race(by_value("Win"), vec![item()], vec![("west", patch("a", "/other", 7)), ("east", patch("a", "/value", 1))]);
     assert_eq!(outcome(&mut world), "a=1");
     assert_eq!(eventual().items(&mut world, "east").unwrap()["a"]["other"], 7);
     assert!(feed(&mut world, "east").is_empty());
 
-    let world = race(by_value("Win"), vec![item()], vec![("west", patch("a", "/value", 2)), ("east", patch("a", "/value", 1))]);
+    let world =
+        race(by_value("Win"), vec![item()], vec![("west", patch("a", "/value", 2)), ("east", patch("a", "/value", 1))]);
     assert_ends(world, "a=2", &["replace a=1"]);
 }
 
@@ -134,7 +155,8 @@ fn a_batch_is_judged_item_by_item() {
 #[test]
 fn a_replace_that_takes_a_unique_key_must_beat_its_holder() {
     for (value, items, conflicts) in [(3, "a=0 b=5", ["replace a=3"]), (7, "a=7", ["create b=5"])] {
-        let writes = vec![("west", Session::create("b", named("x", 5))), ("east", Session::upsert("a", named("x", value)))];
+        let writes =
+            vec![("west", Session::create("b", named("x", 5))), ("east", Session::upsert("a", named("x", value)))];
         let world = race(with_unique_name(by_value("Win")), vec![Session::create("a", named("own", 0))], writes);
         assert_ends(world, items, &conflicts);
     }
@@ -186,8 +208,11 @@ fn a_procedure_runs_once_so_that_regions_converge_whatever_it_does() {
 fn a_procedure_that_throws_or_is_missing_sends_the_conflict_to_the_feed() {
     let mut missing = with_procedure("");
     missing.procedures.clear();
-    for plan in [missing, with_procedure("function () { __.deleteDocument(arguments[1]._self); throw new Error('no'); }")] {
-        let mut world = race(plan, vec![put("a", 0)], vec![("west", put("a", 1)), ("east", put("a", 2)), ("east", put("b", 3))]);
+    for plan in
+        [missing, with_procedure("function () { __.deleteDocument(arguments[1]._self); throw new Error('no'); }")]
+    {
+        let mut world =
+            race(plan, vec![put("a", 0)], vec![("west", put("a", 1)), ("east", put("a", 2)), ("east", put("b", 3))]);
         assert_eq!(outcome(&mut world), "a=1 b=3");
         assert_eq!(feed(&mut world, "east"), ["replace a=2"]);
         assert_eq!(count(&world, |event| matches!(event, Event::ResolverFailed { .. })), 1);

@@ -97,9 +97,11 @@ fn stranded_writes_reach_the_conflicts_feed_and_the_change_feed_is_corrected() {
     client.put(&mut world, "west", "created", 3);
     client.must(&mut world, "west", Session::delete("kept"));
     let changes = |world: &mut World, start| {
-        let reply = eventual().ask(world, "west", Operation::ChangeFeed { all_versions: false, start, items_max: None });
+        let reply =
+            eventual().ask(world, "west", Operation::ChangeFeed { all_versions: false, start, items_max: None });
         let items: Vec<Value> = serde_json::from_slice(&reply.body).unwrap();
-        let mut listed: Vec<_> = items.iter().map(|item| format!("{}={}", item["id"].as_str().unwrap(), item["value"])).collect();
+        let mut listed: Vec<_> =
+            items.iter().map(|item| format!("{}={}", item["id"].as_str().unwrap(), item["value"])).collect();
         listed.sort();
         (listed.join(" "), Lsn(reply.etag.unwrap().trim_matches('"').parse().unwrap()))
     };

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use orrery_model::ConsistencyLevel::{self, BoundedStaleness, ConsistentPrefix, Eventual, Session as SessionLevel, Strong};
-use orrery_model::status::RegionState;
+use orrery_model::ConsistencyLevel::{
+    self, BoundedStaleness, ConsistentPrefix, Eventual, Session as SessionLevel, Strong,
+};
 use orrery_model::Lsn;
+use orrery_model::status::RegionState;
 use orrery_simulation::{Plan, Session, World, millis, seconds};
 use serde_json::json;
 
@@ -46,7 +48,8 @@ fn only_a_strong_write_leaves_its_region_and_it_takes_one_round_trip() {
 fn reads_of_two_replicas_cost_double() {
     let mut world = World::serving(3, Plan::new(1, 4, Strong));
     strong().put(&mut world, "west", "a", 1);
-    let charges = ConsistencyLevel::ALL.map(|level| Session::at_level(level).ask(&mut world, "west", Session::read("a")).charge);
+    let charges =
+        ConsistencyLevel::ALL.map(|level| Session::at_level(level).ask(&mut world, "west", Session::read("a")).charge);
     assert_eq!(charges, [100, 100, 100, 200, 200]);
 }
 
@@ -119,7 +122,8 @@ fn bounded_staleness_throttles_at_k_until_the_region_is_dropped() {
     world.settle();
     world.isolate("east");
     let mut writer = Session::at_level(BoundedStaleness);
-    let statuses: Vec<_> = (0..12).map(|_| writer.ask(&mut world, "west", Session::upsert("a", json!({}))).status).collect();
+    let statuses: Vec<_> =
+        (0..12).map(|_| writer.ask(&mut world, "west", Session::upsert("a", json!({}))).status).collect();
     assert_eq!(statuses, [201, 200, 200, 200, 200, 200, 200, 200, 200, 200, 429, 429]);
     world.wait_for_state("east", RegionState::Offline);
     world.run_for(millis(300));
@@ -150,7 +154,8 @@ fn a_region_that_hears_the_hub_but_lags_a_third_stops_serving_before_t() {
     assert_eq!(client.get(&mut world, "east", "a"), Err(404));
 
     world.delay("north", "west", millis(1_800));
-    let statuses: Vec<_> = (0..4).map(|_| client.ask(&mut world, "north", Session::upsert("a", json!({ "value": 1 }))).status).collect();
+    let statuses: Vec<_> =
+        (0..4).map(|_| client.ask(&mut world, "north", Session::upsert("a", json!({ "value": 1 }))).status).collect();
     assert_eq!(statuses, [201, 200, 200, 429], "each of three write regions has a third of K");
     world.run_for(millis(1_050));
     assert_eq!(eventual().get(&mut world, "east", "a"), Err(404));

@@ -72,7 +72,9 @@ fn a_snapshot_is_all_or_nothing_to_readers_and_to_a_crash() {
     (plan.tuning.raft_log_entries_max, plan.tuning.chunk_bytes) = (4, 400);
     let mut world = World::serving(3, plan);
     let (leader, laggard) = (world.leader_in("west"), world.followers_in("west").remove(0));
-    let write_all = |world: &mut World, value: i64| (0..30).for_each(|id| drop(session().put(world, &leader, &format!("i{id}"), value)));
+    let write_all = |world: &mut World, value: i64| {
+        (0..30).for_each(|id| drop(session().put(world, &leader, &format!("i{id}"), value)))
+    };
     write_all(&mut world, 1);
     world.settle();
     world.kill(&laggard);
@@ -97,7 +99,9 @@ fn a_snapshot_is_all_or_nothing_to_readers_and_to_a_crash() {
         world.cut_power(&laggard);
         (lifetime, crashes) = (lifetime * 2, crashes + 1);
     }
-    assert!(crashes >= 2 && count(&world, |event| matches!(event, Event::SnapshotInstalled { partition: Some(_) })) > 0);
+    assert!(
+        crashes >= 2 && count(&world, |event| matches!(event, Event::SnapshotInstalled { partition: Some(_) })) > 0
+    );
     world.cut_power(&laggard);
     outcome(&mut world);
     assert_eq!(world.disk(&laggard).spaces().len(), 5, "what the interrupted snapshots left has been cleared");
@@ -133,7 +137,9 @@ fn two_replicas_that_have_been_replaced_cannot_vouch_for_each_other() {
     // west-3 is removed while it hears nothing, and can then reach only a replica that lags.
     world.isolate("west-3");
     world.edit(|plan| plan.regions[0].1 = 3);
-    world.wait_for("the set to shrink", |status| status.regions[0].nodes.iter().all(|node| node.name != "west-3" || node.replicas == 0));
+    world.wait_for("the set to shrink", |status| {
+        status.regions[0].nodes.iter().all(|node| node.name != "west-3" || node.replicas == 0)
+    });
     let (leader, laggard) = (world.leader_in("west"), world.followers_in("west").remove(0));
     world.isolate(&laggard);
     world.mend("west-3", &laggard);
@@ -154,7 +160,8 @@ fn replicas_and_leaders_spread_over_new_nodes_and_leave_old_ones() {
     for (nodes, replicas) in [(6, 4), (4, 6), (1, 6), (4, 6)] {
         world.edit(|plan| plan.regions[0].1 = nodes);
         world.wait_for("an even spread", |status| {
-            let is_even = |node: &orrery_model::status::NodeState| node.replicas == replicas && node.leaders >= 6 / nodes as u32;
+            let is_even =
+                |node: &orrery_model::status::NodeState| node.replicas == replicas && node.leaders >= 6 / nodes as u32;
             status.regions[0].nodes.len() == nodes && status.regions[0].nodes.iter().all(is_even)
         });
         assert_eq!(outcome(&mut world), "a=1");

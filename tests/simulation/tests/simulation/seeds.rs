@@ -47,7 +47,9 @@ fn simulation_keeps_every_promise_under_random_faults() {
                     run.events.iter().for_each(|event| *seen.entry(name_of(event)).or_default() += 1);
                     (!run.report.passed()).then(|| run.report.to_string())
                 }
-                Err(panic) => Some(panic.downcast_ref::<String>().map_or("a panic".into(), |text| format!("{text:.300}"))),
+                Err(panic) => {
+                    Some(panic.downcast_ref::<String>().map_or("a panic".into(), |text| format!("{text:.300}")))
+                }
             };
             failures.lock().unwrap().extend(failure.map(|failure| format!("ORRERY_SEED={seed}: {failure}")));
         }
@@ -62,7 +64,15 @@ fn simulation_keeps_every_promise_under_random_faults() {
     assert!(failures.is_empty(), "{}", failures.join("\n\n"));
 
     // Runs that never came near the hard cases would prove little.
-    let hard = ["FailoverPlanned", "FailoverUnplanned", "Stranded", "Reseeded", "SnapshotInstalled", "PartialBatch", "ConflictResolved"];
+    let hard = [
+        "FailoverPlanned",
+        "FailoverUnplanned",
+        "Stranded",
+        "Reseeded",
+        "SnapshotInstalled",
+        "PartialBatch",
+        "ConflictResolved",
+    ];
     for name in hard.into_iter().filter(|_| seeds.end - seeds.start >= 1000) {
         assert!(seen.get(name).is_some_and(|count| *count >= 10), "too few runs had a {name}: {seen:?}");
     }

@@ -47,7 +47,9 @@ fn a_write_that_only_the_lost_hub_had_judged_is_applied_once() {
 #[test]
 fn a_write_whose_verdict_is_undone_is_sent_again_in_its_original_form() {
     let mut world = World::serving(3, write_regions(4, json!({ "mode": "Custom" })));
-    world.edit(|plan| plan.regions.iter_mut().for_each(|(region, nodes)| *nodes = if *region < "south" { 3 } else { 1 }));
+    world.edit(|plan| {
+        plan.regions.iter_mut().for_each(|(region, nodes)| *nodes = if *region < "south" { 3 } else { 1 })
+    });
     world.settle();
     // The south loses to the hub's write and hears so, and then both are taken offline.
     for (lost, rest) in [("west", "east"), ("west", "north"), ("south", "east"), ("south", "north")] {
@@ -75,7 +77,8 @@ fn an_origin_throttles_rather_than_forget_a_write() {
     plan.tuning.outbox_writes_max = 3;
     let mut world = World::serving(4, plan);
     world.isolate("east");
-    let statuses = ["a", "b", "c", "d"].map(|id| session().ask(&mut world, "east", Session::create(id, json!({ "value": 1 }))).status);
+    let statuses = ["a", "b", "c", "d"]
+        .map(|id| session().ask(&mut world, "east", Session::create(id, json!({ "value": 1 }))).status);
     assert_eq!(statuses, [201, 201, 201, 429]);
     assert_eq!(outcome(&mut world), "a=1 b=1 c=1");
 }
