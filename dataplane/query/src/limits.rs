@@ -13,8 +13,9 @@ pub const HEIGHT_MAX: usize = 128;
 pub const SUBQUERY_HEIGHT: usize = 4;
 /// Opening parentheses in a row. They cost no stack, and LINQ writes one for each term of a long OR.
 pub const OPENINGS_MAX: usize = 600;
-/// The sources of one query, with those of the subqueries that it joins.
-pub const SOURCES_MAX: usize = 32;
+/// In a query and all its subqueries. These two are Azure's limits, which the account document advertises.
+pub const JOINS_MAX: usize = 10;
+pub const UDFS_MAX: usize = 10;
 /// The expressions of a GROUP BY or ORDER BY clause.
 pub const KEYS_MAX: usize = 32;
 /// TOP, OFFSET and LIMIT as users write them. A rewritten query adds two of them up.

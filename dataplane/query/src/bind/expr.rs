@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Binder, aggregate_of, bind_computed};
 use crate::bound::{Choices, Expr, ITEM};
 use crate::functions::{self, Body, vector};
-use crate::limits::LISTED_BYTES_MAX;
+use crate::limits::{LISTED_BYTES_MAX, UDFS_MAX};
 use crate::syntax::{self, Kind, Operator};
 use crate::value::Value;
 use crate::{Result, key};
@@ -53,7 +53,15 @@ impl Binder<'_> {
                 Expr::Object(names.clone(), args)
             }
             Kind::Call(name) => self.call(written, name, args)?,
-            Kind::Udf(name) => Expr::Udf(name.clone(), args),
+            Kind::Udf(name) => {
+                self.udfs.insert(name.clone());
+                if self.udfs.len() > UDFS_MAX {
+                    return Err(
+                        self.error(at, format_args!("a query can call at most {UDFS_MAX} user-defined functions"))
+                    );
+                }
+                Expr::Udf(name.clone(), args)
+            }
             Kind::Subquery(..) | Kind::Placeholder => return Err(self.error(at, "expected a plain expression")),
         };
         Ok(self.folded(expr))

@@ -14,7 +14,7 @@ use crate::Result;
 use crate::bound::{Column, Expr, Grouping, ITEM, Input, Select, Slot, Step};
 use crate::eval::aggregate::Aggregate;
 use crate::eval::{Clock, Runtime};
-use crate::limits::{COUNT_MAX, FOLDING_STEPS_MAX, KEYS_MAX, SOURCES_MAX};
+use crate::limits::{COUNT_MAX, FOLDING_STEPS_MAX, JOINS_MAX, KEYS_MAX};
 use crate::syntax::{self, Kind, Offset, Operator, Query, Selection, Source, SubqueryKind};
 use crate::value::Value;
 
@@ -34,6 +34,8 @@ pub struct Binder<'a> {
     has_clock: bool,
     /// The weight of the constant lists that have been made into sets.
     listed_bytes: usize,
+    joins: usize,
+    udfs: BTreeSet<Arc<str>>,
 }
 
 /// What the select list of a grouped query is bound against.
@@ -54,7 +56,7 @@ impl<'a> Binder<'a> {
     ) -> Binder<'a> {
         let mut folder = Runtime::new(0, clock.unwrap_or_default(), settings.geometry, &crate::eval::no_udfs);
         folder.allow(FOLDING_STEPS_MAX);
-        let (names, computed, listed_bytes) = Default::default();
+        let (names, computed, listed_bytes, joins, udfs) = Default::default();
         Binder {
             text,
             parameters,
@@ -64,6 +66,8 @@ impl<'a> Binder<'a> {
             computed,
             folder,
             listed_bytes,
+            joins,
+            udfs,
             has_clock: clock.is_some(),
         }
     }
@@ -88,8 +92,9 @@ impl<'a> Binder<'a> {
         let mut slots = Vec::new();
         for (at, source) in query.sources.iter().enumerate() {
             let slot = self.source(source, reads_container && at == 0, &mut select)?;
-            if select.steps.iter().filter_map(Step::slot).count().max(at + 1) > SOURCES_MAX {
-                return Err(self.error(source.from.at, format_args!("a query joins at most {SOURCES_MAX} sources")));
+            self.joins += usize::from(at > 0);
+            if self.joins > JOINS_MAX {
+                return Err(self.error(source.from.at, format_args!("a query can have at most {JOINS_MAX} JOINs")));
             }
             if let Some(name) = source.name() {
                 if self.names[outer_names..].iter().any(|(own, _)| own == name) {

@@ -131,17 +131,19 @@ impl Need {
 }
 
 /// Knows which variables stand for which parts of the item.
+#[derive(Default)]
 pub struct Analysis {
     paths: BTreeMap<Slot, Path>,
     /// The same for the members of the objects that the query builds and binds.
     members: BTreeMap<(Slot, Arc<str>), Path>,
+    /// What it takes for a variable to be true. LINQ writes `Any` as a JOIN that binds an EXISTS.
+    truths: BTreeMap<Slot, Need>,
     constant_bytes: usize,
 }
 
 impl Analysis {
     pub fn of(select: &Select) -> (Analysis, Need) {
-        let mut analysis =
-            Analysis { paths: [(ITEM, Path::default())].into(), members: BTreeMap::new(), constant_bytes: 0 };
+        let mut analysis = Analysis { paths: [(ITEM, Path::default())].into(), ..Analysis::default() };
         let need = analysis.steps(&select.steps);
         (analysis, need)
     }
@@ -172,6 +174,10 @@ impl Analysis {
                         self.members.extend(self.path(value).map(|path| ((*slot, name.clone()), path)));
                     }
                 }
+                Step::Bind(slot, exists @ Expr::Subquery(SubqueryKind::Exists, _)) => {
+                    let need = self.need(exists, true);
+                    self.truths.insert(*slot, need);
+                }
                 Step::Bind(slot, value) => self.paths.extend(self.path(value).map(|path| (*slot, path))),
                 Step::Each(slot, array) => {
                     let element = self.path(array).and_then(|path| path.then(Segment::Element(Some(*slot))));
@@ -198,6 +204,9 @@ impl Analysis {
             _ if self.constant_bytes > CONSTANT_BYTES_MAX => Need::ANYTHING,
             Expr::Constant(value) if value.as_bool() == Some(truth) => Need::ANYTHING,
             Expr::Constant(_) => Need::NOTHING,
+            Expr::Variable(slot) if truth && self.truths.contains_key(slot) => {
+                self.truths.remove(slot).unwrap_or(Need::ANYTHING)
+            }
             Expr::Operator(Operator::Not, args) => self.need(&args[0], !truth),
             Expr::Operator(operator @ (Operator::And | Operator::Or), args) => {
                 let needs: Vec<Need> = args.iter().map(|arg| self.need(arg, truth)).collect();

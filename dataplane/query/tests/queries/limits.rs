@@ -46,8 +46,10 @@ fn deep_and_long_expressions_are_refused_and_the_deepest_allowed_run() {
         assert_refused(&container, &format!("SELECT {}", vec!["1"; 100_000].join(operator)), "too long");
     }
     assert_refused(&container, &format!("SELECT '{}'", "x".repeat(600_000)), "the limit is 524288");
-    let sources: String = (0..40).map(|at| format!(" JOIN n{at} IN c.none")).collect();
-    assert_refused(&container, &format!("SELECT 1 FROM c{sources}"), "at most 32 sources");
+    let sources: String = (0..11).map(|at| format!(" JOIN n{at} IN c.none")).collect();
+    assert_refused(&container, &format!("SELECT 1 FROM c{sources}"), "at most 10 JOINs");
+    let calls: Vec<String> = (0..11).map(|at| format!("udf.f{at}(1)")).collect();
+    assert_refused(&container, &format!("SELECT {}", calls.join(", ")), "at most 10 user-defined functions");
     let deep_parameter = format!(r#"{{"query":"SELECT 1","parameters":{}"#, "[".repeat(100_000));
     let plan = orrery_query::plan(deep_parameter.as_bytes(), &container.definition.settings, None);
     assert!(plan.unwrap_err().message.contains("nests deeper"));
@@ -70,11 +72,11 @@ fn values_and_work_that_explode_are_refused() {
     let container = filled(1, 100_000);
     let doubled = |double: &str| {
         let joins =
-            (1..30).map(|at| format!(" JOIN (SELECT VALUE {}) v{at}", double.replace('v', &format!("v{}", at - 1))));
-        format!("SELECT VALUE v29 FROM c JOIN c.text v0{}", joins.collect::<String>())
+            (1..10).map(|at| format!(" JOIN (SELECT VALUE {}) v{at}", double.replace('v', &format!("v{}", at - 1))));
+        format!("SELECT VALUE v9 FROM c JOIN c.text v0{}", joins.collect::<String>())
     };
-    assert_refused(&container, &doubled("v || v"), "makes a string of more than 4 MB");
-    assert_refused(&container, &doubled("[v, v]"), "makes a value of more than 48 MB");
+    assert_refused(&container, &doubled("v || v || v"), "makes a string of more than 4 MB");
+    assert_refused(&container, &doubled("[v, v, v]"), "makes a value of more than 48 MB");
     assert_refused(&container, "SELECT VALUE REPLACE(c.text, 'x', c.text) FROM c", "makes a string");
     let joined =
         "SELECT VALUE COUNT(1) FROM c JOIN a IN c.numbers JOIN b IN c.numbers WHERE c.text || ToString(a + b) = ''";
