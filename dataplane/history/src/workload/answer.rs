@@ -1,5 +1,6 @@
 //! Turns a reply into an outcome, and notes the etags and feed positions in it.
 
+use orrery_model::error::substatus::SESSION_NOT_REACHED;
 use orrery_model::{Lsn, Reply};
 use serde_json::Value as Json;
 
@@ -9,11 +10,15 @@ use crate::history::{Action, Change, ITEMS, Item, Key, Operation, Outcome, Value
 
 pub fn interpret(operation: &mut Operation, reply: &Reply, state: &mut KeyState) -> Result<Outcome, Unreadable> {
     let key = operation.key;
-    let has_substatus = reply.error.as_ref().is_some_and(|error| error.substatus != 0);
+    let substatus = reply.error.as_ref().map_or(0, |error| error.substatus);
     match (&mut operation.action, reply.status) {
         (_, 403 | 410 | 429 | 449 | 503) => Ok(Outcome::Refused(reply.status)),
-        // With a substatus it speaks of the session or the container, and not of the item.
-        (_, 404) if has_substatus => Ok(Outcome::Refused(404)),
+        // The JavaScript SDK would ask again without the token.
+        (_, 404) if substatus == SESSION_NOT_REACHED => {
+            Err(Unreadable("404/1002, although the account issued the session token".into()))
+        }
+        // It speaks of the container, and not of the item.
+        (_, 404) if substatus != 0 => Ok(Outcome::Refused(404)),
         (_, 408 | 500..) => Ok(Outcome::Unknown),
         (Action::Read(_), 404) => Ok(Outcome::Saw([None; ITEMS])),
         (&mut Action::Read(asked), 200) => {
