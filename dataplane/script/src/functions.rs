@@ -8,7 +8,6 @@ use crate::ScriptError;
 use crate::sandbox::Sandbox;
 
 const DRIVER: &str = include_str!("js/functions.js");
-const CHECK_TIME_LIMIT: Duration = Duration::from_secs(5);
 
 /// A sandbox for many calls. It starts with the first, and its time limit runs from then for all of them together.
 pub struct Functions {
@@ -43,9 +42,4 @@ impl Functions {
         }
         sandbox.request("call", std::iter::once(Some(name.into())).chain(arguments.iter().cloned()).collect())
     }
-}
-
-/// Refuses the source of a procedure, trigger or user-defined function that does not compile.
-pub fn check(source: &str) -> Result<(), ScriptError> {
-    Sandbox::start(DRIVER, source, CHECK_TIME_LIMIT)?.request("check", vec![Some(source.into())]).map(drop)
 }

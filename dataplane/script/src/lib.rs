@@ -8,7 +8,7 @@ mod functions;
 mod procedure;
 mod sandbox;
 
-pub use functions::{Functions, check};
+pub use functions::Functions;
 pub use procedure::{Answer, Call, Collection, Finished, Invocation, Links, Procedure};
 pub use sandbox::MEMORY_BYTES_MAX;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use orrery_model::Error;
-use orrery_script::{Functions, ScriptError, check};
+use orrery_script::{Functions, ScriptError};
 
 /// Never reached, however busy the machine.
 const AMPLE: Duration = Duration::from_secs(60);
@@ -33,10 +33,9 @@ fn a_function_may_be_written_in_any_usual_way() {
         "async function f(a) { return await a + 1; }",
         "function (a) { undeclared = a + 1; return undeclared; }",
     ] {
-        assert_eq!(check(source), Ok(()), "{source}");
         assert_eq!(call(source, &["1"]), Ok(Some("2".into())), "{source}");
     }
-    assert!(check("function ( {").unwrap_err().to_string().contains("SyntaxError"));
+    assert!(thrown("function ( {").contains("SyntaxError"));
     assert!(thrown("42").contains("must start with a function"));
 }
 
@@ -84,7 +83,7 @@ fn memory_and_stack_run_out_without_harm() {
     assert!(
         thrown("() => { let deep = []; for (let i = 0; i < 2e4; i++) deep = [deep]; return deep; }").contains("stack")
     );
-    assert!(check(&"(".repeat(100_000)).is_err());
+    assert!(call(&"(".repeat(100_000), &[]).is_err());
 }
 
 #[test]

@@ -1,5 +1,5 @@
 // The driver for functions from JSON to JSON.
-(_natives, { parse, stringify, compile, load }) => {
+(_natives, { parse, stringify, load }) => {
   const evaluate = eval;
   const functions = new Map();
   let result;
@@ -18,9 +18,6 @@
   }
 
   return {
-    check(source) {
-      compile(source);
-    },
     define(name, source) {
       result = undefined;
       functions.set(name, declared(name, source) ?? load(source));

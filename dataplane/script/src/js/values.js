@@ -58,5 +58,5 @@
   }
   globalThis.Error = new Proxy(Error, { construct: makeError, apply: (Base, _, values) => makeError(Base, values) });
 
-  return { parse, stringify, compile, load };
+  return { parse, stringify, load };
 };
