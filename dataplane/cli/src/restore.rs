@@ -11,7 +11,7 @@ use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
 use orrery_client::{Container, Request};
 
 use crate::backup::account::{self, Account};
-use crate::backup::archive::{Chunk, Reader, Shelf};
+use crate::backup::archive::{self, Chunk, Reader, Shelf};
 use crate::backup::schema::{self, SavedContainer, SavedDatabase, SavedPartition};
 use crate::backup::snapshot::Line;
 use crate::backup::store;
@@ -32,7 +32,7 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
-    /// The folder, or s3://BUCKET/PREFIX, that `orrery backup` was given
+    /// The folder, or s3://BUCKET/PREFIX, that `orrery backup` was given, or one backup in it
     #[arg(long, value_name = "PLACE")]
     from: String,
     /// Which backup [default: the newest]
@@ -56,15 +56,18 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let shelf = Shelf(store::open(&args.from, &args.s3, false)?);
+    let (place, name) = archive::split_place(&args.from).unzip();
+    let shelf = Shelf(store::open(place.unwrap_or(&args.from), &args.s3, false)?);
     if args.list {
         for backup in shelf.list().await? {
             say(format_args!("{}{}", backup.name, if backup.is_complete { "" } else { " (unfinished)" }));
         }
         return Ok(ExitCode::SUCCESS);
     }
-    let backup =
-        shelf.open(args.backup.as_deref()).await.with_context(|| format!("cannot restore from {}", args.from))?;
+    let backup = shelf
+        .open(args.backup.as_deref().or(name))
+        .await
+        .with_context(|| format!("cannot restore from {}", args.from))?;
     let mut databases = backup.manifest().await?.databases;
     args.only.apply(&mut databases)?;
     if args.verify {

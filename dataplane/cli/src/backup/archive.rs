@@ -72,8 +72,7 @@ impl Shelf {
         let mut backups = Vec::new();
         for folder in self.0.list_with_delimiter(None).await?.common_prefixes {
             let name = folder.to_string();
-            let Some((account, time)) = name.rsplit_once('-') else { continue };
-            if jiff::civil::DateTime::strptime(TIME_FORMAT, time).is_ok() {
+            if let Some((account, time)) = parse_name(&name) {
                 let is_complete = match self.0.head(&folder.join(CHECKSUMS)).await {
                     Err(object_store::Error::NotFound { .. }) => false,
                     found => found.map(|_| true)?,
@@ -113,8 +112,7 @@ impl Shelf {
             None => {
                 let mut complete = self.list().await?;
                 complete.retain(|backup| backup.is_complete);
-                let newest =
-                    complete.pop().context("no complete backup is there: name the place that holds its folder")?;
+                let newest = complete.pop().context("no complete backup is there")?;
                 if let Some(other) = complete.iter().find(|other| other.account != newest.account) {
                     bail!(
                         "backups of both {} and {} are there: choose one with --backup",
@@ -240,6 +238,18 @@ impl Reader {
         };
         fetch.await.with_context(|| format!("cannot read {}/{file}", self.name))
     }
+}
+
+/// The account and the time.
+fn parse_name(name: &str) -> Option<(&str, &str)> {
+    name.rsplit_once('-').filter(|(_, time)| jiff::civil::DateTime::strptime(TIME_FORMAT, time).is_ok())
+}
+
+/// The shelf and the name, if the place is the folder of one backup.
+pub fn split_place(place: &str) -> Option<(&str, &str)> {
+    let place = place.trim_end_matches('/');
+    let (shelf, name) = place.rfind('/').map_or((".", place), |slash| place.split_at(slash + 1));
+    parse_name(name).map(|_| (shelf, name))
 }
 
 fn checksum(content: &[u8]) -> String {
