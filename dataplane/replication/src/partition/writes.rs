@@ -86,6 +86,7 @@ impl Writes {
                     Err(error) => env.answer(write.caller, error),
                 },
                 Admission::Wait(_) if env.since(write.arrived) < WAIT_MAX => self.waiting.push_back(write),
+                Admission::Wait(_) if !ledger.staging.has_room() => env.answer(write.caller, overloaded()),
                 Admission::Wait(reason) => env.answer(write.caller, Answer::retry(reason)),
                 Admission::Answer(answer) => env.answer(write.caller, answer),
                 Admission::RefuseAsLeader(error) => self.commit(env, ledger, write.caller, error.into(), false)?,
