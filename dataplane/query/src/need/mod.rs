@@ -217,6 +217,13 @@ impl Analysis {
                 match &args[..] {
                     [Expr::Constant(value), other] => self.compared(other, mirrored(comparison), value),
                     [other, Expr::Constant(value)] => self.compared(other, comparison, value),
+                    // A subquery without a row is undefined, and so is any comparison with it.
+                    [Expr::Subquery(SubqueryKind::Scalar, select), _]
+                    | [_, Expr::Subquery(SubqueryKind::Scalar, select)]
+                        if !select.is_total() =>
+                    {
+                        self.steps(&select.steps)
+                    }
                     _ => Need::ANYTHING,
                 }
             }
