@@ -1,1 +1,12 @@
 //! Tests that run the real binary, with a process for each node.
+
+mod backup;
+mod conflicts;
+mod copy;
+mod dev;
+mod faults;
+mod gateway;
+mod monitoring;
+mod node;
+mod queries;
+mod sdks;

@@ -243,7 +243,8 @@ fn is_read(head: &Parts) -> bool {
     let set = |name| head.headers.get(name).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"true"));
     // A query goes to a feed. The same header on the execution of a stored procedure means nothing.
     let on_feed = head.uri.path().trim_matches('/').split('/').count() % 2 == 1;
-    let is_query = set("x-ms-cosmos-is-query-plan-request")
+    let on_items = head.uri.path().trim_end_matches('/').ends_with("/docs");
+    let is_query = (on_items && set("x-ms-cosmos-is-query-plan-request"))
         || (set("x-ms-documentdb-isquery") && !set("x-ms-cosmos-is-batch-request"));
     head.method.is_safe() || (head.method == Method::POST && on_feed && is_query)
 }
@@ -286,3 +287,6 @@ fn refusal(error: &Error) -> Answer {
     }
     answer
 }
+
+#[cfg(test)]
+mod tests;

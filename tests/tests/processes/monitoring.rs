@@ -1,0 +1,5 @@
+//! The chart's alerts and dashboards, with Prometheus's own tools.
+
+mod alerts;
+mod dashboards;
+mod prometheus;

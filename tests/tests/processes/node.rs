@@ -1,0 +1,10 @@
+//! `orrery node` as a pod runs it: with no `orrery dev` around it, and founded through its admin API.
+
+mod access;
+mod format;
+mod load;
+mod pod;
+mod region;
+mod secrets;
+mod startup;
+mod storage;

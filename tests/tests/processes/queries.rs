@@ -1,0 +1,59 @@
+//! Queries through real nodes.
+
+use orrery_client::{Container, Request};
+use orrery_tests::{Account, Dev, KEY, insist, node_js, succeed, wait_for};
+use serde_json::{Value, json};
+
+const ITEMS: u64 = 600;
+
+#[test]
+fn the_javascript_sdk_gets_the_same_rows_with_plans_as_without() {
+    let dev = Dev::start(&Account::new("shop", &["West"]).yaml());
+    succeed(node_js().args(["queries.mjs", &dev.endpoint(0), KEY]));
+}
+
+#[test]
+fn a_continuation_outlives_its_node_a_restart_and_a_new_policy() {
+    let account = Account::new("shop", &["West"]).nodes(4).level("Strong");
+    let mut dev =
+        Dev::start(&account.clone().container("items", json!({"indexingPolicy": {"indexingMode": "none"}})).yaml());
+    let container = Container::new("shop", "items");
+    for key in 0..ITEMS / 100 {
+        let creation = |n: u64| json!({"operationType": "Upsert", "resourceBody": {"id": n.to_string(), "pk": key, "n": n, "tie": n % 2}});
+        insist(
+            &dev.client(0),
+            &container.batch(key, Value::from_iter((key * 100..key * 100 + 100).map(creation)).to_string()),
+        );
+    }
+
+    let query = container.query("SELECT VALUE c.n FROM c ORDER BY c.tie").items_max(70);
+    let (mut next, mut rows): (Option<Request>, Vec<Value>) = (Some(query.clone()), Vec::new());
+    for page in 0.. {
+        let Some(request) = next else { break };
+        match page {
+            2 => dev.edit(&account.clone().container("items", json!({})).yaml()),
+            5 => dev.restart(),
+            _ => {}
+        }
+        let response = insist(&dev.nodes("West")[page % 4].client(), &request);
+        rows.extend(response.rows().unwrap());
+        next = response.continuation().map(|token| query.clone().continuation(token));
+    }
+    assert_eq!(rows, (0..ITEMS).step_by(2).chain((1..ITEMS).step_by(2)).collect::<Vec<_>>());
+
+    let selective = container
+        .query("SELECT VALUE c.id FROM c WHERE c.n = 77")
+        .header("x-ms-documentdb-populatequerymetrics", "true");
+    for node in dev.nodes("West") {
+        wait_for("the new index", || {
+            let response = insist(&node.client(), &selective);
+            assert_eq!(response.rows().unwrap(), ["77"]);
+            assert!(!response.session().is_empty());
+            response
+                .header("x-ms-documentdb-query-metrics")
+                .unwrap()
+                .contains("retrievedDocumentCount=1;")
+                .then_some(())
+        });
+    }
+}
