@@ -26,7 +26,31 @@ const HYBRID_ROW: u8 = 0x81;
 pub async fn run_atomic(partitions: &Partitions<'_>) -> Result<Reply, Error> {
     let body = partitions.exchange.body.clone();
     check_encoding(partitions, &body)?;
-    Ok(partitions.ask_key(partitions.key()?, Operation::Batch { body }).await)
+    Ok(as_preferred(partitions, partitions.ask_key(partitions.key()?, Operation::Batch { body }).await))
+}
+
+/// A minimal response has the items that were read, and not those that were written.
+fn as_preferred(partitions: &Partitions<'_>, reply: Reply) -> Reply {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Kind {
+        operation_type: String,
+    }
+    let minimal = || {
+        let operations = parse_bulk(partitions.exchange.body).ok()?;
+        let mut results: Vec<BTreeMap<&str, &RawValue>> = serde_json::from_slice(&reply.body).ok()?;
+        for (operation, result) in operations.iter().zip(&mut results) {
+            let kind = serde_json::from_str::<Kind>(operation.get());
+            if !kind.is_ok_and(|kind| kind.operation_type.eq_ignore_ascii_case("Read")) {
+                result.remove("resourceBody");
+            }
+        }
+        serde_json::to_vec(&results).ok()
+    };
+    match partitions.exchange.headers.prefers_minimal().then(minimal).flatten() {
+        Some(body) => Reply { body: body.into(), ..reply },
+        None => reply,
+    }
 }
 
 fn check_encoding(partitions: &Partitions<'_>, body: &[u8]) -> Result<(), Error> {
@@ -96,7 +120,7 @@ pub async fn run_bulk(partitions: &Partitions<'_>) -> Result<Reply, Error> {
     let chains: Vec<_> = chains.into_values().map(|steps| bulk.run_chain(steps)).collect();
     let mut replies = futures::stream::iter(chains).buffer_unordered(CONCURRENCY).concat().await;
     replies.sort_by_key(|(index, _)| *index);
-    combine(replies.into_iter().map(|(_, reply)| reply).collect())
+    Ok(as_preferred(partitions, combine(replies.into_iter().map(|(_, reply)| reply).collect())?))
 }
 
 struct Step {
