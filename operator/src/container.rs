@@ -17,7 +17,7 @@ use tokio::time::Instant;
 
 use crate::api::{self, Event, Kind, Object};
 use crate::conditions::{self, ACCEPTED, READY, Verdict};
-use crate::context::Context;
+use crate::context::{Context, Link};
 use crate::error::{Error, Result};
 
 const WAITING_INTERVAL: Duration = Duration::from_secs(1);
@@ -63,7 +63,7 @@ impl Containers {
             Err(error) if error.is_conflict() => return Ok(WAITING_INTERVAL),
             Err(error) => Verdict::no(error.reason(), error.to_string()),
         };
-        let interval = if !ready.holds && ready.reason == "Starting" { WAITING_INTERVAL } else { SETTLED_INTERVAL };
+        let interval = if ready.reason == "Starting" { WAITING_INTERVAL } else { SETTLED_INTERVAL };
         conditions::set(&mut status.conditions, READY, ready, generation);
         if status != old {
             self.context.namespace_of(object).apply_status(Kind::CONTAINER, &object.name_any(), json!(status)).await?;
@@ -92,7 +92,7 @@ impl Containers {
         namespace.set_finalizer(Kind::CONTAINER, object, api::asks_to_delete_data(object)).await?;
 
         let (account, id) = (&container.spec.account, container.id());
-        let Some(link) = self.context.link(&namespace, account) else {
+        let Some(mut link) = self.context.link(&namespace, account) else {
             conditions::set(&mut status.conditions, ACCEPTED, Verdict::valid(), generation);
             let message = match namespace.get(Kind::ACCOUNT, account).await? {
                 Some(_) => format!("CosmosAccount {account} does not answer yet"),
@@ -100,33 +100,42 @@ impl Containers {
             };
             return Ok(Verdict::no("WaitingForAccount", message));
         };
-        let listed = link.status.containers.iter().find(|one| one.database == container.spec.database && one.id == id);
+        let listed = |link: &Link| {
+            link.status.containers.iter().find(|one| one.database == container.spec.database && one.id == id).cloned()
+        };
 
-        let key = (object.uid(), generation);
-        let last_declared = self.declared().get(&key).copied().filter(|at| at.elapsed() < DECLARE_INTERVAL);
-        let has_vanished = |declared_at| listed.is_none() && link.asked_at > declared_at;
-        let declared_at = match last_declared.filter(|at| !has_vanished(*at)) {
-            Some(declared_at) => declared_at,
-            None => match link.node.desire(&Desire::Container(Box::new(declared_container(&container)))).await {
-                Ok(()) => *self.declared().entry(key).insert_entry(Instant::now()).get(),
+        let version = (object.uid(), generation);
+        let is_due = self.declared().get(&version).is_none_or(|at| at.elapsed() > DECLARE_INTERVAL);
+        let must_declare = is_due || listed(&link).is_none();
+        if must_declare {
+            match link.node.desire(&Desire::Container(Box::new(declared_container(&container)))).await {
+                Ok(()) => self.declared().insert(version, Instant::now()),
                 Err(AdminError::Refused(refusal)) if [400, 409].contains(&refusal.status) => {
                     return refuse(Verdict::no("Refused", refusal.message));
                 }
                 Err(error) => return Err(error.into()),
-            },
-        };
+            };
+        }
         conditions::set(&mut status.conditions, ACCEPTED, Verdict::valid(), generation);
         status.fixed = Some(fixed_fields(&container).to_string());
-        status.partitions = listed.map(|listed| listed.partitions.into());
-        status.conflict_feed_depth = listed.map(|listed| listed.conflict_depth.try_into().unwrap_or(i64::MAX));
+
+        let is_starting = listed(&link).is_none_or(|listed| !listed.serving);
+        if (must_declare || (is_starting && link.asked_at.elapsed() > WAITING_INTERVAL))
+            && let Some(fresh) = Link::ask(link.node.clone(), link.credentials.clone()).await
+        {
+            self.context.set_link(&namespace, account, Some(fresh.clone()));
+            link = fresh;
+        }
+        let Some(listed) = listed(&link) else { return Ok(Verdict::no("Starting", "the container is being created")) };
+        status.partitions = Some(listed.partitions.into());
+        status.conflict_feed_depth = listed.conflict_depth.try_into().ok();
         status.copy = match container.spec.copy_from {
             Some(_) => Some(copy_status(&link.node, &container).await?),
             None => None,
         };
-        // A declaration is answered once the partitions serve, so only a later report can say otherwise.
-        Ok(match listed.is_some_and(|listed| !listed.serving) && link.asked_at > declared_at {
-            true => Verdict::no("NotServing", "a partition has no quorum: see the account's status"),
-            false => Verdict::yes("Serving", "every partition serves"),
+        Ok(match listed.serving {
+            true => Verdict::yes("Serving", "every partition serves"),
+            false => Verdict::no("Starting", "a partition does not serve yet: see the account's status"),
         })
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use kube::{Client, ResourceExt};
 use orrery_admin::{AdminClient, Credentials};
@@ -12,6 +13,9 @@ use crate::api::{Event, Kind, Namespace, Object};
 use crate::metrics::Metrics;
 use crate::settings::Settings;
 
+/// Longer than a node looks for the catalog's leader.
+pub const STATUS_TIMEOUT: Duration = Duration::from_secs(8);
+
 /// The node through which an account's catalog last answered, and what it said.
 #[derive(Clone)]
 pub struct Link {
@@ -19,6 +23,16 @@ pub struct Link {
     pub credentials: Credentials,
     pub status: Arc<AccountStatus>,
     pub asked_at: Instant,
+}
+
+impl Link {
+    /// `None` unless the node reaches the catalog's leader.
+    pub async fn ask(node: AdminClient, credentials: Credentials) -> Option<Link> {
+        let asked_at = Instant::now();
+        let status = node.clone().with_timeout(STATUS_TIMEOUT).status().await;
+        let status = status.inspect_err(|error| tracing::debug!(%error, "no status")).ok()?;
+        status.authoritative.then(|| Link { node, credentials, status: Arc::new(status), asked_at })
+    }
 }
 
 pub struct Context {

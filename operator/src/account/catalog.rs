@@ -1,23 +1,20 @@
 //! Talks to an account's catalog: founds it, hands it the desired state, and asks how things stand.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::StreamExt;
 use orrery_admin::{AdminClient, AdminError, Bootstrap, Credentials, bootstrap};
 use orrery_crds::names;
 use orrery_model::account::{Desire, DesiredAccount};
 use orrery_model::status::{AccountStatus, NodeState};
-use tokio::time::Instant;
 
 use super::pass::Pass;
 use super::record::{Delivery, FoundingMap};
 use crate::conditions::Verdict;
-use crate::context::Link;
+use crate::context::{Link, STATUS_TIMEOUT};
 use crate::error::Result;
 use crate::objects;
 
-const STATUS_TIMEOUT: Duration = Duration::from_secs(8);
 const NODES_ASKED_AT_ONCE: usize = 3;
 
 /// What a pass learned from the nodes.
@@ -104,7 +101,7 @@ impl Pass<'_> {
         let previous =
             self.context.link(self.namespace, self.site.name).filter(|link| link.credentials == *credentials);
         if let Some(previous) = previous
-            && let Some(link) = ask(previous.node, credentials.clone()).await
+            && let Some(link) = Link::ask(previous.node, credentials.clone()).await
         {
             return Some(link);
         }
@@ -113,7 +110,7 @@ impl Pass<'_> {
         let mut questions = Vec::new();
         for pod in pods {
             let node = AdminClient::new(&self.site.local_address(&pod.name), credentials).ok()?;
-            questions.push(ask(node, credentials.clone()));
+            questions.push(Link::ask(node, credentials.clone()));
         }
         let mut answers = futures::stream::iter(questions).buffer_unordered(NODES_ASKED_AT_ONCE);
         let first = async {
@@ -126,13 +123,6 @@ impl Pass<'_> {
         };
         tokio::time::timeout(2 * STATUS_TIMEOUT, first).await.ok().flatten()
     }
-}
-
-async fn ask(node: AdminClient, credentials: Credentials) -> Option<Link> {
-    let asked_at = Instant::now();
-    let status = node.clone().with_timeout(STATUS_TIMEOUT).status().await;
-    let status = status.inspect_err(|error| tracing::debug!(%error, "no status")).ok()?;
-    status.authoritative.then(|| Link { node, credentials, status: Arc::new(status), asked_at })
 }
 
 #[cfg(test)]

@@ -174,8 +174,10 @@ fn next_step(pods: &[Pod], targets: &BTreeMap<String, Target>, catalog: &Catalog
     if let Some(pod) = pods.iter().find(|pod| now.duration_since(pod.ready_since) < READY_FOR_MIN) {
         return Step::Wait(format!("{} has only just become ready", pod.name));
     }
-    if catalog.status.is_none() {
-        return Step::Wait("the catalog does not answer".into());
+    let Some(status) = &catalog.status else { return Step::Wait("the catalog does not answer".into()) };
+    // A spec that the running release refuses must not hold up the release that would take it.
+    if !status.pending.is_empty() || !(catalog.has_spec || catalog.obstacle.is_some()) {
+        return Step::Wait("the catalog is carrying out a change".into());
     }
     match catalog.nodes().find(|node| !node.up || !node.in_sync) {
         Some(node) => Step::Wait(format!("the replica sets of {} are not in step", node.name)),
@@ -262,6 +264,7 @@ pub mod tests {
         assert!(
             after(|rollout| rollout.pods[..2].iter_mut().for_each(|pod| pod.is_ready = false)).waits_for("not ready")
         );
+        assert!(after(|rollout| rollout.status.pending.push("Replicas are moving.".into())).waits_for("a change"));
         assert!(matches!(Rollout::new().step_given(&Catalog::default()), Step::Wait(_)));
     }
 

@@ -21,7 +21,9 @@ impl Pass<'_> {
     pub async fn ensure_workloads(&mut self, catalog: &Catalog) -> Result<()> {
         let groups = self.site.groups();
         let may_shrink = catalog.needs_only(&self.site.desired());
-        let templates = self.pin_templates(&groups).await?;
+        let templates = self.pin_templates(&groups);
+        self.note_undrained(catalog);
+        self.save_record().await?;
         if may_shrink {
             self.release_volumes(&groups).await?;
         }
@@ -49,7 +51,7 @@ impl Pass<'_> {
         Ok(())
     }
 
-    async fn pin_templates(&mut self, groups: &[Group<'_>]) -> Result<Vec<Value>> {
+    fn pin_templates(&mut self, groups: &[Group<'_>]) -> Vec<Value> {
         let mut previous = std::mem::take(&mut self.record.templates);
         for group in groups {
             let settings = PodSettings::new(&self.site, group, &self.record.image);
@@ -58,8 +60,19 @@ impl Pass<'_> {
             let built = || PinnedTemplate { settings_digest, template: pods::template(&self.site, group, &settings) };
             self.record.templates.insert(group.name.clone(), pinned.unwrap_or_else(built));
         }
-        self.save_record().await?;
-        Ok(groups.iter().map(|group| self.record.templates[&group.name].template.clone()).collect())
+        groups.iter().map(|group| self.record.templates[&group.name].template.clone()).collect()
+    }
+
+    /// The catalog gives up on a silent region, and afterwards does not say whether it was drained.
+    fn note_undrained(&mut self, catalog: &Catalog) {
+        for region in catalog.status.iter().flat_map(|status| &status.regions) {
+            let set = names::region(self.site.name, &region.name);
+            if region.serving || self.site.spec.locations.iter().any(|wanted| wanted.location_name == region.name) {
+                self.record.undrained.remove(&set);
+            } else {
+                self.record.undrained.insert(set);
+            }
+        }
     }
 
     async fn ensure_set(&mut self, mut desired: Value, observed: Option<Object>) -> Result<()> {
@@ -110,7 +123,8 @@ impl Pass<'_> {
             if group.is_some_and(|group| group.node_names().any(|wanted| wanted == node)) {
                 continue;
             }
-            let was_drained = self.pods.iter().any(|pod| pod.name == node && pod.is_running);
+            let was_drained =
+                !self.record.undrained.contains(set) && self.pods.iter().any(|pod| pod.name == node && pod.is_running);
             if group.is_some() || *set == names::witness(self.site.name) || was_drained {
                 self.namespace.delete(Kind::CLAIM, claim).await?;
             } else {
