@@ -57,6 +57,11 @@ pub struct CosmosAccountSpec {
     /// Whether requests beyond a container's throughput get 429. Charges are reported either way.
     #[serde(default = "yes")]
     pub enforce_throughput: bool,
+    /// A partition splits when its items take more than this many MiB. While it does, each of its nodes needs room for
+    /// a second copy of it.
+    #[serde(default = "default_partition_size", rename = "maxPartitionSizeMiB")]
+    #[schemars(range(min = 1, max = 1_048_576))]
+    pub max_partition_size_mib: u32,
     /// Logs one line for every data-plane request.
     #[serde(default)]
     pub audit_log: bool,
@@ -102,6 +107,10 @@ fn default_nodes_per_region() -> u32 {
     4
 }
 
+fn default_partition_size() -> u32 {
+    50 << 10
+}
+
 pub(crate) fn yes() -> bool {
     true
 }
@@ -122,6 +131,7 @@ impl CosmosAccountSpec {
             consistency_policy: ConsistencyPolicy::default(),
             nodes_per_region: default_nodes_per_region(),
             enforce_throughput: true,
+            max_partition_size_mib: default_partition_size(),
             audit_log: false,
             storage: Storage::default(),
             image: None,

@@ -35,6 +35,7 @@ pub fn desired_account(
         automatic_failover: spec.enable_automatic_failover,
         force_failover_to: spec.force_failover_to.clone(),
         enforce_throughput: spec.enforce_throughput,
+        partition_bytes_max: u64::from(spec.max_partition_size_mib) << 20,
         name,
     }
 }

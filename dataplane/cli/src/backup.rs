@@ -96,8 +96,8 @@ async fn save(
     let bar = ProgressBar::new(ranges.len() as u64).with_style(style).with_prefix(name.clone());
     let source =
         snapshot::Source { account, writer, container, key, number, progress: snapshot::Progress::new(bar.clone()) };
-    let partitions = futures::stream::iter(&ranges).map(|range| source.save(range["id"].as_str().unwrap_or_default()));
-    saved.partitions = partitions.buffered(CONCURRENT_PARTITIONS).try_collect().await?;
+    let partitions = futures::stream::iter(&ranges).map(|range| source.save_lineage(range));
+    saved.partitions = partitions.buffered(CONCURRENT_PARTITIONS).try_concat().await?;
     saved.conflicts = source.save_conflicts().await?;
     bar.finish_and_clear();
 

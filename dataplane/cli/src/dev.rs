@@ -33,7 +33,8 @@ use crate::control::DEFAULT_PORT;
 use crate::{Failure, say};
 
 /// The key that Microsoft publishes for its emulator, and which therefore protects nothing.
-pub const WELL_KNOWN_KEY: &str = "C2y6yDjf5/R+ob0N8A7Cgv30VRDJIWEHLM+4QDU5DE2nQ9nDuVTqobD4b8mGGyPMbIZnqyMsEcaGQy67XIw/Jw==";
+pub const WELL_KNOWN_KEY: &str =
+    "C2y6yDjf5/R+ob0N8A7Cgv30VRDJIWEHLM+4QDU5DE2nQ9nDuVTqobD4b8mGGyPMbIZnqyMsEcaGQy67XIw/Jw==";
 /// Not a flag, because other users can read a command line.
 pub const KEY_VARIABLE: &str = "ORRERY_KEY";
 

@@ -37,6 +37,8 @@ pub struct Gateway {
 pub struct Exchange<'a> {
     pub node: &'a NodeHandle,
     pub catalog: &'a Catalog,
+    /// The catalog has every change that was complete when the request arrived.
+    pub is_fresh: bool,
     pub keyring: &'a Keyring,
     pub route: &'a Route<'a>,
     pub headers: &'a Headers<'a>,
@@ -120,7 +122,7 @@ impl Gateway {
             let Some(catalog) = self.node.catalog() else {
                 return Error::unavailable("This node has not joined an account yet.").into();
             };
-            let doubt = match self.attempt(request, &catalog).await {
+            let doubt = match self.attempt(request, &catalog, is_fresh).await {
                 Ok(answer) => return answer,
                 Err(Stop::Refused(refusal)) => return refusal.into(),
                 Err(Stop::Doubtful(doubt)) => doubt,
@@ -129,17 +131,21 @@ impl Gateway {
             if (is_fresh && doubt.status != 410) || reroutes == REROUTES_MAX {
                 return doubt.into();
             }
+            reroutes += 1;
+            if doubt.status == 410 && self.node.catalog().is_some_and(|newest| newest.version() > catalog.version()) {
+                continue;
+            }
             if let Err(cause) = Box::pin(self.freshness.insist(&self.node)).await {
                 return unconfirmed(&doubt, cause).into();
             }
-            (is_fresh, reroutes) = (true, reroutes + 1);
+            is_fresh = true;
         }
     }
 
-    async fn attempt(&self, request: &Admitted<'_>, catalog: &Catalog) -> Result<Answer, Stop> {
+    async fn attempt(&self, request: &Admitted<'_>, catalog: &Catalog, is_fresh: bool) -> Result<Answer, Stop> {
         let Admitted { headers, keyring, route, body, .. } = request;
         let confinement = auth::authorize(request.credential, route, headers, catalog.schema())?;
-        let exchange = Exchange { node: &self.node, catalog, keyring, route, headers, body, confinement };
+        let exchange = Exchange { node: &self.node, catalog, is_fresh, keyring, route, headers, body, confinement };
         match route.action {
             Action::Data(action) => data::answer(&exchange, action).await,
             Action::Resource(verb) => Box::pin(resources::answer(&exchange, verb)).await,

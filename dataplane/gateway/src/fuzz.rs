@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::{HeaderMap, HeaderValue, Method};
+use orrery_model::document::Document;
+use orrery_model::patch::{self, Patch};
 use orrery_model::rid::UserId;
 use orrery_model::schema::{Command, Feed, KeyHash, PartitionKeyDefinition, Provision, Schema};
 use orrery_model::signing::{AccountKey, Signed};
@@ -194,6 +196,30 @@ fn bulk_requests() {
     fuzz(&[sample], |body| match data::parse_bulk(body.as_bytes()) {
         Ok(operations) => assert!((1..=100).contains(&operations.len())),
         Err(error) => assert_eq!(error.status, 400),
+    });
+}
+
+#[test]
+fn items_and_patches() {
+    let item = r#"{"id":"a","n":1,"big":9007199254740993,"s":"é\n","list":[1,[2],{"k":null}],"o":{"a/b":{"~":true}}}"#;
+    let patches = [
+        r#"{"operations":[{"op":"add","path":"/list/-","value":{"x":[]}},{"op":"incr","path":"/n","value":1.5}]}"#,
+        r#"[{"op":"move","from":"/o/a~1b","path":"/list/1/0"},{"op":"remove","path":"/list/2/k"}]"#,
+        r#"{"condition":"from c","operations":[{"op":"set","path":"/o/z","value":1},{"op":"replace","path":"/s","value":0}]}"#,
+    ];
+    fuzz(&[&patches[..], &[item]].concat(), |text| {
+        let is_json = |text: &str| serde_json::from_str::<&serde_json::value::RawValue>(text).is_ok();
+        assert!(Document::parse(text.as_bytes()).is_err() || is_json(text));
+        match Patch::parse(text.as_bytes()).and_then(|patch| patch.apply(item)) {
+            Ok((patched, touched)) => {
+                let paths = patch::patched_paths(item.as_bytes(), touched);
+                assert!(is_json(&patched));
+                assert!(
+                    patch::merge(item.as_bytes(), patched.as_bytes(), &paths).is_none_or(|merged| is_json(&merged))
+                );
+            }
+            Err(error) => assert!(matches!(error.status, 400 | 413)),
+        }
     });
 }
 

@@ -63,6 +63,8 @@ pub struct DesiredAccount {
     /// It acts only while the region is also first in priority.
     pub force_failover_to: Option<String>,
     pub enforce_throughput: bool,
+    /// A partition whose items are larger than this splits.
+    pub partition_bytes_max: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

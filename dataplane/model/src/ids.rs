@@ -23,6 +23,11 @@ pub struct ContainerId(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RangeId(pub u32);
 
+impl RangeId {
+    /// An item's rid has twelve bits for the range in which it was created.
+    pub const MAX: RangeId = RangeId(4095);
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PartitionId {
     pub container: ContainerId,

@@ -227,7 +227,28 @@ impl PartitionKeyDefinition {
 
     /// Cuts the hash space into `count` ranges that get equal shares of the keys.
     pub fn even_ranges(&self, count: u32) -> Vec<EpkRange> {
-        let boundary = |index: u32| match self.hash {
+        let range = |index| EpkRange { min: self.boundary(index, count), max: self.boundary(index + 1, count) };
+        (0..count.max(1)).map(range).collect()
+    }
+
+    /// The key that gives the two halves of a range equal shares of the hash space, unless the range is too narrow.
+    pub fn middle(&self, keys: &EpkRange) -> Option<Epk> {
+        const SHARES: u32 = 1 << 31;
+        let shares_below = |key: &Epk| {
+            let (mut low, mut high) = (0, SHARES);
+            while low < high {
+                let share = u32::midpoint(low, high);
+                if self.boundary(share, SHARES) < *key { low = share + 1 } else { high = share }
+            }
+            low
+        };
+        let middle = self.boundary(shares_below(&keys.min).midpoint(shares_below(&keys.max)), SHARES);
+        (keys.min < middle && middle < keys.max).then_some(middle)
+    }
+
+    /// The first key after `index` of `count` equal shares.
+    fn boundary(&self, index: u32, count: u32) -> Epk {
+        match self.hash {
             _ if index == 0 => EpkRange::ALL.min,
             _ if index >= count => EpkRange::ALL.max,
             KeyHash::V1 => {
@@ -239,8 +260,7 @@ impl PartitionKeyDefinition {
                 let hash = (u128::MAX >> 2) / u128::from(count) * u128::from(index);
                 Epk(Bytes::copy_from_slice(&hash.to_be_bytes()))
             }
-        };
-        (0..count.max(1)).map(|index| EpkRange { min: boundary(index), max: boundary(index + 1) }).collect()
+        }
     }
 
     fn wrong_level_count(&self, given: usize) -> Error {

@@ -40,6 +40,11 @@ impl SessionToken {
         split(header).map(|entry| entry.and_then(|(range, token)| Ok((range, token.parse()?))))
     }
 
+    /// Whether the header has an entry for a range with a higher id.
+    pub fn names_range_after(header: &str, range: RangeId) -> bool {
+        split(header).flatten().any(|(named, _)| named > range)
+    }
+
     /// The merger of the header's entries for `range` and for the ranges that it was split from.
     pub fn binding(header: &str, range: RangeId, parents: &[RangeId]) -> Result<Option<SessionToken>, Error> {
         let mut merged: Option<SessionToken> = None;

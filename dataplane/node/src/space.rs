@@ -9,9 +9,11 @@ use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use orrery_replication::Input;
 use orrery_store::RocksDisk;
 
 use crate::NodeHandle;
+use crate::inbox::Entry;
 
 const COMPACTION_PAUSE_MIN: Duration = Duration::from_secs(2);
 /// The pause after a compaction, as a multiple of the time that it took.
@@ -22,15 +24,22 @@ pub struct SpaceKeeper {
     disk: Weak<RocksDisk>,
     /// Runs one compaction and the pause after it.
     compaction: Option<JoinHandle<()>>,
+    /// What replication was last told, in whole MiB, so that an idle node is not woken for it.
+    told_room: Option<u64>,
 }
 
 impl SpaceKeeper {
     pub fn new(disk: Weak<RocksDisk>) -> SpaceKeeper {
-        SpaceKeeper { disk, compaction: None }
+        SpaceKeeper { disk, compaction: None, told_room: None }
     }
 
     pub fn check(&mut self, node: &NodeHandle) {
-        let full = measure(node);
+        if let Some(room) = measure(node).map(|bytes| bytes >> 20 << 20)
+            && self.told_room.replace(room) != Some(room)
+        {
+            node.inbox().push(Entry::Input(Input::Room(room)));
+        }
+        let full = node.state().disk_full.load(Ordering::Relaxed);
         if full {
             self.compact();
         }
@@ -62,11 +71,11 @@ impl SpaceKeeper {
     }
 }
 
-/// Whether this node's disk is nearly full.
-fn measure(node: &NodeHandle) -> bool {
+/// Notes whether this node's disk is nearly full, and returns the bytes that it can take until it is.
+fn measure(node: &NodeHandle) -> Option<u64> {
     let state = node.state();
     let was_full = state.disk_full.load(Ordering::Relaxed);
-    let Ok(volume) = state.folder.volume() else { return was_full };
+    let volume = state.folder.volume().ok()?;
     let reserve_bytes = state.config.disk_reserve_bytes.unwrap_or(volume.default_reserve_bytes());
     let full = is_full(volume.available_bytes, reserve_bytes, was_full);
     state.disk_full.store(full, Ordering::Relaxed);
@@ -75,7 +84,7 @@ fn measure(node: &NodeHandle) -> bool {
         (true, false) => tracing::info!(volume.available_bytes, "the disk has room again"),
         _ => {}
     }
-    full
+    Some(volume.available_bytes.saturating_sub(reserve_bytes))
 }
 
 /// It takes a quarter more than the reserve to resume, so that a log file that comes and goes does not switch writes.

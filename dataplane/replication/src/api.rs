@@ -35,6 +35,8 @@ pub enum Input {
     /// Answered by exactly one [`Output::Reply`], within a few seconds.
     Call(CallId, Call),
     JobDone(JobResult),
+    /// The bytes that the disk can take before it is nearly full. A split waits until there are enough.
+    Room(u64),
 }
 
 #[derive(Debug)]

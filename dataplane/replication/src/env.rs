@@ -35,6 +35,8 @@ pub struct Env {
     pub lease: Lease,
     pub budgets: Budgets,
     pub retiring: bool,
+    /// What the disk can take before it is nearly full.
+    pub room_bytes: u64,
     /// Set when the catalog's leader may be waiting for something that this node's next report would tell it.
     pub report_soon: bool,
 
@@ -74,6 +76,7 @@ impl Env {
             lease: Lease::default(),
             budgets: Budgets::default(),
             retiring: false,
+            room_bytes: u64::MAX,
             report_soon: false,
             disk,
             registry,

@@ -19,7 +19,7 @@ use crate::env::Env;
 use crate::group::Group;
 use crate::ids::GroupId;
 use crate::message::{Ask, Message};
-use crate::partition::PartitionReplica;
+use crate::partition::{Life, PartitionReplica};
 use crate::router::Router;
 use crate::tuning::{TICK, Tuning, millis};
 
@@ -111,6 +111,10 @@ impl Node {
                 }
                 Ok(())
             }
+            Input::Room(bytes) => {
+                self.env.room_bytes = bytes;
+                Ok(())
+            }
             Input::JobDone(result) => {
                 self.env.jobs_running -= 1;
                 let product = result.product?;
@@ -160,6 +164,7 @@ impl Node {
         self.tick_at = env.now + TICK;
         if let Some(catalog) = &mut self.catalog {
             catalog.group.tick(env);
+            catalog.group.cut_log(env);
             catalog.ping_regions(env);
         }
         self.partitions.values_mut().try_for_each(|replica| replica.tick(env))?;
@@ -237,17 +242,20 @@ impl Node {
 
     fn step(&mut self) -> Result<()> {
         let Some(catalog) = &mut self.catalog else { return Ok(()) };
-        let has_changed = catalog.absorb(&mut self.env)?;
+        let mut has_changed = catalog.absorb(&mut self.env)?;
         catalog.step(&mut self.env)?;
         for partition in std::mem::take(&mut self.touched) {
             let Some(replica) = self.partitions.get_mut(&partition) else { continue };
+            let life = replica.life();
             replica.step(&mut self.env)?;
+            has_changed |= replica.life() != life || replica.can_divide(&self.env);
             self.touched.extend(replica.group.has_work().then_some(partition));
             self.waiting.extend(replica.is_waiting().then_some(partition));
         }
         if catalog.owes_report(&self.env) {
             let reports = self.partitions.values().filter_map(|replica| replica.report(&self.env)).collect();
-            catalog.report(&mut self.env, reports);
+            let duplicates = self.partitions.values().filter_map(PartitionReplica::duplicate_report).collect();
+            catalog.report(&mut self.env, reports, duplicates);
         }
         if has_changed { self.follow_placements() } else { Ok(()) }
     }
@@ -291,14 +299,15 @@ impl Node {
             let successor = env.catalog.advertised().skip(1).find(|other| !topology.is_offline(*other));
             write_regions = successor.map_or(write_regions, |successor| vec![successor]);
         }
+        let replicas = || self.partitions.values().filter(|replica| replica.life() == Life::Whole);
         Ok(NodeStatus {
-            ready: topology.nodes.contains_key(&env.me) && self.partitions.values().all(PartitionReplica::is_ready),
+            ready: topology.nodes.contains_key(&env.me) && replicas().all(PartitionReplica::is_ready),
             region: region.map(|region| topology.region_name(region)),
             region_state: region.and_then(|region| topology.regions.get(&region)).map(|region| region.state),
             leads_catalog: self.catalog.as_ref().is_some_and(|catalog| catalog.leader.is_some()),
             holds_lease: env.lease.is_held(env.now),
             write_regions: write_regions.into_iter().map(|region| topology.region_name(region)).collect(),
-            replicas: self.partitions.values().map(|replica| replica.status(env)).collect::<Result<_>>()?,
+            replicas: replicas().map(|replica| replica.status(env)).collect::<Result<_>>()?,
         })
     }
 

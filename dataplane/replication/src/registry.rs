@@ -27,7 +27,7 @@ pub struct ReplicaRecord {
 }
 
 impl Registry {
-    /// Gives an empty disk its id, and clears what unfinished snapshots left.
+    /// Gives an empty disk its id, and clears what unfinished snapshots and duplicates left.
     pub fn open(disk: &dyn Disk, fresh_id: u64) -> Result<Registry> {
         let view = disk.live(Space::Node);
         let mut batch = Batch::default();
@@ -72,7 +72,15 @@ impl Registry {
     /// A space that is cleared at the next start, unless a replica has adopted it by then.
     pub fn add_scratch(&mut self, batch: &mut Batch) -> u32 {
         let space = self.allocate(batch);
-        batch.put(Space::Node, numbered(SCRATCH, space), codec::encode_json(&space));
+        mark_scratch(batch, space);
+        space
+    }
+
+    /// Gives the replica an empty space. The one that it had is returned, as scratch.
+    pub fn vacate(&mut self, batch: &mut Batch, record: &mut ReplicaRecord) -> u32 {
+        let space = std::mem::replace(&mut record.state, self.allocate(batch));
+        record.save(batch);
+        mark_scratch(batch, space);
         space
     }
 
@@ -104,6 +112,10 @@ impl ReplicaRecord {
     fn save(&self, batch: &mut Batch) {
         batch.put(Space::Node, numbered(REPLICA, self.log), codec::encode_json(self));
     }
+}
+
+fn mark_scratch(batch: &mut Batch, space: u32) {
+    batch.put(Space::Node, numbered(SCRATCH, space), codec::encode_json(&space));
 }
 
 pub fn discard_scratch(batch: &mut Batch, space: u32) {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use orrery_engine::is_slow;
-use orrery_model::{ConsistencyLevel, Error, RegionId, Reply, SessionToken};
+use orrery_model::{ConsistencyLevel, Error, PartitionId, RegionId, Reply, SessionToken};
 use orrery_store::codec;
 
 use crate::api::{CallId, Output};
@@ -18,7 +18,7 @@ use crate::env::Env;
 use crate::group::Group;
 use crate::ids::{GroupId, NodeId};
 use crate::message::{Answer, Ask, LeaderHint, Message};
-use crate::partition::container_gone;
+use crate::partition::{container_gone, range_gone};
 use crate::tuning::millis;
 
 /// How long new attempts are made.
@@ -49,6 +49,8 @@ pub struct Router {
 struct Route {
     call: CallId,
     ask: Ask,
+    /// As the caller named it. The request names the partition that holds its keys where it is being tried.
+    partition: Option<PartitionId>,
     started: Duration,
     /// `None` is this node's own.
     region: Option<RegionId>,
@@ -141,7 +143,9 @@ impl Router {
     }
 
     pub fn take(&mut self, env: &Env, call: CallId, ask: Ask) {
-        let route = Route { call, ask, started: env.now, region: None, retries: 0, referrals: 0, error: None };
+        let partition = if let Ask::Item(request) = &ask { Some(request.partition) } else { None };
+        let route =
+            Route { call, ask, partition, started: env.now, region: None, retries: 0, referrals: 0, error: None };
         self.resting.push((route, env.now));
     }
 
@@ -159,9 +163,17 @@ impl Router {
         if route.is_out_of_time(env) {
             return give_up(env, route);
         }
-        if let Ask::Item(request) = &mut route.ask {
-            if env.catalog.range(request.partition).is_none() {
-                return reply(env, route.call, container_gone().into());
+        if let (Ask::Item(request), Some(partition)) = (&mut route.ask, route.partition) {
+            // After a split a partition holds its sibling's keys for a while, and no request may see those.
+            let Some(scope) = env.catalog.range(partition).and_then(|range| request.scope.within(&range.keys)) else {
+                let has_split = env.catalog.placements_of(partition.container).next().is_some();
+                return reply(env, route.call, if has_split { range_gone() } else { container_gone() }.into());
+            };
+            let holder =
+                route.region.or(env.region()).map_or(partition, |region| env.catalog.holder(partition, region));
+            if (request.partition, &request.scope) != (holder, &scope) {
+                let request = Arc::make_mut(request);
+                (request.partition, request.scope) = (holder, scope);
             }
             // The account's level has been lowered since the gateway looked.
             let level = env.catalog.policy().level.max(ConsistencyLevel::Session);

@@ -28,7 +28,9 @@ pub struct Plan {
     /// Added to the container's definition.
     pub container: Value,
     pub procedures: Vec<Value>,
-    pub partitions: u32,
+    /// It decides the number of partitions: one for each 6,000 at first, and later at least one for each 10,000.
+    pub throughput: u32,
+    pub partition_bytes_max: u64,
     pub tuning: Tuning,
 }
 
@@ -41,7 +43,8 @@ impl Plan {
             force_failover_to: None,
             container: json!({}),
             procedures: Vec::new(),
-            partitions: 1,
+            throughput: 6_000,
+            partition_bytes_max: u64::MAX,
             tuning: Tuning::default(),
         }
     }
@@ -74,6 +77,7 @@ impl Plan {
             automatic_failover: self.automatic_failover,
             force_failover_to: self.force_failover_to.map(String::from),
             enforce_throughput: false,
+            partition_bytes_max: self.partition_bytes_max,
         }
     }
 
@@ -90,7 +94,7 @@ impl Plan {
         Desire::Container(Box::new(DeclaredContainer {
             database: DATABASE.into(),
             definition,
-            throughput: Some(DeclaredThroughput::Manual(6_000 * self.partitions)),
+            throughput: Some(DeclaredThroughput::Manual(self.throughput)),
             stored_procedures: self.procedures.clone(),
             ..DeclaredContainer::default()
         }))
@@ -125,6 +129,14 @@ impl World {
         self.add_planned_machines();
         if let Some(node) = self.any_running() {
             self.send(&node, Call::Desire(Desire::Account(self.plan.desired())));
+        }
+    }
+
+    /// Raises the container's throughput, without waiting for the answer.
+    pub fn propose_throughput(&mut self, throughput: u32) {
+        self.plan.throughput = throughput;
+        if let Some(node) = self.any_running() {
+            self.send(&node, Call::Desire(self.plan.declared(CONTAINER)));
         }
     }
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 use orrery_history::{Outage, Replica};
 use orrery_model::item::ChangeKind;
 use orrery_model::status::RegionState;
-use orrery_model::{Conflict, Item};
-use orrery_store::{Direction, Row, Table, View, codec};
+use orrery_model::{Conflict, Item, PartitionId};
+use orrery_store::{Direction, Row, Table, View, codec, items};
 
 use crate::{REGIONS, World, millis, seconds};
 
@@ -45,6 +45,13 @@ impl World {
 
     fn flaw(&self) -> Option<String> {
         let expected: usize = self.plan.regions.iter().map(|(_, nodes)| (*nodes).min(4)).sum();
+        let (container, ranges) = (self.container().id, self.catalog().ranges(self.container().id));
+        for parent in ranges.iter().flat_map(|range| &range.parents).map(|&range| PartitionId { container, range }) {
+            if self.plan.node_names().iter().any(|name| self.node(name).is_some_and(|node| node.rows(parent).is_some()))
+            {
+                return Some(format!("{parent} has split, and still has a replica"));
+            }
+        }
         for partition in self.partitions() {
             let view = |name: String| Some((self.node(&name)?.rows(partition)?, name));
             let views: Vec<_> = self.plan.node_names().into_iter().filter_map(view).collect();
@@ -58,6 +65,11 @@ impl World {
                 if rows(&**view, Table::Feed).len() != rows(&**view, Table::Item).len() {
                     return Some(format!("the change feed of {name} does not list each item once"));
                 }
+            }
+            let keys = &self.catalog().range(partition).expect("it is listed").keys;
+            let is_foreign = |(key, _): &Row| !keys.contains(&items::locate(key).expect("the key is an item's").0);
+            if rows(&*views[0].0, Table::Item).iter().any(is_foreign) {
+                return Some(format!("{partition} has items that belong to another"));
             }
             for table in SHARED {
                 let first = rows(&*views[0].0, table);

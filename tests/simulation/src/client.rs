@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use orrery_model::request::{ItemOperation, Page, Scope, Triggers};
 use orrery_model::schema::Container;
-use orrery_model::{ConsistencyLevel, EpkRange, Operation, PartitionId, Reply, Request, SessionToken};
+use orrery_model::{ConsistencyLevel, Epk, EpkRange, Operation, PartitionId, Reply, Request, SessionToken};
 use orrery_replication::{Call, CallId};
 use serde_json::{Value, json};
 
 use crate::{CONTAINER, DATABASE, World};
 
-/// The logical partition that a [`Session`] works in.
+/// The logical partition that a [`Session`] works in, unless it is given another.
 const KEY: &str = "k0";
 
 /// An item of that logical partition.
@@ -31,16 +31,22 @@ impl World {
         self.catalog().ranges(container).into_iter().map(|range| PartitionId { container, range: range.id }).collect()
     }
 
+    pub fn epk(&self, key: &str) -> Epk {
+        self.container().settings.partition_key.epk_of(&json!({ "key": key })).expect("text is a valid key")
+    }
+
+    /// Routed as the gateway of that node would, whose catalog may not have heard of a split.
     pub fn request(
         &self,
+        node: &str,
         key: &str,
         level: ConsistencyLevel,
         session: Option<SessionToken>,
         operation: Operation,
     ) -> Request {
-        let container = self.container();
-        let key = container.settings.partition_key.epk_of(&json!({ "key": key })).expect("text is a valid key");
-        let partition = self.catalog().route(container.id, &key).expect("every key has a partition");
+        let (container, key) = (self.container().id, self.epk(key));
+        let mut catalogs = self.catalog_of(node).into_iter().chain([self.catalog()]);
+        let partition = catalogs.find_map(|catalog| catalog.route(container, &key)).expect("every key has a partition");
         Request { partition, scope: Scope::Key(key), level, session, allow_tentative: true, operation }
     }
 
@@ -63,10 +69,10 @@ impl World {
         let mut entries = Vec::new();
         for partition in self.partitions() {
             let operation = Operation::ListConflicts(Page { items_max: Some(10_000), continuation: None });
-            let request = self.request(KEY, ConsistencyLevel::Eventual, None, operation);
             let node = self.running_in(at).expect("a node runs there");
-            let reply =
-                self.ask(&node, Call::Item(Request { partition, scope: Scope::Range(EpkRange::ALL), ..request }));
+            let request = self.request(&node, KEY, ConsistencyLevel::Eventual, None, operation);
+            let scope = Scope::Range(EpkRange::ALL);
+            let reply = self.ask(&node, Call::Item(Request { partition, scope, ..request }));
             entries.extend(rows(&reply.expect("the node lives")));
         }
         entries
@@ -84,17 +90,24 @@ fn rows(reply: &Reply) -> Vec<Value> {
 pub struct Session {
     pub level: ConsistencyLevel,
     pub token: Option<SessionToken>,
+    key: String,
 }
 
 impl Session {
     pub fn at_level(level: ConsistencyLevel) -> Session {
-        Session { level, token: None }
+        Session { level, token: None, key: KEY.into() }
+    }
+
+    /// The same session, token and all, working in another logical partition.
+    #[must_use]
+    pub fn in_key(&self, key: &str) -> Session {
+        Session { key: key.into(), ..self.clone() }
     }
 
     pub fn send(&self, world: &mut World, at: &str, operation: Operation) -> CallId {
         let token = self.token.clone().filter(|_| self.level == ConsistencyLevel::Session);
-        let request = world.request(KEY, self.level, token, operation);
         let node = world.running_in(at).unwrap_or_else(|| panic!("no node of {at} runs"));
+        let request = world.request(&node, &self.key, self.level, token, operation);
         world.send(&node, Call::Item(request))
     }
 
@@ -148,7 +161,12 @@ impl Session {
 
     #[track_caller]
     pub fn put(&mut self, world: &mut World, at: &str, id: &str, value: i64) -> Reply {
-        self.must(world, at, Session::upsert(id, json!({ "value": value })))
+        self.must(world, at, self.putting(id, value))
+    }
+
+    pub fn putting(&self, id: &str, value: i64) -> Operation {
+        let body = json!({ "value": value, "id": id, "key": self.key }).to_string().into();
+        Session::item(ItemOperation::Upsert { body, if_match: None, if_none_match: None })
     }
 
     /// The item's `value`, or the status of a read that did not find one.

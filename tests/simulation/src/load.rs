@@ -1,6 +1,5 @@
 //! Sends the workload's requests, one at a time for each session, and tells it what became of them.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use orrery_history::{History, Key, Options, Outcome, Tenure, Workload};
@@ -18,13 +17,12 @@ pub struct Load {
     /// For each session: the call that it waits for, if any, and when it next acts by itself.
     sessions: Vec<(Option<CallId>, Duration)>,
     pause_max: Duration,
-    partitions: BTreeMap<Key, u32>,
 }
 
 impl Load {
     pub fn new(options: Options, pause_max: Duration) -> Load {
         let sessions = vec![(None, Duration::ZERO); options.sessions];
-        Load { workload: Workload::new(options), sessions, pause_max, partitions: BTreeMap::new() }
+        Load { workload: Workload::new(options), sessions, pause_max }
     }
 
     pub fn run_until(&mut self, world: &mut World, limit: Duration) {
@@ -58,16 +56,16 @@ impl Load {
             self.workload.set_hub(hub);
         }
         let Some(step) = self.workload.next(session, now) else { return (None, Duration::MAX) };
-        let request = world.request(&step.key.to_string(), step.level, step.token, step.operation);
-        self.partitions.insert(step.key, request.partition.range.0);
+        let container = world.container().id;
         // A paused node accepts the connection, and answers from the past when it wakes.
         let mut nodes = world.names(REGIONS[step.region]);
-        nodes.retain(|name| world.catalog_of(name).is_some_and(|catalog| catalog.range(request.partition).is_some()));
+        nodes.retain(|name| world.catalog_of(name).is_some_and(|catalog| catalog.newest_range(container).is_some()));
         if nodes.is_empty() {
             self.workload.complete(session, now, Some(&Error::unavailable("The connection was refused.").into()));
             return (None, now + millis(100));
         }
         let node = nodes.swap_remove(world.rng.random_range(0..nodes.len()));
+        let request = world.request(&node, &step.key.to_string(), step.level, step.token, step.operation);
         (Some(world.send(&node, Call::Item(request))), now + CLIENT_TIMEOUT)
     }
 
@@ -92,7 +90,11 @@ impl Load {
             self.run_until(world, world.now() + millis(50));
         }
         let mut history = self.workload.into_history();
-        (history.outages, history.partitions) = (world.outages(), self.partitions);
+        // Keys that share a partition after the last split have always shared one.
+        let route =
+            |key: Key| Some((key, world.catalog().route(world.container().id, &world.epk(&key.to_string()))?.range.0));
+        history.partitions = history.operations.iter().filter_map(|operation| route(operation.key)).collect();
+        history.outages = world.outages();
         history.tenures = tenures(world, &history);
         history.replicas = vec![world.final_state()];
         history

@@ -16,6 +16,8 @@ pub struct Liberties {
     pub level_at_least: Option<ConsistencyLevel>,
     pub toggles_multi_region_writes: bool,
     pub forces_failovers: bool,
+    /// Which splits partitions.
+    pub raises_throughput: bool,
     /// How far any wall clock may be from the truth.
     pub skew_max: Duration,
 }
@@ -75,7 +77,16 @@ impl Nemesis {
         }
         if now >= self.fault_at {
             self.fault_at = now + millis(world.rng.random_range(1..=self.pause_max.as_millis() as u64));
-            if world.rng.random_ratio(1, 5) { self.edit(world) } else { self.harm(world) }
+            if self.liberties.raises_throughput && world.plan.throughput < 30_000 && world.rng.random_ratio(1, 3) {
+                tracing::info!(at = ?now, "raising the throughput");
+                world.propose_throughput(world.plan.throughput + 10_000);
+                // So that the next fault often falls within the split.
+                self.fault_at = now + millis(world.rng.random_range(0..1_500));
+            } else if world.rng.random_ratio(1, 5) {
+                self.edit(world)
+            } else {
+                self.harm(world)
+            }
         }
     }
 

@@ -19,6 +19,8 @@ pub struct Run {
     pub report: Report,
     pub operations: usize,
     pub events: Vec<Event>,
+    pub splits: usize,
+    pub samples: Vec<bytes::Bytes>,
     /// The simulated time that it took. With the rest, it tells one run from another.
     pub duration: Duration,
 }
@@ -43,6 +45,7 @@ pub fn run_seed(seed: u64) -> Run {
         }
     }
     world.found();
+    let first_partitions = world.partitions().len();
 
     let mut load = Load::new(options, millis(pick(&mut rng, &[600, 1_200, 2_400])));
     let mut nemesis = Nemesis::new(&mut world, liberties);
@@ -62,7 +65,15 @@ pub fn run_seed(seed: u64) -> Run {
     world.converge();
     let history = load.finish(&mut world);
     demand_progress(&mut world);
-    Run { report: check(&history), operations: history.operations.len(), duration: world.now(), events: world.events }
+    let (operations, splits) = (history.operations.len(), world.partitions().len() - first_partitions);
+    Run {
+        report: check(&history),
+        operations,
+        splits,
+        duration: world.now(),
+        events: world.events,
+        samples: world.samples,
+    }
 }
 
 /// A write is taken, and every region then reads it at the account's level.
@@ -91,7 +102,9 @@ fn draw(seed: u64, rng: &mut Rng) -> (Plan, Options, Liberties) {
 
     let mut plan = Plan::new(regions, if regions == 4 { nodes.min(3) } else { nodes }, level);
     plan.automatic_failover = rng.random_ratio(3, 4);
-    plan.partitions = pick(rng, &[1, 1, 1, 2]);
+    plan.throughput = pick(rng, &[6_000, 6_000, 6_000, 12_000]);
+    plan.partition_bytes_max =
+        pick(rng, &[1_500, u64::MAX, u64::MAX, u64::MAX, u64::MAX, u64::MAX, u64::MAX, u64::MAX]);
     (plan.policy.staleness_writes_max, plan.policy.staleness_seconds_max) =
         (pick(rng, &[4, 10, 1_000]), pick(rng, &[1, 2, 5]));
     let all_versions_feed = rng.random_ratio(1, 6);
@@ -120,6 +133,7 @@ fn draw(seed: u64, rng: &mut Rng) -> (Plan, Options, Liberties) {
         toggles_multi_region_writes,
         // Force may choose a region that is offline, and then the others can undo only what their logs still have.
         forces_failovers: !multi_region_writes && !is_cramped && rng.random(),
+        raises_throughput: rng.random_ratio(1, 5),
         skew_max: millis(pick(rng, &[0, 50, 700])),
     };
     let mut options = Options::new(seed, REGIONS[..regions].iter().map(|name| (*name).into()).collect(), level);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use bytes::Bytes;
 use orrery_model::Reply;
 use orrery_replication::{Call, CallId, Catalog, Envelope, Event, Input, Node, Output};
 use orrery_store::{MemoryDisk, StoreError};
@@ -26,6 +27,8 @@ pub struct World {
     /// Each catalog that was newer than all before it, and when it first stood on any node.
     pub catalogs: Vec<(Duration, Arc<Catalog>)>,
     pub events: Vec<Event>,
+    /// Some of the envelopes that were sent, encoded.
+    pub samples: Vec<Bytes>,
     pub(crate) machines: Vec<Machine>,
     indexes: BTreeMap<Arc<str>, usize>,
     network: Network,
@@ -51,6 +54,7 @@ impl World {
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
             catalogs: Vec::new(),
             events: Vec::new(),
+            samples: Vec::new(),
             machines: Vec::new(),
             indexes: BTreeMap::new(),
             network: Network::default(),
@@ -215,7 +219,9 @@ impl World {
     fn transmit(&mut self, from: usize, peer: &str, mut envelope: Envelope) {
         let (Some(&to), now) = (self.indexes.get(peer), self.now()) else { return };
         if self.serial.is_multiple_of(32) {
-            envelope = Envelope::decode(&envelope.encode()).expect("an envelope decodes to itself");
+            let sample = envelope.encode();
+            envelope = Envelope::decode(&sample).expect("an envelope decodes to itself");
+            self.samples.push(sample);
         }
         let [first, second] = self.network.arrivals(&mut self.rng, now, from, to);
         if let Some(at) = second {

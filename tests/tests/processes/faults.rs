@@ -2,6 +2,7 @@
 
 mod baseball;
 mod failover;
+mod growth;
 mod levels;
 mod multi_region;
 mod recovery;

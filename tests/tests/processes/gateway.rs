@@ -190,7 +190,9 @@ fn the_account_document_and_the_change_feed_follow_a_failover() {
 
     dev.edit(&account.priorities(&[1, 0]).yaml());
     for region in [0, 1] {
-        wait_for("the new hub to be advertised", || (locations(&dev, region, "writableLocations") == [&*west]).then_some(()));
+        wait_for("the new hub to be advertised", || {
+            (locations(&dev, region, "writableLocations") == [&*west]).then_some(())
+        });
     }
     assert_eq!(expect(&dev.client(0), 403, &write("refused")).substatus(), 3);
     let token = insist(&dev.client(1), &write("after")).session().to_owned();

@@ -81,7 +81,24 @@ struct Cursor<'a> {
 }
 
 impl Source<'_> {
-    pub async fn save(&self, range: &str) -> anyhow::Result<SavedPartition> {
+    /// Saves a partition key range or, if that splits meanwhile, the ranges that have taken its place.
+    pub async fn save_lineage(&self, range: &Value) -> anyhow::Result<Vec<SavedPartition>> {
+        let (mut saved, mut due) = (Vec::new(), vec![range["id"].clone()]);
+        while let Some(id) = due.pop() {
+            match self.save(id.as_str().context("a partition key range has no id")?).await {
+                Ok(partition) => saved.push(partition),
+                Err(error) => {
+                    let mut heirs = self.account.rows(self.container.ranges()).await.unwrap_or_default();
+                    heirs.retain(|range| range["parents"].as_array().is_some_and(|parents| parents.contains(&id)));
+                    self.progress.bar.inc_length(heirs.len().checked_sub(1).ok_or(error)? as u64);
+                    due.extend(heirs.iter().map(|range| range["id"].clone()));
+                }
+            }
+        }
+        Ok(saved)
+    }
+
+    async fn save(&self, range: &str) -> anyhow::Result<SavedPartition> {
         let cursor = |feed: Request, position, kind: &str| Cursor {
             feed: feed.range(range).items_max(PAGE_ITEMS),
             position,

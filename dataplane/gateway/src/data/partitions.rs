@@ -56,6 +56,13 @@ impl<'a> Partitions<'a> {
             _ => headers.level(account).map(|level| (level, level == ConsistencyLevel::Session))?,
         };
         let session = headers.session_token.filter(|_| follows_session);
+        // The session may have seen a split that this node has not, and its entry for a child would then be overlooked.
+        if let Some((header, newest)) = session.zip(catalog.newest_range(container.id))
+            && !exchange.is_fresh
+            && SessionToken::names_range_after(header, newest)
+        {
+            return Err(Stop::Doubtful(Error::unavailable("The session token names an unknown partition key range.")));
+        }
         Ok(Partitions { exchange, container, level, session, reached: Mutex::default() })
     }
 

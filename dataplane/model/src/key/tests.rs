@@ -107,3 +107,17 @@ fn malformed_headers_are_refused() {
         assert_eq!(definition(KeyHash::V2, &["/k"]).epk_from_header(header).unwrap_err().status, 400, "{header}");
     }
 }
+
+#[test]
+fn the_middle_of_a_range_halves_its_keys() {
+    for hash in [KeyHash::V1, KeyHash::V2] {
+        let definition = PartitionKeyDefinition { paths: vec!["/key".into()], hash };
+        let keys: Vec<Epk> = (0..9000).map(|n| definition.epk(&[KeyValue::Number(n.into())]).unwrap()).collect();
+        for range in definition.even_ranges(3) {
+            let lower = EpkRange { min: range.min.clone(), max: definition.middle(&range).unwrap() };
+            let count = keys.iter().filter(|key| lower.contains(key)).count();
+            assert!((1350..1650).contains(&count), "{hash:?} puts {count} keys in {lower:?}");
+        }
+        assert_eq!(definition.middle(&EpkRange::with_prefix(keys[0].clone())), None);
+    }
+}

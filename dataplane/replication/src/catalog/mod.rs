@@ -10,6 +10,7 @@ mod placement;
 mod regions;
 mod replica;
 mod report;
+mod splits;
 mod status;
 mod topology;
 
@@ -21,10 +22,10 @@ pub(crate) use leader::CatalogCall;
 use orrery_model::account::Policy;
 use orrery_model::schema::{Edit, Schema};
 use orrery_model::status::RegionState;
-use orrery_model::{ContainerId, Epk, PartitionId, RangeId, RegionId};
+use orrery_model::{ContainerId, Epk, EpkRange, PartitionId, RangeId, RegionId};
 use orrery_store::{Direction, KeyRange, KeyReader, Result, RowKey, StoreError, Table, View, codec};
 pub(crate) use replica::CatalogReplica;
-pub(crate) use report::{Grant, Lease, PartitionReport, PeerReport, Report};
+pub(crate) use report::{DuplicateReport, Grant, Lease, PartitionReport, PeerReport, Report};
 pub(crate) use status::local_status;
 pub use topology::Range;
 pub(crate) use topology::{Placement, ReplicaSet, Terms, Topology};
@@ -112,21 +113,76 @@ impl Catalog {
     }
 
     pub fn range(&self, partition: PartitionId) -> Option<&Range> {
-        self.placements.get(&partition).filter(|placement| !placement.retired).map(|placement| &placement.range)
+        self.placements.get(&partition).filter(|placement| placement.is_live()).map(|placement| &placement.range)
     }
 
     pub fn route(&self, container: ContainerId, key: &Epk) -> Option<PartitionId> {
         self.placements_of(container).find(|placement| placement.range.keys.contains(key)).map(|found| found.partition)
     }
 
+    /// The highest id that this copy knows among a container's ranges.
+    pub fn newest_range(&self, container: ContainerId) -> Option<RangeId> {
+        self.lineage_of(container).next_back().map(|placement| placement.range.id)
+    }
+
     pub(crate) fn placements_of(&self, container: ContainerId) -> impl Iterator<Item = &Arc<Placement>> {
+        self.lineage_of(container).filter(|placement| placement.is_live())
+    }
+
+    /// With those that have split and are still listed.
+    pub(crate) fn lineage_of(&self, container: ContainerId) -> impl DoubleEndedIterator<Item = &Arc<Placement>> {
         let bound = |range| PartitionId { container, range: RangeId(range) };
-        let all = self.placements.range(bound(0)..=bound(u32::MAX));
-        all.map(|(_, placement)| placement).filter(|placement| !placement.retired)
+        self.placements.range(bound(0)..=bound(u32::MAX)).map(|(_, placement)| placement)
+    }
+
+    fn relatives<'a>(
+        &'a self,
+        of: PartitionId,
+        ranges: &'a [RangeId],
+    ) -> impl DoubleEndedIterator<Item = &'a Arc<Placement>> {
+        ranges.iter().filter_map(move |&range| self.placements.get(&PartitionId { range, ..of }))
+    }
+
+    /// Those that are still listed, the oldest first.
+    pub(crate) fn ancestors_of<'a>(&'a self, of: &'a Placement) -> impl DoubleEndedIterator<Item = &'a Arc<Placement>> {
+        self.relatives(of.partition, &of.range.parents)
+    }
+
+    pub(crate) fn children_of(&self, parent: PartitionId) -> impl Iterator<Item = &Arc<Placement>> {
+        self.relatives(parent, self.placements.get(&parent).map_or(&[], |parent| &parent.children))
+    }
+
+    /// Whether the region is still in the middle of a split that made this partition.
+    pub(crate) fn awaits_ancestor(&self, placement: &Placement, region: RegionId) -> bool {
+        self.ancestors_of(placement).any(|ancestor| ancestor.sets.contains_key(&region))
+    }
+
+    /// Whether the partition's children have their replica sets in the region.
+    pub(crate) fn is_handed_down(&self, parent: PartitionId, region: RegionId) -> bool {
+        self.children_of(parent).any(|child| child.sets.contains_key(&region))
+    }
+
+    pub(crate) fn is_splitting(&self, partition: PartitionId) -> bool {
+        self.placements.get(&partition).is_some_and(|one| one.is_splitting || !one.children.is_empty())
+    }
+
+    pub(crate) fn is_retired(&self, partition: PartitionId) -> bool {
+        self.placements.get(&partition).is_none_or(|placement| placement.retired)
+    }
+
+    pub(crate) fn keys_of(&self, partition: PartitionId) -> EpkRange {
+        self.placements.get(&partition).map_or(EpkRange::ALL, |placement| placement.range.keys.clone())
+    }
+
+    /// The partition itself or, in a region that has not followed its split, the ancestor that has its keys there.
+    pub(crate) fn holder(&self, partition: PartitionId, region: RegionId) -> PartitionId {
+        let own = self.placements.get(&partition);
+        let mut line = own.into_iter().chain(own.into_iter().flat_map(|own| self.ancestors_of(own).rev()));
+        line.find(|placement| placement.sets.contains_key(&region)).map_or(partition, |holder| holder.partition)
     }
 
     pub(crate) fn live_placements(&self) -> impl Iterator<Item = &Arc<Placement>> {
-        self.placements.values().filter(|placement| !placement.retired)
+        self.placements.values().filter(|placement| placement.is_live())
     }
 
     pub(crate) fn replica_set(&self, partition: PartitionId, region: RegionId) -> Option<&ReplicaSet> {

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use orrery_model::{PartitionId, RangeId, RegionId};
+use orrery_model::{RangeId, RegionId};
 
 use super::draft::Draft;
 use super::health::Observations;
 use super::topology::Range;
-use super::{Catalog, Placement, ReplicaSet, Topology};
+use super::{Catalog, Placement, ReplicaSet, Topology, splits};
 use crate::group::Membership;
 use crate::ids::{NodeId, ReplicaId};
 
@@ -18,6 +18,7 @@ const MOVES_MAX: usize = 2;
 
 pub fn decide(draft: &mut Draft, seen: &Observations, catalog_members: &Membership) {
     follow_schema(draft, seen);
+    splits::decide(draft, seen);
     let mut topology = (*draft.catalog.topology).clone();
     for region in draft.catalog.topology.clone().regions.keys() {
         staff_region(draft, &mut topology, seen, *region);
@@ -36,16 +37,15 @@ fn follow_schema(draft: &mut Draft, seen: &Observations) {
     let (mut changed, mut gone) = (Vec::new(), Vec::new());
     for container in catalog.schema().containers().filter(|new| catalog.placements_of(new.id).next().is_none()) {
         for (number, keys) in (0..).zip(container.initial_ranges()) {
-            let partition = PartitionId { container: container.id, range: RangeId(number) };
-            let range = Range { id: partition.range, keys, parents: Vec::new() };
-            changed.push(Placement { partition, range, sets: BTreeMap::new(), retired: false });
+            changed.push(Placement::new(container.id, Range { id: RangeId(number), keys, parents: Vec::new() }));
         }
     }
     for placement in catalog.placements.values() {
         let is_sealed = |region: &RegionId| seen.set(placement.partition, *region).is_some_and(|set| set.sealed);
         let retired = catalog.schema().container(placement.partition.container).is_none();
         let is_listed = |region: &RegionId| catalog.topology.regions.contains_key(region);
-        if placement.retired && placement.sets.keys().all(|id| is_sealed(id) || catalog.topology.is_offline(*id)) {
+        let is_closed = || placement.sets.keys().all(|id| is_sealed(id) || catalog.topology.is_offline(*id));
+        if placement.retired && placement.children.is_empty() && is_closed() {
             gone.push(placement.partition);
         } else if retired != placement.retired || !placement.sets.keys().all(is_listed) {
             let mut placement = Placement { retired, ..Placement::clone(placement) };
@@ -74,8 +74,13 @@ struct Staff<'a> {
 
 fn staff_region(draft: &mut Draft, topology: &mut Topology, seen: &Observations, region: RegionId) {
     let mut staff = Staff::new(&draft.catalog, topology, seen, region);
-    let placements: Vec<Arc<Placement>> = draft.catalog.live_placements().cloned().collect();
-    for placement in placements {
+    let catalog = &draft.catalog;
+    // The two ends of a split keep the same nodes while it lasts.
+    let is_free = |placement: &&Arc<Placement>| {
+        let is_in_use = placement.is_live() || (!placement.retired && placement.sets.contains_key(&region));
+        is_in_use && !catalog.awaits_ancestor(placement, region) && !catalog.is_handed_down(placement.partition, region)
+    };
+    for placement in catalog.placements.values().filter(is_free).cloned().collect::<Vec<_>>() {
         let before = placement.sets.get(&region);
         let report = seen.set(placement.partition, region);
         let after = match before {
@@ -97,7 +102,9 @@ impl<'a> Staff<'a> {
         let (nodes, wanted) = topology.staff(region);
         let loads = nodes.into_iter().map(|node| (node, Load::default())).collect();
         let mut staff = Staff { loads, set_size: wanted.min(REPLICAS), moves: 0, topology, seen };
-        for set in catalog.live_placements().filter_map(|placement| placement.sets.get(&region)) {
+        let in_use =
+            catalog.placements.values().filter(|one| !one.retired && !catalog.is_handed_down(one.partition, region));
+        for set in in_use.filter_map(|placement| placement.sets.get(&region)) {
             staff.count(set, usize::wrapping_add);
         }
         staff
@@ -121,11 +128,6 @@ impl<'a> Staff<'a> {
         self.seen.node(node).is_some()
     }
 
-    fn new_replica(&mut self, node: NodeId) -> ReplicaId {
-        self.topology.replicas_used += 1;
-        ReplicaId::new(node, self.topology.replicas_used)
-    }
-
     fn found_set(&mut self) -> Option<ReplicaSet> {
         if self.loads.len() < self.set_size.max(1) {
             return None;
@@ -134,14 +136,12 @@ impl<'a> Staff<'a> {
         nodes.sort_by_key(|node| (!self.is_up(*node), self.loads[node].replicas));
         nodes.truncate(self.set_size);
         nodes.sort_by_key(|node| (!self.is_up(*node), self.loads[node].leaders));
-        let founders: Vec<_> = nodes.into_iter().map(|node| self.new_replica(node)).collect();
-        Some(ReplicaSet { wanted: founders.clone(), founders, leaving: Vec::new() })
+        Some(ReplicaSet::found(nodes.into_iter().map(|node| self.topology.new_replica(node)).collect()))
     }
 
     /// The next step for a set that has a leader, if it needs one.
     fn improve(&mut self, set: &ReplicaSet, voters: Option<&[ReplicaId]>) -> Option<ReplicaSet> {
-        let settled = voters
-            .is_some_and(|voters| voters.len() == set.wanted.len() && voters.iter().all(|v| set.wanted.contains(v)));
+        let settled = set.is_settled(voters);
         if settled && !set.leaving.is_empty() {
             return Some(ReplicaSet { leaving: Vec::new(), ..set.clone() });
         }
@@ -176,7 +176,7 @@ impl<'a> Staff<'a> {
     fn swap(&mut self, set: &ReplicaSet, out: Option<ReplicaId>, into: Option<NodeId>) -> ReplicaSet {
         let mut set = set.clone();
         set.wanted.retain(|replica| Some(*replica) != out);
-        set.wanted.extend(into.map(|node| self.new_replica(node)));
+        set.wanted.extend(into.map(|node| self.topology.new_replica(node)));
         set.leaving.extend(out);
         set
     }

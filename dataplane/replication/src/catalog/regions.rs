@@ -8,13 +8,14 @@
 //! force. A region leaves in two steps, because the hub may stop waiting for it only once its leases have run out.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use orrery_model::status::RegionState::{self, Joining, Leaving, Offline, Online};
 use orrery_model::{ConsistencyLevel, Lsn, RegionId};
 
 use super::health::Observations;
-use super::{Catalog, Topology};
+use super::{Catalog, Placement, Topology};
 use crate::api::Event;
 use crate::tuning::{LEASE_WAIT, millis};
 
@@ -198,7 +199,9 @@ impl Round<'_> {
             Leaving if !failing && !done && self.is_serving(id) => self.set_state(id, Joining),
             Leaving if droppable && self.leases_have_run_out(id) => self.set_state(id, Offline),
             Offline if terms.retiring.contains(&id) => {
-                let abandoned = !self.is_serving(id) && self.time_in_state(id) > ABANDON_AFTER;
+                let is_heard = |one: &Arc<Placement>| !one.children.is_empty() && seen.set(one.partition, id).is_some();
+                let follows_splits = catalog.placements.values().any(is_heard);
+                let abandoned = !self.is_serving(id) && !follows_splits && self.time_in_state(id) > ABANDON_AFTER;
                 if done || abandoned || !self.next.regions[&id].caught_up {
                     self.remove(id);
                 }

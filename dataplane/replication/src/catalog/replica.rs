@@ -9,7 +9,7 @@ use orrery_model::{Error, RegionId, Reply};
 use orrery_store::{Result, Table, codec};
 
 use super::leader::Leader;
-use super::{Catalog, CatalogCall, PartitionReport, Report, Topology};
+use super::{Catalog, CatalogCall, DuplicateReport, PartitionReport, Report, Topology};
 use crate::api::{CallId, Output};
 use crate::env::Env;
 use crate::group::{BarrierTicket, Group};
@@ -135,7 +135,7 @@ impl CatalogReplica {
         leader.is_some() && (env.report_soon || env.now >= self.report_at || leader != self.reported_to)
     }
 
-    pub fn report(&mut self, env: &mut Env, partitions: Vec<PartitionReport>) {
+    pub fn report(&mut self, env: &mut Env, partitions: Vec<PartitionReport>, duplicates: Vec<DuplicateReport>) {
         let Some(leader) = self.group.leader() else { return };
         self.report_serial += 1;
         (self.report_at, self.reported_to, env.report_soon) = (env.now + HEARTBEAT, Some(leader), false);
@@ -146,6 +146,7 @@ impl CatalogReplica {
             catalog_applied: self.group.applied_index(),
             round_trips: self.round_trips.iter().filter_map(shortest).collect(),
             partitions,
+            duplicates,
         };
         env.post.send(leader.node, Message::Report(Box::new(report)));
     }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use orrery_model::{Lsn, PartitionId, RegionId};
+use orrery_model::{Epk, Lsn, PartitionId, RegionId};
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{NodeId, ReplicaId};
@@ -17,6 +17,15 @@ pub struct Report {
     pub round_trips: Vec<(RegionId, Duration)>,
     /// The partitions that it leads.
     pub partitions: Vec<PartitionReport>,
+    pub duplicates: Vec<DuplicateReport>,
+}
+
+/// A replica that is ready to split.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DuplicateReport {
+    pub partition: PartitionId,
+    /// The key that halves its items by size, if it has several.
+    pub middle: Option<Epk>,
 }
 
 /// All of it describes committed state.
@@ -38,6 +47,10 @@ pub struct PartitionReport {
     pub drained: bool,
     pub unconfirmed_writes: u64,
     pub conflict_depth: u64,
+    /// It holds no keys but its own.
+    pub is_pruned: bool,
+    /// It is larger than a partition should be, and has more than one key.
+    pub is_oversized: bool,
     /// From a hub, or one that is taking over: its epoch, and how the other regions look from there.
     pub as_hub: Option<(u32, Vec<PeerReport>)>,
 }

@@ -7,7 +7,7 @@ use orrery_model::{ConsistencyLevel, ContainerId, Lsn, RegionId};
 
 use super::health::Observations;
 use super::topology::desired_nodes;
-use super::{Catalog, PartitionReport, Placement};
+use super::{Catalog, PartitionReport, Placement, splits};
 use crate::env::Env;
 use crate::group::Group;
 use crate::ids::{NodeId, ReplicaId};
@@ -151,6 +151,12 @@ fn pending(catalog: &Catalog, seen: &Observations) -> Vec<String> {
         } else if moving > 0 {
             pending.push(format!("{moving} replica sets in {} are changing their members.", region.name));
         }
+    }
+    for container in catalog.schema().containers().filter(|container| splits::is_pending(catalog, seen, container.id)) {
+        pending.push(format!(
+            "{}/{} is splitting partitions. Each of their nodes needs room for a second copy meanwhile.",
+            container.database, container.name
+        ));
     }
     if topology.in_force != topology.desired.policy || topology.terms.merges != topology.in_force.multi_region_writes {
         pending.push("The regions are draining before the new consistency policy comes into force.".into());

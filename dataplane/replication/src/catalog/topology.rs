@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use orrery_model::account::{DesiredAccount, DesiredNode, DiskId, Founding, Policy};
 use orrery_model::status::RegionState;
-use orrery_model::{ConsistencyLevel, EpkRange, Error, PartitionId, RangeId, RegionId};
+use orrery_model::{ConsistencyLevel, ContainerId, EpkRange, Error, PartitionId, RangeId, RegionId};
 use serde::{Deserialize, Serialize};
 
 use crate::group::Membership;
@@ -75,6 +75,7 @@ pub struct Member {
 pub struct Range {
     pub id: RangeId,
     pub keys: EpkRange,
+    /// All that it descends from, the oldest first.
     pub parents: Vec<RangeId>,
 }
 
@@ -85,6 +86,21 @@ pub struct Placement {
     pub sets: BTreeMap<RegionId, ReplicaSet>,
     /// Its container has been deleted. It goes once every region has sealed it.
     pub retired: bool,
+    /// Its replicas are getting ready to split.
+    pub is_splitting: bool,
+    /// Once it has split. It is then no longer in use, and stays only for the regions that have yet to follow.
+    pub children: Vec<RangeId>,
+}
+
+impl Placement {
+    pub fn new(container: ContainerId, range: Range) -> Placement {
+        let partition = PartitionId { container, range: range.id };
+        Placement { partition, range, sets: BTreeMap::new(), retired: false, is_splitting: false, children: Vec::new() }
+    }
+
+    pub fn is_live(&self) -> bool {
+        !self.retired && self.children.is_empty()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,9 +111,19 @@ pub struct ReplicaSet {
     pub wanted: Vec<ReplicaId>,
     /// Replicas that keep their data until the group has let them go.
     pub leaving: Vec<ReplicaId>,
+    /// The founders start from the rows of their parent's replicas, and not from none.
+    pub inherits: bool,
 }
 
 impl ReplicaSet {
+    pub fn found(founders: Vec<ReplicaId>) -> ReplicaSet {
+        ReplicaSet { wanted: founders.clone(), founders, leaving: Vec::new(), inherits: false }
+    }
+
+    pub fn is_settled(&self, voters: Option<&[ReplicaId]>) -> bool {
+        voters.is_some_and(|voters| voters.len() == self.wanted.len() && voters.iter().all(|v| self.wanted.contains(v)))
+    }
+
     pub fn replicas(&self) -> impl Iterator<Item = ReplicaId> + Clone {
         self.wanted.iter().chain(&self.leaving).copied()
     }
@@ -183,6 +209,11 @@ impl Topology {
         self.nodes_used += 1;
         self.nodes.insert(NodeId(self.nodes_used), member);
         Some(NodeId(self.nodes_used))
+    }
+
+    pub fn new_replica(&mut self, node: NodeId) -> ReplicaId {
+        self.replicas_used += 1;
+        ReplicaId::new(node, self.replicas_used)
     }
 
     pub fn region_named(&self, name: &str) -> Option<RegionId> {

@@ -4,6 +4,7 @@
 //! cannot diverge, whatever the decision involved, and this module needs to know nothing of what the rows mean.
 
 mod barrier;
+mod duplicate;
 mod log;
 mod membership;
 mod snapshot;
@@ -18,6 +19,7 @@ use std::time::Duration;
 pub use barrier::BarrierTicket;
 use barrier::Barriers;
 use bytes::Bytes;
+use duplicate::Duplicate;
 use log::{Applied, LogPoint, RaftLog};
 use membership::Handover;
 pub use membership::Membership;
@@ -63,6 +65,7 @@ pub struct Group {
     snapshots_wanted: BTreeSet<ReplicaId>,
     outgoing: BTreeMap<ReplicaId, snapshot::Outgoing>,
     incoming: Option<snapshot::Incoming>,
+    duplicate: Option<Duplicate>,
 }
 
 /// What has been applied since the owner last asked.
@@ -71,6 +74,12 @@ pub struct News {
     /// A snapshot has replaced all rows; `rows` came after it.
     pub replaced: bool,
     pub rows: Vec<RowChange>,
+}
+
+impl News {
+    fn replacement() -> News {
+        News { replaced: true, rows: Vec::new() }
+    }
 }
 
 fn election_ticks(group: GroupId) -> Range<usize> {
@@ -106,7 +115,7 @@ impl Group {
         let records = Registry::replicas(&*env.disk)?;
         let open = |record: ReplicaRecord| {
             let log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
-            Group::start(env, record, log, News { replaced: true, rows: Vec::new() })
+            Group::start(env, record, log, News::replacement())
         };
         records.into_iter().map(open).collect()
     }
@@ -146,6 +155,7 @@ impl Group {
             snapshots_wanted: BTreeSet::new(),
             outgoing: BTreeMap::new(),
             incoming: None,
+            duplicate: None,
         };
         if group.membership().voters == [record.id] {
             group.campaign();
@@ -155,6 +165,7 @@ impl Group {
 
     pub fn destroy(mut self, env: &mut Env) {
         self.discard_incoming(env);
+        self.discard_duplicate(env);
         // Behind whatever the group has left in either batch, so that nothing is written after the clearing.
         self.record.remove(&mut env.appended);
     }
@@ -261,7 +272,6 @@ impl Group {
             self.draw_election_ticks(env);
         }
         self.tick_snapshots(env);
-        self.cut_log(env);
     }
 
     fn draw_election_ticks(&mut self, env: &mut Env) {
@@ -283,7 +293,7 @@ impl Group {
         reached.min().unwrap_or(u64::MAX)
     }
 
-    fn cut_log(&mut self, env: &mut Env) {
+    pub fn cut_log(&mut self, env: &mut Env) {
         let (entries_max, bytes_max) = (env.tuning.raft_log_entries_max, env.tuning.raft_log_bytes_max);
         let wanted_after = self.index_that_all_have(env);
         let log = self.raw.mut_store();
@@ -394,6 +404,7 @@ impl Group {
                 let data = if let [whole] = &self.parts[..] { whole.clone() } else { self.parts.concat().into() };
                 for (key, value) in staging::decode_rows(&data)? {
                     env.applied.set(Space::State(self.record.state), key.clone(), value.clone());
+                    self.duplicate.iter().for_each(|duplicate| duplicate.mirror(env, &key, &value));
                     self.news.rows.push((key, value));
                 }
             }

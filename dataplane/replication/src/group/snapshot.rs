@@ -13,7 +13,7 @@ use raft::eraftpb::{Message, MessageType};
 use serde::{Deserialize, Serialize};
 
 use super::log::Applied;
-use super::{Group, GroupMessage};
+use super::{Group, GroupMessage, News};
 use crate::api::Event;
 use crate::env::Env;
 use crate::ids::ReplicaId;
@@ -179,8 +179,8 @@ impl Group {
         self.raw.mut_store().restart_from(&mut env.applied, applied);
         self.view = env.disk.live(Space::State(space));
         self.parts = Vec::<Bytes>::new();
-        self.news.rows.clear();
-        self.news.replaced = true;
+        self.news = News::replacement();
+        self.discard_duplicate(env);
         env.event(Event::SnapshotInstalled { partition: self.record.group.partition() });
     }
 }

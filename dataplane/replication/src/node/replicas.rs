@@ -1,12 +1,15 @@
 //! Keeps the node's replicas to those that the catalog places on it.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use orrery_store::Result;
 
 use super::Node;
-use crate::catalog::CatalogReplica;
+use crate::catalog::{CatalogReplica, Placement};
 use crate::group::{Group, Membership};
 use crate::ids::GroupId;
-use crate::partition::PartitionReplica;
+use crate::partition::{Life, PartitionReplica};
 
 impl Node {
     pub(super) fn open_replicas(&mut self) -> Result<()> {
@@ -43,15 +46,29 @@ impl Node {
         };
         self.partitions.extract_if(.., is_dropped).for_each(|(_, replica)| replica.close(env));
 
-        for &partition in catalog.placements.keys() {
+        let held: BTreeSet<_> = self.partitions.keys().copied().collect();
+        let mut children = Vec::new();
+        for parent in self.partitions.values_mut() {
+            if parent.can_divide(env) {
+                children.extend(parent.divide(env, |child| held.contains(&child))?);
+            }
+        }
+        self.partitions.extend(children.into_iter().map(|child| (child.partition(), child)));
+
+        // A parent comes before its children.
+        for (&partition, placement) in &catalog.placements {
             let Some((set, region)) = set_of(partition).zip(region) else { continue };
             let Some(id) = set.replicas().find(|replica| replica.node() == me) else { continue };
-            if self.partitions.contains_key(&partition) {
+            // An heir waits for its parent's rows. If they will not come, it starts empty like any new replica.
+            let may_bequeath = |parent: &Arc<Placement>| {
+                self.partitions.get(&parent.partition).is_some_and(|parent| parent.life() != Life::Divided)
+            };
+            let awaits_rows = set.inherits && catalog.ancestors_of(placement).any(may_bequeath);
+            if awaits_rows || self.partitions.contains_key(&partition) {
                 continue;
             }
-            let founding =
-                set.founders.contains(&id).then(|| (Membership::new(set.founders.clone(), Vec::new(), 0), Vec::new()));
-            let is_founder = founding.is_some();
+            let is_founder = set.founders.contains(&id) && !set.inherits;
+            let founding = is_founder.then(|| (Membership::new(set.founders.clone(), Vec::new(), 0), Vec::new()));
             let mut group = Group::create(env, GroupId::Partition(partition), id, founding)?;
             if let Some(first) = set.founders.first().filter(|_| is_founder) {
                 group.elect_first_leader(env, *first);

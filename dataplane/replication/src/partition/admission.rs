@@ -9,7 +9,8 @@ use orrery_model::{Error, Request};
 use super::ledger::Ledger;
 use super::outbox::Outbox;
 use super::site::{Reach, container_gone, foreign_token};
-use super::state::Rules;
+use super::split::SPLITTING;
+use super::state::{Life, Rules};
 use crate::env::Env;
 use crate::message::Answer;
 
@@ -60,6 +61,9 @@ pub fn admit(env: &mut Env, ledger: &Ledger, request: &Request) -> Admission {
 
 fn mode(env: &Env, ledger: &Ledger, request: &Request) -> Admission {
     let (site, topology, progress) = (ledger.site(), &env.catalog.topology, ledger.progress());
+    if progress.life != Life::Whole {
+        return Admission::Answer(Answer::retry(SPLITTING));
+    }
     if progress.sealed {
         return Admission::Answer(container_gone().into());
     }

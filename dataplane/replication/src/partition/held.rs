@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use orrery_model::request::Scope;
-use orrery_model::{ConsistencyLevel, Epk, Error, Lsn, Operation, Reply, Request};
+use orrery_model::{ConsistencyLevel, Epk, EpkRange, Error, Lsn, Operation, Reply, Request};
 use orrery_store::{KeyReader, Result, Table};
 
 use super::site::Site;
@@ -23,7 +23,8 @@ const UNSTABLE_KEYS_MAX: usize = 16_384;
 pub struct Held {
     pub caller: Caller,
     pub reply: Reply,
-    pub has_changed_data: bool,
+    /// The logical partition that it has changed, if any.
+    pub changed: Option<Epk>,
     /// What must be stable first.
     pub stable: Lsn,
     pub needs_lease: bool,
@@ -41,7 +42,7 @@ impl Held {
 
     pub fn abandon(self, env: &mut Env, reason: &str) {
         let unknown = || Error::unknown_outcome(format!("{reason} The write may or may not have been applied.")).into();
-        env.answer(self.caller, if self.has_changed_data { unknown() } else { Answer::retry(reason) });
+        env.answer(self.caller, if self.changed.is_some() { unknown() } else { Answer::retry(reason) });
     }
 }
 
@@ -60,7 +61,7 @@ impl Holding {
 
     pub fn release(&mut self, env: &mut Env, site: Site<'_>) {
         for (held, since) in std::mem::take(&mut self.0) {
-            let patience = if held.has_changed_data { WRITE_PATIENCE } else { READ_PATIENCE };
+            let patience = if held.changed.is_some() { WRITE_PATIENCE } else { READ_PATIENCE };
             if held.rollbacks != site.state.progress.rollbacks {
                 held.abandon(env, "The hub has moved to another region.");
             } else if held.is_free(env, site) {
@@ -73,6 +74,12 @@ impl Holding {
                 held.abandon(env, "This region has lost its lease as the hub.");
             }
         }
+    }
+
+    pub fn take_writes_to(&mut self, keys: &EpkRange) -> Holding {
+        Holding(
+            self.0.extract_if(.., |(held, _)| held.changed.as_ref().is_some_and(|key| keys.contains(key))).collect(),
+        )
     }
 
     pub fn abandon(self, env: &mut Env) {

@@ -14,6 +14,7 @@ use orrery_store::{Result, Table, codec, items};
 use super::intake::account_for_write;
 use super::ledger::{Effects, Ledger, STEP_MAX, context};
 use super::link::Link;
+use super::prune::Pruner;
 use super::repair::next_rows;
 use super::state::State;
 use super::takeover::set_control;
@@ -30,6 +31,7 @@ const INBOX_CHUNKS: usize = 8;
 #[derive(Default)]
 pub struct Hub {
     inboxes: BTreeMap<RegionId, Inbox>,
+    pruner: Pruner,
     tombstone_cursor: Bytes,
     /// Whether there may be expired items or spent tombstones to remove.
     sweeps_due: (bool, bool),
@@ -92,7 +94,7 @@ impl Hub {
             let rows = next_rows(&ledger.rows(), &Table::Reissue.range())?;
             reissue(env, ledger, rows.iter().map(|(key, _)| items::locate(key)).collect::<Result<_>>()?)?;
         }
-        Ok(())
+        self.pruner.step(env, ledger)
     }
 
     /// Removes tombstones up to the horizon, and says whether it found any.
@@ -115,6 +117,12 @@ impl Hub {
 
 fn judge(env: &mut Env, ledger: &mut Ledger, origin: RegionId, write: &Write) -> Result<()> {
     ledger.witness(write.written);
+    let cause =
+        Cause::Write { id: WriteId { origin, sequence: write.sequence }, written: write.written, strong: false };
+    // It was made before a split, so the sibling judges it too. Here it only takes up its sequence number.
+    if !ledger.keys.contains(&write.key) {
+        return ledger.decree(env.wall, cause, write.key.clone(), Effects::default());
+    }
     let (now, lsn, merges) = (ledger.tick_clock(env.wall), ledger.next_lsn(), ledger.rules()?.control.terms.merges);
     let verdict = ledger
         .with_engine(&env.catalog, now, |context, view| Court { context, view, lsn, origin, write }.judge(merges))?;
@@ -128,8 +136,6 @@ fn judge(env: &mut Env, ledger: &mut Ledger, origin: RegionId, write: &Write) ->
     }
     let charge = replicated_charge(write.changes.iter().map(|change| change.after.as_ref()));
     account_for_write(env, ledger, (origin, write.written), charge);
-    let cause =
-        Cause::Write { id: WriteId { origin, sequence: write.sequence }, written: write.written, strong: false };
     ledger.decree(env.wall, cause, write.key.clone(), verdict.effects)
 }
 

@@ -134,7 +134,9 @@ pub struct Standing<'a> {
 }
 
 fn account_for(env: &mut Env, ledger: &mut Ledger, entry: &Entry) {
-    if let Cause::Write { id, written, .. } = entry.cause {
+    if let Cause::Write { id, written, .. } = entry.cause
+        && ledger.keys.contains(&entry.key)
+    {
         let versions = entry.items.iter().map(|version| version.item.as_ref());
         account_for_write(env, ledger, (id.origin, written), replicated_charge(versions));
     }

@@ -18,7 +18,7 @@ use super::outbox::Outbox;
 use super::resolver::Resolver;
 use super::retention::trim_log;
 use super::site::Site;
-use super::state::State;
+use super::state::{Life, State};
 use super::takeover::{PULL_EVERY, Takeover};
 use super::wire::{Ack, Contacts, Order, RegionMessage, Sender};
 use super::writes::Writes;
@@ -228,9 +228,13 @@ impl Leader {
         group.seek_successor(env, successors.copied());
     }
 
-    pub fn step(&mut self, env: &mut Env, group: &mut Group, applied: &State, holding: &mut Holding) -> Result<()> {
+    pub fn hand_on_committed(&mut self, env: &mut Env, group: &Group, holding: &mut Holding) {
         self.ledger.settle(env, group);
         self.writes.hand_on_committed(env, &self.ledger, holding);
+    }
+
+    pub fn step(&mut self, env: &mut Env, group: &mut Group, applied: &State, holding: &mut Holding) -> Result<()> {
+        self.hand_on_committed(env, group, holding);
         self.take_role(env);
         self.follow_regions(env);
         if matches!(self.role, Role::Hub(..)) && applied.is_in_epoch(self.ledger.progress().fence) {
@@ -275,7 +279,12 @@ impl Leader {
 
     fn decide(&mut self, env: &mut Env, group: &Group, applied: &State) -> Result<()> {
         let ledger = &mut self.ledger;
-        if env.catalog.range(ledger.partition).is_none() && !ledger.progress().sealed {
+        if env.catalog.is_handed_down(ledger.partition, ledger.region) {
+            ledger.progress_mut().life = Life::Frozen;
+            self.writes.turn_away(env, ledger);
+            return Ok(());
+        }
+        if env.catalog.is_retired(ledger.partition) && !ledger.progress().sealed {
             ledger.progress_mut().sealed = true;
         }
         if ledger.has_room() {

@@ -8,12 +8,12 @@ use bytes::Bytes;
 use orrery_engine::Context;
 use orrery_model::item::Mint;
 use orrery_model::request::Scope;
-use orrery_model::{Epk, Etag, Item, Lsn, PartitionId, RegionId, Timestamp};
+use orrery_model::{Epk, EpkRange, Etag, Item, Lsn, PartitionId, RegionId, Timestamp};
 use orrery_store::log::{self, Cause, Entry, Logged, Version};
 use orrery_store::{Result, Staged, StoreError, Table, View, changes, codec, items};
 
 use super::site::Site;
-use super::state::{Progress, Rules, State};
+use super::state::{Life, Progress, Rules, State};
 use crate::api::Event;
 use crate::catalog::Catalog;
 use crate::env::Env;
@@ -25,6 +25,8 @@ pub const STEP_MAX: usize = 256;
 pub struct Ledger {
     pub partition: PartitionId,
     pub region: RegionId,
+    /// After a split the rows and the log have other keys too, which are the sibling's business.
+    pub keys: EpkRange,
     pub staging: Staging,
     pub mint: Mint,
     /// Logical partitions that a script is working on. The hub changes no item of theirs meanwhile.
@@ -35,6 +37,8 @@ pub struct Ledger {
     pub needs_upkeep: bool,
     state: State,
     must_save: bool,
+    /// Nothing is proposed after the freeze.
+    has_frozen: bool,
     saved_stable: Lsn,
     /// Reported once the rows that they describe are committed.
     events: VecDeque<(Ticket, Event)>,
@@ -45,12 +49,14 @@ impl Ledger {
         Ledger {
             partition,
             region,
+            keys: env.catalog.keys_of(partition),
             staging: Staging::new(group, env.tuning.chunk_bytes),
             mint: Mint::new(region, partition.range, state.progress.drawn),
             locked: BTreeSet::new(),
             watched: BTreeMap::new(),
             needs_upkeep: true,
             must_save: false,
+            has_frozen: false,
             saved_stable: state.progress.stable,
             state,
             events: VecDeque::new(),
@@ -128,11 +134,13 @@ impl Ledger {
     }
 
     pub fn propose(&mut self, group: &mut Group) {
-        if (self.must_save || self.staging.has_open_rows()) && self.staging.can_propose() && group.accepts_proposals() {
+        let is_due = (self.must_save || self.staging.has_open_rows()) && !self.has_frozen;
+        if is_due && self.staging.can_propose() && group.accepts_proposals() {
             self.state.progress.drawn = self.mint.drawn();
             self.staging.rows().put(Table::Progress.key(), codec::encode(&self.state.progress));
             (self.must_save, self.saved_stable) = (false, self.state.progress.stable);
             self.staging.propose(group);
+            self.has_frozen = self.state.progress.life != Life::Whole && !self.staging.has_open_rows();
         }
     }
 

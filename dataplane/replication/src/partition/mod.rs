@@ -21,6 +21,7 @@ mod leader;
 mod ledger;
 mod link;
 mod outbox;
+mod prune;
 mod reads;
 mod repair;
 mod report;
@@ -28,6 +29,7 @@ mod resolver;
 mod retention;
 mod seed;
 mod site;
+mod split;
 mod state;
 mod takeover;
 mod tentative;
@@ -46,9 +48,10 @@ use orrery_store::{Result, Table, codec};
 use reads::{Reader, Reads};
 pub use resolver::Case;
 use site::Site;
-pub use site::container_gone;
+pub use site::{container_gone, range_gone};
+use split::{SPLITTING, Survey};
 use state::State;
-pub use state::{Progress, Rules};
+pub use state::{Life, Progress, Rules};
 pub use wire::RegionMessage;
 
 use crate::api::ReplicaStatus;
@@ -72,6 +75,7 @@ pub struct PartitionReplica {
     holding: Holding,
     unstable: Unstable,
     freshness: Freshness,
+    survey: Survey,
 }
 
 impl PartitionReplica {
@@ -88,7 +92,12 @@ impl PartitionReplica {
             holding: Holding::default(),
             unstable: Unstable::default(),
             freshness: Freshness::default(),
+            survey: Survey::default(),
         }
+    }
+
+    pub fn partition(&self) -> PartitionId {
+        self.partition
     }
 
     pub fn close(self, env: &mut Env) {
@@ -111,7 +120,9 @@ impl PartitionReplica {
 
     pub fn call(&mut self, env: &mut Env, caller: Caller, term: u64, request: Arc<Request>) -> Result<()> {
         let retry = |reason: &str| Answer::Retry { leader: self.group.leader(), error: Error::unavailable(reason) };
-        if self.applied.progress.sealed {
+        if self.life() != Life::Whole {
+            env.answer(caller, Answer::retry(SPLITTING));
+        } else if self.applied.progress.sealed {
             env.answer(caller, container_gone());
         } else if request.operation.is_write() {
             match Self::acting_leader(&mut self.leader, &self.group).filter(|leader| leader.term == term) {
@@ -131,6 +142,7 @@ impl PartitionReplica {
 
     pub fn receive(&mut self, env: &mut Env, from: (RegionId, NodeId, u64), message: RegionMessage) -> Result<()> {
         match message {
+            _ if self.life() != Life::Whole => {}
             RegionMessage::AskPosition { probe } => self.freshness.hear_question(&mut self.group, from.1, probe),
             RegionMessage::Position(position) => self.freshness.hear_answer(from.0, position),
             message => {
@@ -157,6 +169,10 @@ impl PartitionReplica {
 
     pub fn tick(&mut self, env: &mut Env) -> Result<()> {
         self.group.tick(env);
+        // A replica that has the freeze in its log must never be sent a snapshot of a parent that has no rows left.
+        if self.life() == Life::Whole {
+            self.group.cut_log(env);
+        }
         match self.leader.as_mut().filter(|leader| self.group.leading() == Some(leader.term)) {
             Some(leader) => leader.tick(env, &mut self.group, &self.applied),
             None => Ok(()),
@@ -166,11 +182,15 @@ impl PartitionReplica {
     /// Call once the applied rows are on the disk, and before anything else looks at the replica.
     pub fn step(&mut self, env: &mut Env) -> Result<()> {
         self.absorb(env)?;
-        let site = Site { partition: self.partition, region: self.region, state: &self.applied };
+        self.tend_duplicate(env)?;
         let term = self.group.leading();
         if let Some(leader) = self.leader.take_if(|leader| Some(leader.term) != term) {
             leader.resign(env);
         }
+        if self.life() != Life::Whole {
+            return self.step_frozen(env);
+        }
+        let site = Site { partition: self.partition, region: self.region, state: &self.applied };
         if let (Some(term), None) = (term, &self.leader) {
             self.leader = Some(Box::new(Leader::new(env, &self.group, site, term)));
             env.report_soon = true;
@@ -209,7 +229,9 @@ impl PartitionReplica {
 
     /// Whether something here depends on time passing, more finely than ticks measure it.
     pub fn is_waiting(&self) -> bool {
-        self.reads.is_waiting() || self.leader.as_ref().is_some_and(|leader| leader.writes.is_waiting())
+        self.reads.is_waiting()
+            || self.is_duplicating()
+            || self.leader.as_ref().is_some_and(|leader| leader.writes.is_waiting())
     }
 
     /// Whether stopping the node now would fail a request or cause an election that could be avoided.

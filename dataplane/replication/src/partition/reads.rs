@@ -127,7 +127,7 @@ impl Reads {
         let held = Held {
             caller,
             reply: Reply { session: Some(site.token()), ..Reply::default() },
-            has_changed_data: false,
+            changed: None,
             stable: if request.level == Strong { reader.unstable.last_change(site.state, &request) } else { Lsn(0) },
             needs_lease: false,
             rollbacks: progress.rollbacks,
@@ -154,6 +154,11 @@ impl Reads {
         if let Some(running) = self.running.remove(&job) {
             conclude(env, reader, running, reply);
         }
+    }
+
+    /// Sends back the reads that have not begun.
+    pub fn turn_away(&mut self, env: &mut Env, reason: &str) {
+        self.waiting.drain(..).for_each(|read| env.answer(read.caller, Answer::retry(reason)));
     }
 
     pub fn abandon(self, env: &mut Env) {

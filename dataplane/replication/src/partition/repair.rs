@@ -130,8 +130,10 @@ impl Ledger {
         let is_owed = id.origin == self.region && !(strong && lsn.epoch() >= forced_epoch) && !changes.is_empty();
         if is_owed && self.rows().get(&outbox_key(id.sequence))?.is_none() {
             let mergeable = id.sequence <= self.progress().last_mergeable;
+            if self.keys.contains(&key) {
+                self.report(Event::Stranded { partition: self.partition });
+            }
             self.put_in_outbox(Write { sequence: id.sequence, written, mergeable, key, changes });
-            self.report(Event::Stranded { partition: self.partition });
         }
         Ok(())
     }

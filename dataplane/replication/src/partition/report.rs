@@ -1,7 +1,8 @@
 //! What a partition's leader says of it: to the catalog, which decides by it, and to the metrics.
 
 use orrery_model::RegionId;
-use orrery_store::{Result, conflicts};
+use orrery_model::request::Scope;
+use orrery_store::{Result, Table, View, conflicts, items};
 
 use super::admission::staleness_used;
 use super::leader::{Leader, Place, Role};
@@ -16,6 +17,8 @@ impl Leader {
         let in_epoch = control.filter(|_| applied.is_in_epoch(env.catalog.epoch()));
         let unconfirmed_writes = progress.written.saturating_sub(progress.judged(own));
         let peers = || self.links.values().map(|link| link.report(env, applied)).collect();
+        let is_pruned = control.is_some_and(|control| control.pruned_for == self.ledger.partition.range);
+        let is_large = progress.counts.item_bytes > env.catalog.topology.desired.partition_bytes_max;
         PartitionReport {
             partition: self.ledger.partition,
             leader: env.me,
@@ -29,8 +32,18 @@ impl Leader {
             drained: unconfirmed_writes == 0 && progress.outbox_after >= progress.outbox_last,
             unconfirmed_writes,
             conflict_depth: progress.counts.conflicts,
+            is_pruned,
+            // A fault of the disk will show in some read that can report it.
+            is_oversized: is_pruned && is_large && self.has_several_keys(&**group.view()).unwrap_or_default(),
             as_hub: (!matches!(self.role, Role::Satellite { .. })).then(|| (self.ledger.progress().fence, peers())),
         }
+    }
+
+    fn has_several_keys(&self, view: &dyn View) -> Result<bool> {
+        let own = Table::Item.scope(&Scope::Range(self.ledger.keys.clone()));
+        let Some((first, _)) = view.first(&own)? else { return Ok(false) };
+        let first = Table::Item.scope(&Scope::Key(items::locate(&first)?.0));
+        Ok(view.first(&own.starting_at(first.end))?.is_some())
     }
 
     pub fn status(&self, env: &Env, Place { group, applied }: Place<'_>) -> Result<LeaderStatus> {

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use orrery_engine::Resolution;
+use orrery_model::request::Scope;
 use orrery_model::{Conflict, Epk, Timestamp};
 use orrery_store::log::Cause;
 use orrery_store::{KeyReader, Result, Table, codec, conflicts};
@@ -66,13 +67,14 @@ impl Resolver {
 
     fn choose(&mut self, ledger: &mut Ledger) -> Result<Option<Run>> {
         let contended = self.contended.pop_first();
+        let own = Table::Unresolved.scope(&Scope::Range(ledger.keys.clone()));
         let range = match &contended {
             Some(key) => Table::Unresolved.key().epk(key).range(),
-            None => Table::Unresolved.range().starting_at(self.cursor.clone()),
+            None => own.clone().starting_at(self.cursor.clone()),
         };
         let mut rows = next_rows(&ledger.rows(), &range)?;
         if rows.is_empty() && contended.is_none() {
-            rows = next_rows(&ledger.rows(), &Table::Unresolved.range())?;
+            rows = next_rows(&ledger.rows(), &own)?;
         }
         let mut cases: Vec<Case> = Vec::new();
         for (row_key, value) in rows {

@@ -117,6 +117,10 @@ pub fn container_gone() -> Error {
     Error::new(410, "The container has been deleted.").with_substatus(substatus::NAME_CACHE_STALE)
 }
 
+pub fn range_gone() -> Error {
+    Error::new(410, "The partition key range has split. Read the ranges again.").with_substatus(substatus::RANGE_GONE)
+}
+
 pub fn overloaded() -> Error {
     Error::throttled(substatus::OVERLOADED, 100, "Too many requests are waiting on this partition.")
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use orrery_model::item::Drawn;
 use orrery_model::schema::Container;
-use orrery_model::{ConsistencyLevel, Lsn, RegionId, SessionToken, Timestamp};
+use orrery_model::{ConsistencyLevel, Lsn, RangeId, RegionId, SessionToken, Timestamp};
 use orrery_store::derived::Derived;
 use orrery_store::{Result, Table, View, codec};
 use serde::{Deserialize, Serialize};
@@ -24,6 +24,8 @@ pub struct Control {
     pub members: BTreeMap<RegionId, u32>,
     pub terms: Terms,
     pub container: Container,
+    /// The range whose keys alone the rows hold. After a split it is the parent, until the sibling's keys are gone.
+    pub pruned_for: RangeId,
 }
 
 /// The first LSN of each epoch in a log. One hub writes each epoch, so two logs that agree on the epoch of an index
@@ -92,6 +94,7 @@ pub struct Progress {
     pub repair: Option<Repair>,
     pub has_seed_rows: bool,
     pub sealed: bool,
+    pub life: Life,
 
     /// The sequence number of this region's last write.
     pub written: u64,
@@ -107,6 +110,17 @@ pub struct Progress {
     pub clock: Timestamp,
     pub drawn: Drawn,
     pub counts: Counts,
+}
+
+/// How far a [split](super::split) has come in this region.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Life {
+    #[default]
+    Whole,
+    /// The rows will never change again.
+    Frozen,
+    /// The rows have gone to the children, on this node or on the one whose snapshot it got.
+    Divided,
 }
 
 /// Rows by table. Besides feeding gauges, a zero spares a scan.

@@ -83,6 +83,7 @@ fn open_epoch(env: &Env, ledger: &mut Ledger) -> Result<()> {
         members: members.map(|(id, region)| (*id, region.generation)).collect(),
         terms: topology.terms.clone(),
         container: (**container).clone(),
+        pruned_for: previous.map_or(ledger.partition.range, |control| control.pruned_for),
     };
     set_control(env, ledger, &control)
 }

@@ -89,7 +89,7 @@ impl Writes {
                 Admission::Wait(_) if !ledger.staging.has_room() => env.answer(write.caller, overloaded()),
                 Admission::Wait(reason) => env.answer(write.caller, Answer::retry(reason)),
                 Admission::Answer(answer) => env.answer(write.caller, answer),
-                Admission::RefuseAsLeader(error) => self.commit(env, ledger, write.caller, error.into(), false)?,
+                Admission::RefuseAsLeader(error) => self.commit(env, ledger, write.caller, error.into(), None)?,
             }
         }
         for script in self.scripts.values_mut().filter(|script| script.started.is_none()) {
@@ -192,10 +192,10 @@ impl Writes {
                 let id = WriteId { origin, sequence: progress.written };
                 cause = Cause::Write { id, written, strong: rules.level() == Strong };
             }
-            ledger.decree(env.wall, cause, write.key, effects)?;
+            ledger.decree(env.wall, cause, write.key.clone(), effects)?;
         }
         env.budgets.spend(&env.catalog, ledger.partition, reply.charge, env.now);
-        self.commit(env, ledger, write.caller, reply, has_effects)
+        self.commit(env, ledger, write.caller, reply, has_effects.then_some(write.key))
     }
 
     fn commit(
@@ -204,13 +204,13 @@ impl Writes {
         ledger: &mut Ledger,
         caller: Caller,
         reply: Reply,
-        has_changed_data: bool,
+        changed: Option<Epk>,
     ) -> Result<()> {
         let (rules, progress) = (ledger.rules()?, ledger.progress());
         let held = Held {
             caller,
             reply: Reply { session: Some(ledger.site().token()), ..reply },
-            has_changed_data,
+            changed,
             stable: if rules.level() == Strong { progress.lsn } else { Lsn(0) },
             needs_lease: needs_lease(env, &rules),
             rollbacks: progress.rollbacks,
@@ -240,9 +240,9 @@ impl Writes {
         for write in self.waiting.into_iter().chain(self.scripts.into_values().map(|script| script.write)) {
             env.answer(write.caller, Answer::retry(CHANGING_LEADER));
         }
-        for (ticket, held) in self.committing {
-            let has_changed_data = held.has_changed_data && ledger.staging.is_proposed(ticket);
-            Held { has_changed_data, ..held }.abandon(env, "The partition lost its leader.");
+        for (ticket, mut held) in self.committing {
+            held.changed.take_if(|_| !ledger.staging.is_proposed(ticket));
+            held.abandon(env, "The partition lost its leader.");
         }
     }
 }

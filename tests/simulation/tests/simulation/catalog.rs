@@ -63,7 +63,7 @@ fn a_node_that_lags_finds_a_new_container_by_syncing_or_says_that_it_cannot() {
 #[test]
 fn a_container_serves_everywhere_once_it_is_created_and_nowhere_once_it_is_deleted() {
     let mut world = World::serving(4, Plan::new(2, 4, SessionLevel));
-    let stale = world.request("k0", SessionLevel, None, Session::upsert("a", json!({})));
+    let stale = world.request("west-0", "k0", SessionLevel, None, Session::upsert("a", json!({})));
     let delete = Desire::DeleteContainer { database: DATABASE.into(), container: CONTAINER.into() };
     assert!(world.ask("east-1", Call::Desire(delete)).unwrap().status < 300);
     for node in ["west-0", "west-3", "east-2"] {

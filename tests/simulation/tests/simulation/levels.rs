@@ -107,7 +107,7 @@ fn no_strong_answer_shows_a_delete_that_another_region_lacks() {
         strong().send(&mut world, "west", Session::read("a")),
         strong().send(&mut world, "west", Session::delete("a")),
     ];
-    let other_key = world.request("k1", Strong, None, Session::read("a"));
+    let other_key = world.request("west-0", "k1", Strong, None, Session::read("a"));
     let other_key = world.send("east-0", orrery_replication::Call::Item(other_key));
     world.run_for(millis(400));
     assert!(answers.iter().all(|call| !world.is_answered(*call)));

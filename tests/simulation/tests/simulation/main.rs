@@ -5,10 +5,12 @@
 mod catalog;
 mod conflicts;
 mod failover;
+mod fuzz;
 mod levels;
 mod regions;
 mod replica_sets;
 mod seeds;
+mod splits;
 mod tentative;
 
 use orrery_model::ConsistencyLevel;

@@ -147,14 +147,14 @@ fn two_replicas_that_have_been_replaced_cannot_vouch_for_each_other() {
     strong().put(&mut world, &leader, "a", 2);
 
     assert!(holds(&world, "west-3"));
-    let request = world.request("k0", Strong, None, Session::read("a"));
+    let request = world.request("west-0", "k0", Strong, None, Session::read("a"));
     assert_eq!(world.ask("west-3", Call::Item(request)).unwrap().status, 503);
 }
 
 #[test]
 fn replicas_and_leaders_spread_over_new_nodes_and_leave_old_ones() {
     let mut plan = Plan::new(1, 4, SessionLevel);
-    plan.partitions = 6;
+    plan.throughput = 36_000;
     let mut world = World::serving(6, plan);
     session().put(&mut world, "west", "a", 1);
     for (nodes, replicas) in [(6, 4), (4, 6), (1, 6), (4, 6)] {

@@ -44,6 +44,7 @@ fn simulation_keeps_every_promise_under_random_faults() {
                 Ok(run) => {
                     let mut seen = seen.lock().unwrap();
                     *seen.entry("Operation".into()).or_default() += run.operations;
+                    *seen.entry("Split".into()).or_default() += run.splits;
                     run.events.iter().for_each(|event| *seen.entry(name_of(event)).or_default() += 1);
                     (!run.report.passed()).then(|| run.report.to_string())
                 }
@@ -69,6 +70,7 @@ fn simulation_keeps_every_promise_under_random_faults() {
         "FailoverUnplanned",
         "Stranded",
         "Reseeded",
+        "Split",
         "SnapshotInstalled",
         "PartialBatch",
         "ConflictResolved",

@@ -57,7 +57,9 @@ impl Region {
     fn found(&self) {
         let nodes = self.pods.iter().map(|pod| DesiredNode { name: pod.name.clone(), address: pod.peer.clone() });
         let east = DesiredRegion { name: "East".into(), endpoint: self.pods[0].url("gateway"), nodes: nodes.collect() };
-        let account = DesiredAccount { name: "shop".into(), generation: 1, regions: vec![east], ..Default::default() };
+        let (name, partition_bytes_max) = ("shop".into(), u64::MAX);
+        let account =
+            DesiredAccount { name, generation: 1, regions: vec![east], partition_bytes_max, ..Default::default() };
         let founded = RUNTIME.block_on(bootstrap(&account, &self.admin, &Record::default())).unwrap();
         assert!(matches!(founded, Bootstrap::Founded(_)), "{founded:?}");
 

@@ -1,0 +1,96 @@
+//! A second copy of a replica's rows on the same disk, so that two groups can be founded on them at once.
+//!
+//! It is filled a piece at a time, and every row that is applied meanwhile goes to it too. So once the last piece is
+//! there, it equals the original at every moment. It lives in a scratch space, and a restart begins it again.
+
+use bytes::Bytes;
+use orrery_store::{KeyRange, Result, Row, Space};
+
+use super::log::{Applied, RaftLog};
+use super::{FOUNDED, Group, Membership, News, RowChange, read_chunk};
+use crate::env::Env;
+use crate::ids::{GroupId, ReplicaId};
+use crate::registry::discard_scratch;
+
+pub struct Duplicate {
+    space: u32,
+    /// What has not been copied yet.
+    remaining: KeyRange,
+}
+
+impl Duplicate {
+    pub fn mirror(&self, env: &mut Env, key: &Bytes, value: &Option<Bytes>) {
+        if *key < self.remaining.start {
+            env.applied.set(Space::State(self.space), key.clone(), value.clone());
+        }
+    }
+}
+
+/// Rows that belong to no replica, until one inherits them.
+#[must_use]
+pub struct Estate(u32);
+
+impl Estate {
+    pub fn discard(self, env: &mut Env) {
+        discard_scratch(&mut env.applied, self.0);
+    }
+}
+
+impl Group {
+    pub fn has_begun_duplicate(&self) -> bool {
+        self.duplicate.is_some()
+    }
+
+    pub fn has_whole_duplicate(&self) -> bool {
+        self.duplicate.as_ref().is_some_and(|duplicate| duplicate.remaining.is_empty())
+    }
+
+    /// Copies the next rows, and returns them. Call only when everything applied is on the disk.
+    pub fn extend_duplicate(&mut self, env: &mut Env, bytes_max: usize) -> Result<Vec<Row>> {
+        let duplicate = self.duplicate.get_or_insert_with(|| Duplicate {
+            space: env.registry.add_scratch(&mut env.applied),
+            remaining: KeyRange::ALL,
+        });
+        let (rows, is_last) = read_chunk(&*self.view, &duplicate.remaining, bytes_max)?;
+        duplicate.remaining = match rows.last().filter(|_| !is_last) {
+            Some((key, _)) => KeyRange::ALL.after(key),
+            None => KeyRange::ALL.starting_at(KeyRange::ALL.end),
+        };
+        for (key, value) in &rows {
+            env.applied.put(Space::State(duplicate.space), key.clone(), value.clone());
+        }
+        Ok(rows)
+    }
+
+    pub fn discard_duplicate(&mut self, env: &mut Env) {
+        if let Some(duplicate) = self.duplicate.take() {
+            discard_scratch(&mut env.applied, duplicate.space);
+        }
+    }
+
+    /// Gives up the rows and their whole duplicate, and is left with one row.
+    pub fn divide(&mut self, env: &mut Env, (key, value): Row) -> Option<[Estate; 2]> {
+        let duplicate = self.duplicate.take_if(|duplicate| duplicate.remaining.is_empty())?;
+        let original = env.registry.vacate(&mut env.applied, &mut self.record);
+        env.applied.put(Space::State(self.record.state), key, value);
+        self.view = env.disk.live(Space::State(self.record.state));
+        self.news = News::replacement();
+        Some([Estate(original), Estate(duplicate.space)])
+    }
+
+    /// Founds a group on rows that every founder has alike, with one of them changed.
+    pub fn inherit(
+        env: &mut Env,
+        (group, id): (GroupId, ReplicaId),
+        membership: Membership,
+        estate: Estate,
+        (key, value): RowChange,
+    ) -> Result<Group> {
+        let mut record = env.registry.add_replica(&mut env.applied, group, id);
+        record.adopt_scratch(&mut env.applied, estate.0);
+        env.applied.set(Space::State(record.state), key, value);
+        let mut log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
+        log.restart_from(&mut env.applied, Applied { point: FOUNDED, membership });
+        Group::start(env, record, log, News::replacement())
+    }
+}
