@@ -373,6 +373,13 @@ spec:
                   message: 'when an account spans clusters, every location needs a cluster and an endpoint: add those that are missing'
                 - rule: self.all(a, oldSelf.all(b, a.locationName != b.locationName || (has(a.cluster) == has(b.cluster) && (!has(a.cluster) || a.cluster == b.cluster))))
                   message: 'a location''s cluster is fixed once set: to move a region, add one in the other cluster and remove this one'
+              maxPartitionSizeMiB:
+                default: 51200
+                description: A partition splits when its items take more than this many MiB. While it does, each of its nodes needs room for a second copy of it.
+                format: int32
+                maximum: 1048576
+                minimum: 1
+                type: integer
               networkPolicy:
                 description: Creates a NetworkPolicy that admits only these clients, the account's own pods and the operator.
                 properties:
