@@ -1,7 +1,16 @@
 //! Finds the programs that tests run.
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+/// Long enough for a script to install what it needs. It only turns a hang into a failure.
+const COMMAND_PATIENCE: Duration = Duration::from_secs(300);
 
 pub fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("this crate is a folder of the repository")
@@ -35,7 +44,16 @@ pub fn node_js() -> Command {
 /// Runs a command to its end and returns its standard output. Panics with all its output if it fails.
 #[track_caller]
 pub fn succeed(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
+    let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    let child = child.unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
+    let (pid, (finished, is_finished)) = (Pid::from_raw(child.id().cast_signed()), mpsc::channel::<()>());
+    thread::spawn(move || {
+        if is_finished.recv_timeout(COMMAND_PATIENCE) == Err(mpsc::RecvTimeoutError::Timeout) {
+            let _ = kill(pid, Signal::SIGKILL);
+        }
+    });
+    let output = child.wait_with_output().expect("it is a child");
+    drop(finished);
     let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
     let arguments: Vec<_> = command.get_args().collect();
     assert!(output.status.success(), "{arguments:?} ended with {}\n{stdout}{stderr}", output.status);

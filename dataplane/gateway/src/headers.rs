@@ -63,6 +63,7 @@ request_headers! {
         start_epk: "x-ms-start-epk",
         throughput: "x-ms-offer-throughput",
         token_seconds: "x-ms-documentdb-expiry-seconds",
+        user_agent: "x-ms-useragent",
         x_ms_date: "x-ms-date",
     }
     flags {

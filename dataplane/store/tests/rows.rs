@@ -69,7 +69,9 @@ proptest! {
                 model.retain(|key, _| !(&range.start..&range.end).contains(&key));
                 for (key, value) in changes {
                     batch.set(Space::State(1), key.clone(), value.clone());
-                    [Space::State(0), Space::State(2), Space::Log(1), Space::Node].map(|other| batch.put(other, key.clone(), "other"));
+                    for other in [Space::State(0), Space::State(2), Space::Log(1), Space::Node] {
+                        batch.put(other, key.clone(), "other");
+                    }
                     apply(&mut model, (key.clone(), value.clone()));
                 }
                 disk.write(batch, false).unwrap();

@@ -121,12 +121,13 @@ test("a unique key holds within a logical partition", async () => {
 
 test("a minimal response has only the items that were read", async () => {
   const { items } = await newContainer();
-  const operations = [
+  // The SDK changes the operations that it is given.
+  const operations = () => [
     { operationType: "Upsert", partitionKey: "p", resourceBody: { id: "a", pk: "p" } },
     { operationType: "Read", partitionKey: "p", id: "a" },
   ];
   const minimal = { contentResponseOnWriteEnabled: false };
-  for (const results of [(await items.batch(operations, "p", minimal)).result, await items.bulk(operations, {}, minimal)]) {
+  for (const results of [(await items.batch(operations(), "p", minimal)).result, await items.bulk(operations(), {}, minimal)]) {
     assert.deepEqual(results.map(({ eTag, resourceBody }) => [Boolean(eTag), resourceBody?.id]), [[true, undefined], [true, "a"]]);
   }
 });

@@ -38,7 +38,8 @@ test("queries, the change feed, bulk requests and the session go on after a spli
     assert.deepEqual(ids(rows), ids(items), name);
   }
   const later = items.map(({ id, pk }) => ({ id: `later-${id}`, pk }));
-  const results = await container.items.executeBulkOperations(later.map((resourceBody) => ({ operationType: "Create", resourceBody })));
+  const creates = later.map((item) => ({ operationType: "Create", partitionKey: item.pk, resourceBody: item }));
+  const results = await container.items.executeBulkOperations(creates);
   assert.deepEqual(new Set(results.map(({ response }) => response?.statusCode)), new Set([201]));
   for (const { id, pk } of later) assert.equal((await container.item(id, pk).read()).statusCode, 200);
   assert.deepEqual(ids([...changes, ...(await drain(feed))]), ids([...items, ...later]));

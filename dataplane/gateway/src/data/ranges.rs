@@ -67,8 +67,14 @@ pub fn scope_of(headers: &Headers<'_>, definition: &PartitionKeyDefinition, rang
         // The .NET and Java SDKs put the container's rid and a comma in front.
         let id = header.rsplit(',').next().and_then(|id| id.trim().parse().ok()).map(RangeId);
         let id = id.ok_or_else(|| headers::invalid("x-ms-documentdb-partitionkeyrangeid", header, "a range's id"))?;
-        let range = ranges.iter().find(|range| range.id == id);
-        scope = range.and_then(|range| scope.within(&range.keys)).ok_or_else(|| {
+        // The JavaScript SDK repeats a query that gets 410 for ever, so for it a range outlives its split.
+        let outlives = headers.is_query && headers.user_agent.is_some_and(|agent| agent.contains("azure-cosmos-js"));
+        let mut parts = ranges.iter().filter(|range| range.id == id || (outlives && range.parents.contains(&id)));
+        let keys = parts.next().map(|first| EpkRange {
+            min: first.keys.min.clone(),
+            max: parts.next_back().unwrap_or(first).keys.max.clone(),
+        });
+        scope = keys.and_then(|keys| scope.within(&keys)).ok_or_else(|| {
             Error::new(410, format!("The partition key range {} is gone, or does not hold these keys.", id.0))
                 .with_substatus(substatus::RANGE_GONE)
         })?;

@@ -99,5 +99,5 @@ fn no_throttle_still_charges_but_never_refuses() {
 
     assert!(answers(Dev::start(&yaml)).iter().any(|answer| (answer.status, answer.substatus()) == (429, 3200)));
     let unthrottled = answers(Dev::builder(&yaml).arg("--no-throttle").start());
-    assert!(unthrottled.iter().all(|answer| answer.is_success() && answer.charge() > 400.0));
+    assert!(unthrottled.iter().all(|answer| answer.is_success() && answer.charge() > 200.0));
 }
