@@ -15,6 +15,7 @@ use orrery_store::RocksDisk;
 use crate::NodeHandle;
 use crate::inbox::Entry;
 
+const FILL_BYTES_PER_SECOND_MAX: f64 = 1e9;
 const COMPACTION_PAUSE_MIN: Duration = Duration::from_secs(2);
 /// The pause after a compaction, as a multiple of the time that it took.
 const COMPACTION_PAUSE_FACTOR: u32 = 10;
@@ -33,8 +34,10 @@ impl SpaceKeeper {
         SpaceKeeper { disk, compaction: None, told_room: None }
     }
 
-    pub fn check(&mut self, node: &NodeHandle) {
-        if let Some(room) = measure(node).map(|bytes| bytes >> 20 << 20)
+    /// Returns the time in which writes could use up the room, and so within which to check again.
+    pub fn check(&mut self, node: &NodeHandle) -> Duration {
+        let room = measure(node);
+        if let Some(room) = room.map(|bytes| bytes >> 20 << 20)
             && self.told_room.replace(room) != Some(room)
         {
             node.inbox().push(Entry::Input(Input::Room(room)));
@@ -53,6 +56,8 @@ impl SpaceKeeper {
         let other = || node.peers().with_full_disks().into_iter().filter(|peer| holds_items(peer)).min();
         let full_node = if stops_writes { Some(node.name().into()) } else { other().map(|peer| peer.to_string()) };
         node.state().full_node.store(full_node.map(Arc::new));
+        let seconds = |room: u64| Duration::from_secs_f64(room as f64 / FILL_BYTES_PER_SECOND_MAX);
+        room.filter(|_| !full).map_or(Duration::MAX, seconds)
     }
 
     fn compact(&mut self) {

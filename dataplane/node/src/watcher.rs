@@ -2,13 +2,14 @@
 //!
 //! It polls, because Kubernetes swaps a mounted Secret behind symbolic links, where a watch on the file sees nothing.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::space::SpaceKeeper;
 use crate::state::Phase;
 use crate::{NodeError, NodeHandle, reload};
 
 const INTERVAL: Duration = Duration::from_millis(250);
+const SPACE_INTERVAL_MIN: Duration = Duration::from_millis(10);
 const ROUNDS_BETWEEN_SECRETS: u64 = 4;
 
 pub fn spawn(node: NodeHandle, mut space: SpaceKeeper) -> Result<(), NodeError> {
@@ -20,8 +21,10 @@ pub fn spawn(node: NodeHandle, mut space: SpaceKeeper) -> Result<(), NodeError> 
 fn watch(node: &NodeHandle, mut space: SpaceKeeper) {
     let (mut control_problem, mut secrets_problem) = (None, None);
     for round in (1..).take_while(|_| node.state().phase() < Phase::Stopped) {
-        std::thread::sleep(INTERVAL);
-        space.check(node);
+        let end = Instant::now() + INTERVAL;
+        while let Some(left) = end.checked_duration_since(Instant::now()) {
+            std::thread::sleep(space.check(node).max(SPACE_INTERVAL_MIN).min(left));
+        }
         warn_once(&mut control_problem, reload::control(node));
         if round % ROUNDS_BETWEEN_SECRETS == 0 {
             warn_once(&mut secrets_problem, reload::secrets(node));
