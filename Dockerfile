@@ -6,7 +6,7 @@ RUN apt-get update && apt-get install --yes --no-install-recommends g++ libclang
 WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,target=/src/target \
-    cargo build --release --locked --package orrery --package orrery-operator \
+    CXX=/src/scripts/rocksdb-cxx cargo build --release --locked --package orrery --package orrery-operator \
     && install -D --target-directory /out target/release/orrery target/release/orrery-operator
 
 # To use binaries that were built elsewhere: --build-context binaries=bin

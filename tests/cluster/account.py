@@ -72,8 +72,7 @@ class Account:
         with open(authority, "w") as file:
             file.write(connection["ca.crt"])
         options |= {"connection_verify": authority, "preferred_locations": [region] if region else []}
-        if tunnel := self.namespace.cluster.tunnel:
-            options["proxies"] = {"https": f"http://127.0.0.1:{tunnel.server_port}"}
+        options |= self.namespace.cluster.proxies()
         return CosmosClient(connection["endpoint"], key or connection["primaryKey"], **options)
 
     def container(self, region=None, name="orders", **options):

@@ -74,6 +74,10 @@ class Cluster:
         )
         return namespace
 
+    def proxies(self):
+        """The options with which an SDK reaches Services."""
+        return {"proxies": {"https": f"http://127.0.0.1:{self.tunnel.server_port}"}} if self.tunnel else {}
+
     def dial(self, host):
         if not self.tunnel:
             return socket.create_connection((host, 8081), timeout=10)

@@ -8,10 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from account import SMALL, Account, Load, locations, orders, resource
+from azure.cosmos import CosmosClient, PartitionKey
 from azure.cosmos.exceptions import CosmosHttpResponseError, CosmosResourceExistsError
-from cluster import REPOSITORY, condition, run, wait_for
+from cluster import REPOSITORY, condition, is_ready, run, wait_for
 
 EAST, WEST = "East US 2", "West Europe"
+WELL_KNOWN_KEY = "C2y6yDjf5/R+ob0N8A7Cgv30VRDJIWEHLM+4QDU5DE2nQ9nDuVTqobD4b8mGGyPMbIZnqyMsEcaGQy67XIw/Jw=="
 
 
 def apply_and_wait(namespace, manifest):
@@ -281,6 +283,43 @@ def serves_name(account, name):
         return False
 
 
+def emulator(test):
+    namespace, labels = test.namespace(), {"app": "emulator"}
+    container = {
+        "name": "dev",
+        "image": namespace.cluster.image,
+        "imagePullPolicy": "IfNotPresent",
+        "args": ["dev", "--listen", "0.0.0.0", "--expose-well-known-key"],
+        "readinessProbe": {"exec": {"command": ["orrery", "status"]}, "periodSeconds": 1, "timeoutSeconds": 10},
+        "securityContext": {
+            "allowPrivilegeEscalation": False,
+            "capabilities": {"drop": ["ALL"]},
+            "runAsNonRoot": True,
+            "seccompProfile": {"type": "RuntimeDefault"},
+        },
+    }
+    metadata = {"name": "emulator", "labels": labels}
+    namespace.apply(
+        {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": {"containers": [container]}},
+        {"apiVersion": "v1", "kind": "Service", "metadata": metadata, "spec": {"selector": labels, "ports": [{"port": 8081}]}},
+    )
+    host = f"emulator.{namespace.name}.svc.cluster.local"
+    wait_for("the emulator", lambda: is_ready(namespace.get("pods", "emulator")) and answers(namespace.cluster, host))
+    client = CosmosClient(f"https://{host}:8081/", WELL_KNOWN_KEY, connection_verify=False, **namespace.cluster.proxies())
+    items = client.create_database("db").create_container("items", PartitionKey("/id"))
+    items.create_item({"id": "a", "n": 1})
+    assert items.read_item("a", "a")["n"] == 1
+    test.passed("the image serves as an emulator")
+
+
+def answers(cluster, host):
+    try:
+        cluster.dial(host).close()
+    except OSError:
+        return False
+    return True
+
+
 def two_clusters(test):
     """Two namespaces stand for the clusters, each with an operator that is confined to it."""
     sites = {"east": test.namespace(), "west": test.namespace()}
@@ -343,5 +382,5 @@ def shared_secrets():
 
 
 # These share one operator for the whole cluster. The others bring their own, and run after it has gone.
-UNDER_ONE_OPERATOR = [two_regions, example, upgrade, growth]
+UNDER_ONE_OPERATOR = [two_regions, example, upgrade, growth, emulator]
 WITH_OWN_OPERATORS = [two_clusters]
