@@ -8,7 +8,7 @@ import time
 import uuid
 from urllib.parse import urlparse
 
-from azure.cosmos import CosmosClient
+from azure.cosmos import CosmosClient, SSLConfiguration
 from cluster import condition, is_ready, wait_for
 
 # So that several accounts fit on a small machine.
@@ -71,7 +71,9 @@ class Account:
         authority = f"{self.folder.name}/{uuid.uuid4()}.crt"
         with open(authority, "w") as file:
             file.write(connection["ca.crt"])
-        options |= {"connection_verify": authority, "preferred_locations": [region] if region else []}
+        trust = SSLConfiguration()
+        trust.SSLCaCerts = authority
+        options |= {"ssl_config": trust, "preferred_locations": [region] if region else []}
         options |= self.namespace.cluster.proxies()
         return CosmosClient(connection["endpoint"], key or connection["primaryKey"], **options)
 

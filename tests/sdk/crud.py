@@ -4,7 +4,7 @@ import os
 import sys
 
 from azure.core import MatchConditions
-from azure.cosmos import CosmosClient, PartitionKey
+from azure.cosmos import CosmosClient, PartitionKey, SSLConfiguration
 from azure.cosmos.exceptions import CosmosHttpResponseError
 
 
@@ -18,7 +18,9 @@ def status_of(call, *arguments, **options):
 
 endpoint, key = sys.argv[1:]
 # Without an authority, the SDK does not check the certificate of a local host at all.
-client = CosmosClient(endpoint, key, connection_verify=os.environ["CA_FILE"])
+trust = SSLConfiguration()
+trust.SSLCaCerts = os.environ["CA_FILE"]
+client = CosmosClient(endpoint, key, ssl_config=trust)
 assert [region["databaseAccountEndpoint"] for region in client.get_database_account().WritableLocations] == [endpoint]
 
 database = client.create_database("crud python")

@@ -38,6 +38,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use self::bind::check_definition;
+use self::bound::Input;
 pub use self::eval::Udfs;
 pub use self::limits::{Effort, LIGHT_BODY_BYTES_MAX};
 pub use self::metrics::Metrics;
@@ -46,6 +47,7 @@ use self::page::{Request, Target};
 pub use self::partition::{Keys, Partition, Rids, Source};
 use self::partition::{Task, Work};
 pub use self::plan::plan;
+use self::program::{Layout, Program};
 pub use self::resources::{Condition, query_resources};
 
 type Result<T> = std::result::Result<T, Error>;
@@ -59,7 +61,7 @@ pub struct Query<'a> {
     pub scope: Scope,
     /// The container's partitions, in the order of their keys.
     pub ranges: &'a [EpkRange],
-    /// Whether it may go to more than one partition.
+    /// Whether it may leave the partition key open.
     pub cross_partition: bool,
     pub page: &'a Page,
     pub continuation_bytes_max: Option<usize>,
@@ -123,12 +125,22 @@ fn prepare(effort: Effort, query: &Query<'_>) -> Result<(Request, Vec<Target>)> 
     request.continuation_bytes_max =
         request.continuation_bytes_max.min(query.continuation_bytes_max.unwrap_or(usize::MAX));
     let keys = routing::scopes(&request.program.head, &settings.partition_key);
-    let targets = page::targets(query.ranges, &query.scope, keys.as_deref());
-    if targets.len() > 1 && !query.cross_partition {
+    let mut targets = page::targets(query.ranges, &query.scope, keys.as_deref());
+    let Program { head, layout, .. } = &request.program;
+    // As on Azure, also while the container has one partition: a query must not begin to fail when that splits.
+    let is_unconfined = keys.is_none() && head.input != Input::Nothing;
+    if (targets.len() > 1 || is_unconfined) && !query.cross_partition {
         return Err(Error::bad_request(
             "Cross partition query is required but disabled. Set x-ms-documentdb-query-enablecrosspartition to true, \
              or name a partition key.",
         ));
+    }
+    if matches!(layout, Layout::Tuples) && head.order.is_empty() && query.container.initial_partitions > 1 {
+        let sections = query.container.initial_ranges();
+        for target in &mut targets {
+            let first_key = &query.ranges[target.range].min;
+            target.section = Some(sections.partition_point(|section| section.max <= *first_key) as u16);
+        }
     }
     Ok((request, targets))
 }

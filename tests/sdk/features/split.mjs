@@ -8,7 +8,7 @@ import { all, eventually, fill, ids, newContainer } from "./support.mjs";
 // The SDK asks one range a call, so the feed has ended when each has had nothing in a row.
 async function drain(iterator) {
   const changes = [];
-  for (let empty = 0; empty < 4; ) {
+  for (let empty = 0; empty < 6; ) {
     const page = await iterator.readNext();
     empty = page.statusCode === 304 ? empty + 1 : 0;
     changes.push(...(page.result ?? []));
@@ -17,7 +17,7 @@ async function drain(iterator) {
 }
 
 test("queries, the change feed, bulk requests and the session go on after a split", async () => {
-  const container = await newContainer({ throughput: 6000 });
+  const container = await newContainer({ throughput: 12000 });
   const items = await fill(container, 40);
   const feed = container.items.getChangeFeedIterator({ changeFeedStartFrom: From.Beginning(), maxItemCount: 10 });
   const changes = (await feed.readNext()).result;

@@ -26,6 +26,9 @@ const LSN: HeaderName = HeaderName::from_static("lsn");
 const RANGE_ID: HeaderName = HeaderName::from_static("x-ms-documentdb-partitionkeyrangeid");
 const SESSION_TOKEN: HeaderName = HeaderName::from_static("x-ms-session-token");
 
+/// The part of a token's version that replication sets. With the tag above it, a version stays below 2^53.
+const REVISION_BITS: u32 = 20;
+
 pub struct Partitions<'a> {
     pub exchange: &'a Exchange<'a>,
     pub container: &'a Container,
@@ -126,7 +129,8 @@ impl<'a> Partitions<'a> {
             operation,
         };
         let mut reply = self.exchange.node.call(Call::Item(request)).await;
-        if let Some(token) = reply.session.take() {
+        if let Some(mut token) = reply.session.take() {
+            token.version |= self.version_tag() << REVISION_BITS;
             let mut reached = self.reached.lock();
             match reached.iter_mut().find(|(known, _)| *known == range) {
                 Some((_, known)) => known.merge(&token),
@@ -138,7 +142,15 @@ impl<'a> Partitions<'a> {
 
     fn session_of(&self, header: &str, partition: PartitionId) -> Result<Option<SessionToken>, Error> {
         let parents = self.exchange.catalog.range(partition).map_or(&[][..], |range| &range.parents);
-        SessionToken::binding(header, partition.range, parents)
+        let token = SessionToken::binding(header, partition.range, parents)?;
+        let own = token.filter(|token| [0, self.version_tag()].contains(&(token.version >> REVISION_BITS)));
+        Ok(own.map(|token| SessionToken { version: token.version % (1 << REVISION_BITS), ..token }))
+    }
+
+    /// Names the container in the version of its tokens. SDKs send the tokens of a former container of the same name,
+    /// and the Python SDK, with minimal responses, those of any other. Such a token binds nothing here.
+    fn version_tag(&self) -> u64 {
+        self.container.id.0 % (1 << 31)
     }
 
     /// Without the container's link and rid, SDKs silently drop the session token.

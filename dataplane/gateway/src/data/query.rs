@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use orrery_model::request::Scope;
 use orrery_model::{EpkRange, Error, Reply};
 use orrery_query::{LIGHT_BODY_BYTES_MAX, Query};
 
@@ -13,11 +14,12 @@ pub async fn run(partitions: &Partitions<'_>) -> Result<Answer, Error> {
     let (started, headers) = (Instant::now(), partitions.exchange.headers);
     let (body, page, ranges) = (query::specification(partitions.exchange), headers.page()?, partitions.ranges());
     let keys: Vec<EpkRange> = ranges.iter().map(|range| range.keys.clone()).collect();
-    let names_keys = headers.partition_key.or(headers.range_id).or(headers.start_epk).or(headers.end_epk).is_some();
+    let scope = partitions.scope()?;
+    let names_keys = scope != Scope::Range(EpkRange::ALL) || headers.range_id.or(headers.start_epk).is_some();
     let request = Query {
         container: partitions.container,
         body: &body,
-        scope: partitions.scope()?,
+        scope,
         ranges: &keys,
         cross_partition: headers.allows_cross_partition || names_keys,
         page: &page,

@@ -117,15 +117,14 @@ impl Draft {
             |rid| self.schema.resource(rid).cloned().ok_or(missing(rid).with_substatus(substatus::OWNER_MISSING));
         let parent = feed.parent().map(owner).transpose()?;
         let name = input::name(body)?;
+        let definition = matches!(feed, Feed::Containers(_)).then(|| Definition::read(body)).transpose()?;
         // Before the quotas, so that "create if it does not exist" still works in a full account.
         self.check_name_is_free(feed, name)?;
         if throughput.is_some() && !matches!(feed, Feed::Databases | Feed::Containers(_)) {
             return Err(Error::bad_request(format!("A {} cannot have throughput.", feed.noun())));
         }
-        let resource = match (feed, parent) {
-            (Feed::Containers(_), Some(database)) => {
-                self.create_container(&database, name, Definition::read(body)?, throughput)?
-            }
+        let resource = match (feed, parent.zip(definition)) {
+            (_, Some((database, definition))) => self.create_container(&database, name, definition, throughput)?,
             (Feed::Databases, _) => self.add(feed, name, false, Detail::Database)?,
             (Feed::Users(_), _) => self.add(feed, name, false, Detail::User)?,
             (Feed::Scripts(_, kind), _) => self.add(feed, name, false, draft::script(kind, body)?)?,

@@ -25,6 +25,13 @@ struct Stream {
     pending: Option<(Unfinished, Collector)>,
 }
 
+impl Target {
+    /// What stands before each of the partition's own positions.
+    fn prefix(&self) -> Position {
+        self.section.map_or_else(Vec::new, |section| section.to_be_bytes().into())
+    }
+}
+
 pub struct Merge<'a> {
     streams: Vec<Stream>,
     rows: Collector,
@@ -44,7 +51,10 @@ impl<'a> Merge<'a> {
         clock: Clock,
         effort: Effort,
     ) -> Merge<'a> {
-        let streams = targets.into_iter().map(|target| Stream { target, horizon: Some(from.clone()), pending: None });
+        let streams = targets.into_iter().map(|target| {
+            let horizon = Some(target.prefix().max(from.clone())).filter(|first| first.starts_with(&target.prefix()));
+            Stream { target, horizon, pending: None }
+        });
         let rows = Collector::new(usize::MAX, usize::MAX);
         Merge { streams: streams.collect(), rows, grouping, clock, effort, waited: 0, metrics: Metrics::default() }
     }
@@ -75,8 +85,12 @@ impl<'a> Merge<'a> {
         } else {
             self.rows.position(wanted - 1).map(|last| last.max(self.horizon().unwrap_or(last)))
         };
-        let is_behind =
-            |stream: &Stream| stream.horizon.as_ref().is_some_and(|own| bound.is_none_or(|bound| own <= bound));
+        // The first section often fills the page by itself.
+        let first = self.streams.iter().find(|stream| stream.horizon.is_some()).map(|stream| stream.target.section);
+        let is_behind = |stream: &Stream| {
+            (self.waited > 0 || Some(stream.target.section) == first)
+                && stream.horizon.as_ref().is_some_and(|own| bound.is_none_or(|bound| own <= bound))
+        };
         let behind: Vec<usize> = (0..self.streams.len()).filter(|at| is_behind(&self.streams[*at])).collect();
         let bytes_max = (GATHERED_BYTES_MAX / 2 / self.streams.len().max(1)).min(PAGE_BYTES_MAX);
         let rows_enough = wanted.min(wanted * 3 / 2 / behind.len().max(1) + 10);
@@ -84,8 +98,8 @@ impl<'a> Merge<'a> {
             .iter()
             .map(|at| {
                 let Stream { target, horizon, pending } = &self.streams[*at];
-                let (from, unfinished) =
-                    (horizon.clone().unwrap_or_default(), pending.as_ref().map(|(own, _)| own.clone()));
+                let from = horizon.as_ref().map_or_else(Vec::new, |horizon| horizon[target.prefix().len()..].into());
+                let unfinished = pending.as_ref().map(|(own, _)| own.clone());
                 let steps_max = self.effort.partition_steps;
                 let request =
                     Fetch { clock: self.clock, from, rows_enough, rows_max: wanted, bytes_max, steps_max, unfinished };
@@ -107,6 +121,10 @@ impl<'a> Merge<'a> {
     fn take(&mut self, at: usize, mut answer: Fetched, empty: Collector) -> Result<()> {
         self.metrics.add(answer.metrics);
         let stream = &mut self.streams[at];
+        let prefix = stream.target.prefix();
+        for position in answer.rows.iter_mut().map(|(position, _)| position).chain(&mut answer.horizon) {
+            position.splice(..0, prefix.iter().copied());
+        }
         if stream.pending.is_some() || answer.unfinished.is_some() {
             let mut best = stream.pending.take().map_or(empty, |(_, best)| best);
             answer.horizon.into_iter().for_each(|horizon| best.lower_ceiling(horizon));

@@ -28,12 +28,17 @@ use crate::{QueryPage, Result, json};
 pub struct Target {
     pub range: usize,
     pub scope: Scope,
+    /// When rows come one range after another: the place of this partition's first ancestor among those that the
+    /// container started with. A split does not change that order, so continuations outlive it.
+    pub section: Option<u16>,
 }
 
 /// `keys` are those that the query's filters leave possible, if they name any.
 pub fn targets(ranges: &[EpkRange], scope: &Scope, keys: Option<&[Scope]>) -> Vec<Target> {
-    let in_scope =
-        ranges.iter().enumerate().filter_map(|(range, own)| Some(Target { range, scope: scope.within(own)? }));
+    let in_scope = ranges
+        .iter()
+        .enumerate()
+        .filter_map(|(range, own)| Some(Target { range, scope: scope.within(own)?, section: None }));
     let narrowed = in_scope.clone().filter_map(|target| {
         let (Some(keys), Scope::Range(own)) = (keys, &target.scope) else { return Some(target) };
         let mut inside = keys.iter().filter_map(|key| key.within(own));
