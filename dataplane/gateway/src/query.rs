@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderName;
+use orrery_model::EpkRange;
+use orrery_model::request::Scope;
 use orrery_model::{Error, Reply};
 use orrery_query::QueryPage;
 use tokio::sync::Semaphore;
@@ -50,4 +52,11 @@ pub fn answer(page: QueryPage, headers: &Headers<'_>, elapsed: Duration) -> Answ
         answer.set(INDEX_METRICS, page.metrics.index_header(headers.wants_index_metrics_v2));
     }
     answer
+}
+
+/// Whether a query may read all of its scope: the request allows that, or has chosen the keys itself.
+pub fn may_span(headers: &Headers<'_>, scope: &Scope) -> bool {
+    headers.allows_cross_partition
+        || *scope != Scope::Range(EpkRange::ALL)
+        || headers.range_id.or(headers.start_epk).is_some()
 }

@@ -130,10 +130,7 @@ fn prepare(effort: Effort, query: &Query<'_>) -> Result<(Request, Vec<Target>)> 
     // As on Azure, also while the container has one partition: a query must not begin to fail when that splits.
     let is_unconfined = keys.is_none() && head.input != Input::Nothing;
     if (targets.len() > 1 || is_unconfined) && !query.cross_partition {
-        return Err(Error::bad_request(
-            "Cross partition query is required but disabled. Set x-ms-documentdb-query-enablecrosspartition to true, \
-             or name a partition key.",
-        ));
+        return Err(cross_partition_disabled());
     }
     if matches!(layout, Layout::Tuples) && head.order.is_empty() && query.container.initial_partitions > 1 {
         let sections = query.container.initial_ranges();
@@ -143,6 +140,13 @@ fn prepare(effort: Effort, query: &Query<'_>) -> Result<(Request, Vec<Target>)> 
         }
     }
     Ok((request, targets))
+}
+
+pub fn cross_partition_disabled() -> Error {
+    Error::bad_request(
+        "Cross partition query is required but disabled. Set x-ms-documentdb-query-enablecrosspartition to true, or \
+         name a partition key.",
+    )
 }
 
 async fn answer<Answer: Future<Output = Reply>>(

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, DBRecoveryMode, ErrorKind,
-    Options, ReadOptions, Snapshot, WriteBatch, WriteOptions,
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, DBRecoveryMode,
+    DataBlockIndexType, Env, ErrorKind, Options, ReadOptions, Snapshot, WriteBatch,
 };
 
 use crate::disk::Step;
@@ -18,6 +18,7 @@ use crate::{Batch, Direction, Disk, KeyRange, Result, Rows, Space, StoreError, V
 const STATE: &str = "default";
 const LOG: &str = "log";
 const PREFIX_BYTES: usize = 4;
+const ROW_OVERHEAD_BYTES: usize = 16;
 const SPARE_BYTES_MIN: u64 = 8 << 20;
 
 #[derive(Clone, Copy, Debug)]
@@ -45,7 +46,8 @@ impl RocksDisk {
         let buffer_bytes = (memory / 8).min((spare / 16) as usize);
         let mut tables = BlockBasedOptions::default();
         tables.set_block_cache(&Cache::new_lru_cache(memory / 2));
-        tables.set_block_size(16 << 10);
+        tables.set_block_size(8 << 10);
+        tables.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
         tables.set_cache_index_and_filter_blocks(true);
         tables.set_pin_l0_filter_and_index_blocks_in_cache(true);
 
@@ -60,6 +62,9 @@ impl RocksDisk {
         state.set_compression_type(DBCompressionType::Lz4);
         state.set_write_buffer_size(buffer_bytes);
         state.set_max_write_buffer_number(3);
+        // Most reads are of rows that no memtable has, and a search of one is some twenty cache misses.
+        state.set_memtable_whole_key_filtering(true);
+        state.set_memtable_prefix_bloom_ratio(0.01);
 
         for family in [&mut log, &mut state] {
             family.set_target_file_size_base(spare / 16);
@@ -67,12 +72,22 @@ impl RocksDisk {
             family.set_max_compaction_bytes(spare / 2);
         }
 
+        // Compaction can wait for requests, until it is so far behind that they wait for it.
+        let mut threads = Env::new()?;
+        threads.lower_thread_pool_cpu_priority();
+
         let mut database = Options::default();
+        database.set_env(&threads);
         database.create_if_missing(true);
         database.create_missing_column_families(true);
         database.set_max_total_wal_size(4 * buffer_bytes as u64);
         // The default would quietly drop everything after a damaged record, votes and acknowledged entries included.
         database.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+        // One thread writes, and what it writes between two syncs goes to the kernel in one call.
+        database.set_allow_concurrent_memtable_write(false);
+        database.set_manual_wal_flush(true);
+        // Or a flush would queue all of its file at once, in front of the log's next sync.
+        database.set_bytes_per_sync(1 << 20);
         database.set_max_open_files(512);
         database.set_keep_log_file_num(3);
         database.set_max_log_file_size(4 << 20);
@@ -93,7 +108,11 @@ impl RocksDisk {
 
 impl Disk for RocksDisk {
     fn write(&self, batch: Batch, sync: bool) -> Result<()> {
-        let mut rocks = WriteBatch::default();
+        let bytes = batch.steps.iter().map(|(_, step)| match step {
+            Step::Set(key, value) => ROW_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, Bytes::len),
+            Step::Clear(_) => 0,
+        });
+        let mut rocks = WriteBatch::with_capacity_bytes(ROW_OVERHEAD_BYTES + bytes.sum::<usize>());
         let (state, log) = (family(&self.db, Space::Node), family(&self.db, Space::Log(0)));
         let mut full_key = Vec::new();
         for (space, step) in batch.steps {
@@ -113,17 +132,16 @@ impl Disk for RocksDisk {
                 }
             }
         }
-        let mut options = WriteOptions::default();
-        options.set_sync(sync);
-        Ok(self.db.write_opt(rocks, &options)?)
+        self.db.write(rocks)?;
+        if sync { Ok(self.db.flush_wal(true)?) } else { Ok(()) }
     }
 
     fn live(&self, space: Space) -> Arc<dyn View> {
-        Arc::new(RocksView { pinned: Pinned::new(self.db.clone(), |_| None), space })
+        Arc::new(RocksView::new(Pinned::new(self.db.clone(), |_| None), space))
     }
 
     fn snapshot(&self, space: Space) -> Arc<dyn View> {
-        Arc::new(RocksView { pinned: Pinned::new(self.db.clone(), |db| Some(db.snapshot())), space })
+        Arc::new(RocksView::new(Pinned::new(self.db.clone(), |db| Some(db.snapshot())), space))
     }
 }
 
@@ -140,22 +158,27 @@ self_cell::self_cell!(
 struct RocksView {
     pinned: Pinned,
     space: Space,
+    for_gets: ReadOptions,
 }
 
 impl RocksView {
-    fn read_options(&self) -> ReadOptions {
-        let mut options = ReadOptions::default();
-        if let Some(snapshot) = self.pinned.borrow_dependent() {
-            options.set_snapshot(snapshot);
-        }
-        options
+    fn new(pinned: Pinned, space: Space) -> RocksView {
+        RocksView { for_gets: read_options(&pinned), pinned, space }
     }
+}
+
+fn read_options(pinned: &Pinned) -> ReadOptions {
+    let mut options = ReadOptions::default();
+    if let Some(snapshot) = pinned.borrow_dependent() {
+        options.set_snapshot(snapshot);
+    }
+    options
 }
 
 impl View for RocksView {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let db = self.pinned.borrow_owner();
-        let value = db.get_pinned_cf_opt(family(db, self.space), prefixed(self.space, key), &self.read_options())?;
+        let value = db.get_pinned_cf_opt(family(db, self.space), prefixed(self.space, key), &self.for_gets)?;
         Ok(value.map(|value| Bytes::copy_from_slice(&value)))
     }
 
@@ -164,7 +187,7 @@ impl View for RocksView {
             return Box::new(std::iter::empty());
         }
         let db = self.pinned.borrow_owner();
-        let mut options = self.read_options();
+        let mut options = read_options(&self.pinned);
         options.set_iterate_lower_bound(prefixed(self.space, &range.start));
         options.set_iterate_upper_bound(prefixed(self.space, &range.end));
         let mut cursor = db.raw_iterator_cf_opt(family(db, self.space), options);

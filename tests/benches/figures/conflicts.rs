@@ -42,13 +42,14 @@ pub fn run(settings: &Settings) {
             }
         };
         await_item(&regions[0], count);
+        // A conflict that waits for the procedure is counted when that has run.
+        wait_for("every conflict to be counted", || {
+            (dev.metric("orrery_conflicts_total") >= count as f64).then_some(())
+        });
         block_on(regions[0].upsert(0, count + 1));
         await_item(&regions[1], count + 1);
         let took = Figure::Time(began.elapsed());
 
-        wait_for("every conflict to be counted", || {
-            (dev.metric("orrery_conflicts_total") >= count as f64).then_some(())
-        });
         assert_eq!(dev.metric("orrery_resolver_failures_total"), 0.0);
         row(&format!("A backlog of {count} conflicts under {policy}"), took, &[AtMost(millis(allowed))]);
     }

@@ -1,12 +1,15 @@
 //! One client's median latency when regions are far apart.
 
+use std::cell::RefCell;
+use std::time::Instant;
+
 use orrery_model::ConsistencyLevel::{self, BoundedStaleness, Session, Strong};
 use orrery_tests::{Account, Dev};
 use serde_json::json;
 
 use crate::Settings;
 use crate::items::{Items, PLAIN, REGIONS, account};
-use crate::measure::{Keys, block_on, closed_loop};
+use crate::measure::{Keys, Sample, block_on, closed_loop};
 use crate::table::Target::{AtMost, RatioAtMost};
 use crate::table::{Figure, compare, millis, row};
 
@@ -38,9 +41,16 @@ pub fn run(settings: &Settings) {
     let (dev, regions) = start(&account(2).multi_region_writes());
     for round_trip_ms in [ROUND_TRIP_MS, 3 * ROUND_TRIP_MS] {
         separate(&dev, round_trip_ms);
-        let [hub, satellite] = [0, 1].map(|region| {
-            median(settings, async |key| drop(regions[region].upsert(key, key + ITEMS * region as u64).await))
-        });
+        // In turn, so that both meet the machine in the same state.
+        let (keys, latencies) = (Keys::uniform(ITEMS), RefCell::new([Vec::new(), Vec::new()]));
+        block_on(closed_loop(1, settings.duration(), async |_| {
+            for (region, items) in regions.iter().enumerate() {
+                let (key, sent) = (keys.draw(), Instant::now());
+                items.upsert(key, key + ITEMS * region as u64).await;
+                latencies.borrow_mut()[region].push(sent.elapsed());
+            }
+        }));
+        let [hub, satellite] = latencies.into_inner().map(|own| Sample::new(own, settings.duration()).percentile(50));
         let measure = format!("Median write in a satellite {round_trip_ms} ms from the hub");
         compare(&measure, satellite, ("in the hub", hub), &[RatioAtMost(1.2)]);
     }

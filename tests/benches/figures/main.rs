@@ -40,12 +40,14 @@ enum Benchmark {
     Refill,
     /// Random faults for a long time. It runs only when named
     Soak,
+    /// One of the loads of `speed` with no peer, for a profiler. It runs only when named
+    Load,
 }
 
 #[derive(Parser)]
 #[command(bin_name = "make bench ARGS=")]
 struct Settings {
-    /// [default: all but the soak]
+    /// [default: all but soak and load]
     benchmarks: Vec<Benchmark>,
     /// The length of each measurement
     #[arg(long, default_value_t = 10, value_parser = value_parser!(u64).range(1..))]
@@ -56,7 +58,7 @@ struct Settings {
     /// Items of 1 KB in a container. `scale` and `queries` also take ten times as many, and `refill` a quarter
     #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u64).range(4..))]
     items: u64,
-    /// Writes a second in `replication` [default: half of etcd's peak]
+    /// Requests a second in `replication` [default: half of etcd's peak] and `load` [default: its peak]
     #[arg(long, value_parser = value_parser!(u32).range(1..))]
     rate: Option<u32>,
     /// Repetitions of each fault in `recovery`
@@ -71,6 +73,9 @@ struct Settings {
     /// The length of `soak`
     #[arg(long, default_value_t = 1800, value_parser = value_parser!(u64).range(6..))]
     soak_seconds: u64,
+    /// What `load` sends
+    #[arg(long, value_enum, default_value = "upserts")]
+    requests: speed::Requests,
     /// Be the bare server, on this port
     #[arg(long, hide = true)]
     serve_bare: Option<u16>,
@@ -91,7 +96,7 @@ fn main() {
         peers::serve_bare(port);
     }
     let is_chosen = |benchmark: &&Benchmark| match settings.benchmarks.as_slice() {
-        [] => **benchmark != Benchmark::Soak,
+        [] => !matches!(benchmark, Benchmark::Soak | Benchmark::Load),
         named => named.contains(benchmark),
     };
     table::begin();
@@ -106,6 +111,7 @@ fn main() {
             Benchmark::Conflicts => conflicts::run(&settings),
             Benchmark::Idle => capacity::idle(&settings),
             Benchmark::Refill => capacity::refill(&settings),
+            Benchmark::Load => speed::alone(&settings),
             Benchmark::Soak => soak::run(&settings),
         }
     }

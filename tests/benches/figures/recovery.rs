@@ -20,7 +20,7 @@ pub fn run(settings: &Settings) {
     for level in ["Session", "Strong"] {
         let account = account(2).level(level).automatic_failover();
         let dev = Dev::start(&account.yaml());
-        let hub = || REGIONS.iter().position(|region| *region == dev.hub()).unwrap();
+        let hub = || usize::from(dev.hub() == REGIONS[1]);
         let prefer = |region: usize| {
             dev.edit(&account.clone().priorities(&[region as u32, 1 - region as u32]).yaml());
             wait_for("the hub to move", || (hub() == region).then_some(()));

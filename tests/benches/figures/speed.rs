@@ -119,6 +119,37 @@ pub fn against_peers(settings: &Settings) {
     overload(settings, &dev);
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Requests {
+    Upserts,
+    IndexedUpserts,
+    StrongReads,
+    SessionReads,
+}
+
+pub fn alone(settings: &Settings) {
+    let dev = Dev::start(&account(1).level("Strong").container("indexed", json!({})).yaml());
+    let items =
+        Items::in_region(&dev, 0, if settings.requests == Requests::IndexedUpserts { "indexed" } else { PLAIN });
+    block_on(items.fill(settings.items));
+    let (token, keys) = (block_on(items.upsert(0, 0)).session().to_owned(), Keys::uniform(settings.items));
+    let request = async |client| match settings.requests {
+        Requests::Upserts | Requests::IndexedUpserts => drop(items.upsert(client, keys.draw()).await),
+        Requests::StrongReads => drop(items.read(client, keys.draw(), Strong, "").await),
+        Requests::SessionReads => drop(items.read(client, keys.draw(), Session, &token).await),
+    };
+    eprintln!("the load begins");
+    let sample = match settings.rate {
+        Some(rate) => block_on(fixed_rate(rate.into(), settings.duration(), request)),
+        None => block_on(closed_loop(settings.clients, settings.duration(), request)),
+    };
+    for (measure, figure) in
+        [("rate", sample.rate()), ("median", sample.percentile(50)), ("p99", sample.percentile(99))]
+    {
+        row(&format!("{:?}: {measure}", settings.requests), figure, &[]);
+    }
+}
+
 /// Clients that all go to one node, and take no notice of a 429's advice to wait.
 fn overload(settings: &Settings, dev: &Dev) {
     let (clients, keys) = (settings.clients * OVERLOAD_CLIENTS_PER_CLIENT, Keys::uniform(settings.items));

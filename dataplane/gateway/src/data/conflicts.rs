@@ -42,6 +42,9 @@ pub async fn list(partitions: &Partitions<'_>) -> Result<Reply, Error> {
 
 pub async fn search(partitions: &Partitions<'_>) -> Result<Answer, Error> {
     let (started, scope) = (Instant::now(), partitions.scope()?);
+    if !query::may_span(partitions.exchange.headers, &scope) {
+        return Err(orrery_query::cross_partition_disabled());
+    }
     let (mut rows, mut bytes, mut charge): (Vec<(u64, Bytes)>, _, _) = (Vec::new(), 0, 0);
     let mut continuation = None;
     loop {

@@ -2,7 +2,6 @@
 
 use std::time::Instant;
 
-use orrery_model::request::Scope;
 use orrery_model::{EpkRange, Error, Reply};
 use orrery_query::{LIGHT_BODY_BYTES_MAX, Query};
 
@@ -15,13 +14,12 @@ pub async fn run(partitions: &Partitions<'_>) -> Result<Answer, Error> {
     let (body, page, ranges) = (query::specification(partitions.exchange), headers.page()?, partitions.ranges());
     let keys: Vec<EpkRange> = ranges.iter().map(|range| range.keys.clone()).collect();
     let scope = partitions.scope()?;
-    let names_keys = scope != Scope::Range(EpkRange::ALL) || headers.range_id.or(headers.start_epk).is_some();
     let request = Query {
         container: partitions.container,
         body: &body,
+        cross_partition: query::may_span(headers, &scope),
         scope,
         ranges: &keys,
-        cross_partition: headers.allows_cross_partition || names_keys,
         page: &page,
         continuation_bytes_max: headers.continuation_kilobytes.map(continuation_bytes_max).transpose()?.flatten(),
         now: headers::now(),

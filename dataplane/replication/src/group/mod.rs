@@ -60,6 +60,8 @@ pub struct Group {
     /// The term and role for which `election_ticks` was drawn.
     role: (u64, StateRole),
     heard: BTreeMap<ReplicaId, Duration>,
+    /// Every member has had the log up to here. One that joins later needs a snapshot anyway.
+    unneeded: u64,
     handover: Handover,
     barriers: Barriers,
     snapshots_wanted: BTreeSet<ReplicaId>,
@@ -150,6 +152,7 @@ impl Group {
             vote_unsynced: false,
             election_ticks: ticks.start + env.random_below(ticks.len()),
             heard: BTreeMap::new(),
+            unneeded: 0,
             handover: Handover::default(),
             barriers: Barriers::new(env.nonce()),
             snapshots_wanted: BTreeSet::new(),
@@ -237,11 +240,11 @@ impl Group {
     pub fn receive(&mut self, env: &mut Env, from: ReplicaId, message: GroupMessage) -> Result<()> {
         self.heard.insert(from, env.now);
         match message {
-            GroupMessage::Raft(message) => {
+            GroupMessage::Raft { message, unneeded } => {
+                self.unneeded = self.unneeded.max(unneeded);
                 let refused = |kind| env.retiring && kind == MessageType::MsgTimeoutNow;
                 if let Some(message) = message.into_raft(self.id().0).filter(|message| !refused(message.msg_type)) {
-                    // An error only says that the sender is no longer a member.
-                    let _ = self.raw.step(message);
+                    self.step_raft(message);
                 }
             }
             GroupMessage::Founded if self.term() == FOUNDED.term => self.campaign(),
@@ -252,6 +255,18 @@ impl Group {
             GroupMessage::PieceStored { transfer, number } => self.hear_piece_stored(env, from, (transfer, number))?,
         }
         Ok(())
+    }
+
+    /// An append that only moves the commit index goes unanswered, since its answer would only repeat the last. If that
+    /// was lost, the leader asks again, and then the commit index does not move.
+    fn step_raft(&mut self, message: raft::eraftpb::Message) {
+        let is_bare = message.msg_type == MessageType::MsgAppend && message.entries.is_empty();
+        let (committed, answers) = (self.raw.raft.raft_log.committed, self.raw.raft.msgs.len());
+        // An error only says that the sender is no longer a member.
+        let _ = self.raw.step(message);
+        if is_bare && self.raw.raft.raft_log.committed > committed {
+            self.raw.raft.msgs.truncate(answers);
+        }
     }
 
     /// When the connection to the leader breaks, its process has most likely died. The followers then stand for
@@ -296,8 +311,16 @@ impl Group {
     pub fn cut_log(&mut self, env: &mut Env) {
         let (entries_max, bytes_max) = (env.tuning.raft_log_entries_max, env.tuning.raft_log_bytes_max);
         let wanted_after = self.index_that_all_have(env);
+        if self.raw.raft.state == StateRole::Leader {
+            let matched = self.raw.raft.prs().iter().map(|(_, progress)| progress.matched).min().unwrap_or_default();
+            self.unneeded = self.unneeded.max(matched.min(self.raw.raft.raft_log.committed));
+        }
         let log = self.raw.mut_store();
         log.evict(wanted_after);
+        // Early, so that a disk can drop the entries before it has moved them anywhere.
+        if log.exceeds(u64::MAX, env.tuning.chunk_bytes as u64) {
+            log.cut(&mut env.applied, 0, 0, self.unneeded.min(wanted_after));
+        }
         if log.exceeds(entries_max, bytes_max) {
             let overgrown = log.exceeds(entries_max * LOG_STRETCH, bytes_max * LOG_STRETCH);
             log.cut(&mut env.applied, entries_max / 2, bytes_max / 2, if overgrown { u64::MAX } else { wanted_after });
@@ -386,7 +409,7 @@ impl Group {
             if message.msg_type == MessageType::MsgSnapshot {
                 self.snapshots_wanted.extend((self.raw.raft.state == StateRole::Leader).then_some(to));
             } else if let Some(message) = RaftMessage::from_raft(message) {
-                self.send(env, to, GroupMessage::Raft(message));
+                self.send(env, to, GroupMessage::Raft { message, unneeded: self.unneeded });
             }
         }
     }

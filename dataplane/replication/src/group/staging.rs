@@ -7,8 +7,9 @@ use orrery_store::{Layered, Result, Staged, Writes, codec};
 
 use super::Group;
 
-/// While this many proposals are in flight, further writes gather into the next. That is the group commit.
-const IN_FLIGHT_MAX: usize = 2;
+/// While a proposal is in flight, further writes gather into the next. That is the group commit. The next sets off
+/// early only once it has this share of a chunk, since each costs every replica a sync.
+const EARLY_SHARE: usize = 8;
 
 /// Names the proposal that carries some staged rows. It is void once the leadership ends.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,7 +46,7 @@ impl Staging {
     }
 
     pub fn can_propose(&self) -> bool {
-        self.indexes.len() < IN_FLIGHT_MAX
+        self.indexes.is_empty() || (self.indexes.len() == 1 && self.open.bytes() >= self.chunk_bytes / EARLY_SHARE)
     }
 
     pub fn has_open_rows(&self) -> bool {

@@ -12,7 +12,11 @@ use super::snapshot::Piece;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum GroupMessage {
-    Raft(RaftMessage),
+    /// `unneeded` is the index up to which every member has the log, as far as the sender knows.
+    Raft {
+        message: RaftMessage,
+        unneeded: u64,
+    },
     /// The sender has just created its replica of a new group, so an election can now succeed.
     Founded,
     AskExtent {
@@ -32,7 +36,7 @@ pub enum GroupMessage {
 impl GroupMessage {
     pub fn weight(&self) -> usize {
         match self {
-            GroupMessage::Raft(message) => message.entries.iter().map(|entry| entry.data.len()).sum(),
+            GroupMessage::Raft { message, .. } => message.entries.iter().map(|entry| entry.data.len()).sum(),
             GroupMessage::Piece(piece) => piece.rows.iter().map(|(key, value)| key.len() + value.len()).sum(),
             _ => 0,
         }

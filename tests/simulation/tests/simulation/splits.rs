@@ -138,7 +138,8 @@ fn a_region_that_slept_through_two_splits_keeps_its_writes_and_its_tokens() {
     world.isolate("north");
     world.wait_for_state("north", RegionState::Offline);
     put_everywhere(&mut world, "north", "contested", 2);
-    world.propose_throughput(40_000);
+    world.plan.throughput = 40_000;
+    world.insist(world.plan.declared("items"));
     run_until_split(&mut world, 4);
     world.run_for(seconds(2));
     put_everywhere(&mut world, "west", "contested", 3);
