@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, DBRecoveryMode,
-    DataBlockIndexType, Env, ErrorKind, Options, ReadOptions, Snapshot, WriteBatch,
+    BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType,
+    DBRecoveryMode, DataBlockIndexType, Env, ErrorKind, Options, ReadOptions, Snapshot, WriteBatch,
 };
 
 use crate::disk::Step;
@@ -48,6 +48,9 @@ impl RocksDisk {
         tables.set_block_cache(&Cache::new_lru_cache(memory / 2));
         tables.set_block_size(8 << 10);
         tables.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
+        // In small pieces: the whole filter of a file of index rows is larger than a shard of the cache.
+        tables.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+        tables.set_partition_filters(true);
         tables.set_cache_index_and_filter_blocks(true);
         tables.set_pin_l0_filter_and_index_blocks_in_cache(true);
 
