@@ -195,11 +195,6 @@ impl Workload {
         self.keys.iter_mut().flat_map(|state| &mut state.cursors).for_each(|cursor| cursor.drained = false);
     }
 
-    /// What has been recorded so far.
-    pub fn operations(&self) -> &[Operation] {
-        &self.operations
-    }
-
     /// The driver adds what only it knows: outages, tenures, partitions and the final state of the replicas.
     pub fn into_history(self) -> History {
         let Options { regions, level, staleness, resolution, .. } = self.options;

@@ -20,6 +20,8 @@ pub struct AccountStatus {
     pub regions: Vec<RegionStatus>,
     pub witness: Option<NodeState>,
     pub containers: Vec<ContainerStatus>,
+    /// The regions that were removed without having drained.
+    pub abandoned: Vec<String>,
     /// What still separates the account from its desired state, a sentence each. Empty once it has settled.
     pub pending: Vec<String>,
     /// What the person on call should know, a sentence each.

@@ -63,6 +63,9 @@ pub fn run_seed(seed: u64) -> Run {
     load.stop(&mut world);
     world.edit(|_| {});
     world.converge();
+    // The operator would stop the nodes that the account can now spare, which may never hear that they were removed.
+    let planned = world.plan.node_names();
+    world.names("*").iter().filter(|name| !planned.contains(name)).for_each(|name| world.kill(name));
     let history = load.finish(&mut world);
     demand_progress(&mut world);
     let (operations, splits) = (history.operations.len(), world.partitions().len() - first_partitions);

@@ -40,6 +40,7 @@ pub struct World {
     pub(crate) answers: BTreeMap<CallId, Option<Reply>>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "most are arrivals, and a box for each would slow the run")]
 enum Happening {
     Arrival { to: usize, boot: Option<u64>, input: Input },
     Turn(usize),

@@ -2,7 +2,8 @@
 //!
 //! Below Strong, a hub that goes offline strands the writes that it had not shipped. They reach the conflicts feed when
 //! it returns, so the feed tells which they were. Those writes, and the reads that showed them, are outside the
-//! promises. Every other write is held to them, whichever hub took it.
+//! promises. Under Strong only a write that was not acknowledged can be undone, and nothing records it, though a weaker
+//! read may have shown it. Every other write is held to them, whichever hub took it.
 
 use std::time::Duration;
 
@@ -50,7 +51,8 @@ pub fn decide_fates(context: &mut Context<'_>, report: &mut Report) {
             let mut deletes = entries().filter(|entry| entry.is_delete).filter(of_item);
             change.value().is_none() && deletes.any(|entry| change.expected().is_none_or(|value| value == entry.value))
         };
-        if replica.is_none() || context.never_returned(write.region) || write.changes().iter().all(may_be_listed) {
+        let leaves_no_trace = write.outcome != Outcome::Applied || context.never_returned(write.region);
+        if replica.is_none() || leaves_no_trace || write.changes().iter().all(may_be_listed) {
             context.fates[index] = Fate::Doubtful;
         }
     }

@@ -202,7 +202,10 @@ impl Round<'_> {
                 let is_heard = |one: &Arc<Placement>| !one.children.is_empty() && seen.set(one.partition, id).is_some();
                 let follows_splits = catalog.placements.values().any(is_heard);
                 let abandoned = !self.is_serving(id) && !follows_splits && self.time_in_state(id) > ABANDON_AFTER;
-                if done || abandoned || !self.next.regions[&id].caught_up {
+                if done || !self.next.regions[&id].caught_up {
+                    self.remove(id);
+                } else if abandoned {
+                    self.next.abandoned.insert(self.next.regions[&id].name.clone());
                     self.remove(id);
                 }
             }

@@ -20,7 +20,10 @@ const UNITS_PER_PARTITION_MAX: u32 = 10_000;
 
 pub fn decide(draft: &mut Draft, seen: &Observations) {
     let is_involved = |placement: &&Arc<Placement>| placement.is_splitting || !placement.children.is_empty();
-    for parent in draft.catalog.placements.values().filter(is_involved).cloned().collect::<Vec<_>>() {
+    for partition in draft.catalog.placements.values().filter(is_involved).map(|one| one.partition).collect::<Vec<_>>()
+    {
+        // Its own parent's turn may just have changed it.
+        let Some(parent) = draft.catalog.placements.get(&partition).cloned() else { continue };
         if !parent.children.is_empty() {
             follow_through(draft, seen, &parent);
         } else if !parent.retired && is_ready_everywhere(&draft.catalog, seen, &parent) {

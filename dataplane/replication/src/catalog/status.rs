@@ -101,6 +101,7 @@ fn describe(catalog: &Catalog, seen: &Observations, follows_catalog: &dyn Fn(Nod
         regions: topology.by_priority().chain(topology.terms.retiring.iter().copied()).map(region).collect(),
         witness: names_in(None).first().map(|name| node(name)),
         containers: containers.collect(),
+        abandoned: topology.abandoned.iter().map(ToString::to_string).collect(),
         ..AccountStatus::default()
     }
 }

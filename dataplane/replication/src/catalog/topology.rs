@@ -25,6 +25,8 @@ pub struct Topology {
     pub awaits_failback: bool,
     /// A request to force a failover acts once.
     pub force_spent: bool,
+    /// The regions that were removed without having drained. Their disks may hold the only copy of some writes.
+    pub abandoned: BTreeSet<Arc<str>>,
 
     /// What the partitions are to follow, and what clients are promised. The promise is never the stronger.
     pub terms: Terms,
@@ -175,6 +177,7 @@ impl Topology {
                 region.endpoint.clone_from(&desired.endpoint);
             } else if self.regions_used < RegionId::MAX.0 {
                 self.regions_used += 1;
+                self.abandoned.remove(&*desired.name);
                 let (name, endpoint) = (desired.name.as_str().into(), desired.endpoint.clone());
                 let region = Region { name, endpoint, state: RegionState::Offline, generation: 1, caught_up: false };
                 self.regions.insert(RegionId(self.regions_used), region);

@@ -35,6 +35,7 @@ mod takeover;
 mod tentative;
 mod verdict;
 mod wire;
+mod withdrawn;
 mod writes;
 
 use std::sync::Arc;

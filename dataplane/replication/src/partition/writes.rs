@@ -20,6 +20,7 @@ use super::hub::effects_of;
 use super::ledger::Ledger;
 use super::outbox::Outbox;
 use super::site::overloaded;
+use super::withdrawn::Withdrawn;
 use crate::env::Env;
 use crate::group::{Group, Ticket};
 use crate::job::{Job, JobId, Setting};
@@ -35,6 +36,7 @@ pub struct Writes {
     waiting: VecDeque<Waiting>,
     scripts: BTreeMap<Epk, Script>,
     committing: VecDeque<(Ticket, Held)>,
+    withdrawn: Withdrawn,
 }
 
 struct Waiting {
@@ -79,6 +81,7 @@ impl Writes {
     }
 
     pub fn run(&mut self, env: &mut Env, ledger: &mut Ledger, outbox: &Outbox, group: &Group) -> Result<()> {
+        self.withdrawn.read_on(ledger)?;
         for write in std::mem::take(&mut self.waiting) {
             match self.admit(env, ledger, &write)? {
                 Admission::Run(mode) => match throttle(env, ledger, outbox) {
@@ -124,7 +127,12 @@ impl Writes {
                 "A write of this region clashes with another's, and the verdict has not arrived.",
             ));
         }
-        Ok(admit(env, ledger, &write.request))
+        Ok(match admit(env, ledger, &write.request) {
+            Admission::Run(_) if self.withdrawn.may_hold(ledger, &write.key) => {
+                Admission::Wait("Earlier writes of this region to the logical partition are waiting for the hub.")
+            }
+            admission => admission,
+        })
     }
 
     fn start(&mut self, env: &mut Env, ledger: &mut Ledger, write: Waiting, mode: Mode) -> Result<()> {

@@ -81,6 +81,30 @@ fn a_region_that_outstays_the_log_is_seeded_again_and_keeps_its_own_writes() {
 }
 
 #[test]
+fn a_seeded_region_makes_no_write_in_ignorance_of_its_own_earlier_ones() {
+    let mut plan = Plan::new(2, 1, SessionLevel).with_multi_region_writes(latest_wins());
+    plan.tuning.confirmed_log_entries_max = 3;
+    let mut world = World::serving(2, plan);
+    session().put(&mut world, "west", "a", 1);
+    world.settle();
+    world.isolate("east");
+    world.wait_for_state("east", RegionState::Offline);
+    (2..20).for_each(|value| drop(session().put(&mut world, "west", "other", value)));
+    session().must(&mut world, "east", Session::delete("a"));
+    session().put(&mut world, "east", "a", 2);
+    world.run_for(seconds(1));
+
+    world.heal();
+    world.delay("east", "west", millis(300));
+    while reseedings(&world) == 0 {
+        world.run_for(millis(1));
+    }
+    // On the confirmed version, this would lose to the region's own delete.
+    session().put(&mut world, "east", "a", 3);
+    assert_eq!(outcome(&mut world), "a=3 other=19");
+}
+
+#[test]
 fn a_new_region_is_advertised_only_once_it_has_caught_up() {
     let mut plan = Plan::new(1, 4, SessionLevel);
     plan.tuning.chunk_bytes = 500;
@@ -109,6 +133,35 @@ fn a_region_is_removed_only_once_it_has_drained() {
     }
     assert_eq!(eventual().get(&mut world, "east", "a"), Ok(1));
     assert_eq!(outcome(&mut world), "a=1");
+    assert!(world.settle().abandoned.is_empty());
+}
+
+#[test]
+fn a_region_that_is_removed_while_it_is_down_is_reported_as_abandoned_until_it_is_added_again() {
+    let mut world = World::serving(4, write_regions(4, latest_wins()));
+    world.kill("south");
+    world.edit(|plan| plan.regions.truncate(3));
+    world.wait_for("south to be given up", |status| status.abandoned == ["south"]);
+    world.edit(|plan| plan.regions.push(("south", 4)));
+    world.wait_for("south to be listed", |status| status.abandoned.is_empty());
+}
+
+#[test]
+fn a_new_indexing_policy_and_expiry_reach_a_region_that_was_away() {
+    let mut plan = Plan::new(2, 4, SessionLevel);
+    plan.container["indexingPolicy"] = serde_json::json!({ "indexingMode": "none", "automatic": false });
+    let mut world = World::serving(6, plan);
+    session().put(&mut world, "west", "brief", 1);
+    world.settle();
+    world.isolate("east");
+    world.plan.container = serde_json::json!({ "defaultTtl": 60 });
+    world.insist(world.plan.declared("items"));
+    world.run_for(seconds(61));
+    session().put(&mut world, "west", "fresh", 2);
+    // That compares the replicas' index rows too.
+    assert_eq!(outcome(&mut world), "fresh=2");
+    let rows = world.node("east-0").unwrap().rows(world.partitions()[0]).unwrap();
+    assert!(rows.first(&orrery_store::Table::Index.range()).unwrap().is_some());
 }
 
 #[test]

@@ -199,3 +199,21 @@ fn a_container_can_be_deleted_in_the_middle_of_a_split() {
         assert!(all.iter().all(|partition| world.node(&name).unwrap().rows(*partition).is_none()), "{name}");
     }
 }
+
+#[test]
+fn a_region_that_returns_in_the_middle_of_a_second_split_follows_both() {
+    for lead_ms in (0..600).step_by(50) {
+        let mut world = World::serving(lead_ms, Plan::new(3, 1, SessionLevel));
+        put_everywhere(&mut world, "west", "a", 1);
+        world.settle();
+        world.kill("north");
+        world.wait_for_state("north", RegionState::Offline);
+        world.plan.throughput = 40_000;
+        world.insist(world.plan.declared("items"));
+        run_until_split(&mut world, 2);
+        world.run_for(millis(lead_ms));
+        world.start("north");
+        world.converge();
+        assert_everywhere(&mut world, &eventual(), "north", "a", Ok(1));
+    }
+}
