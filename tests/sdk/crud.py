@@ -43,6 +43,8 @@ for total in (10, 20):
 assert sorted(item["total"] for item in orders.read_all_items(max_item_count=1)) == [7, 20]
 found = orders.query_items("SELECT VALUE c.id FROM c WHERE c.total > 10", enable_cross_partition_query=True)
 assert list(found) == ["2"]
+many = orders.read_items([("2", "ada"), ("missing", "ada"), ("a b+c", "zoë")])
+assert sorted(item["total"] for item in many) == [7, 20]
 
 orders.delete_item("a b+c", "zoë")
 assert status_of(orders.read_item, "a b+c", "zoë") == 404

@@ -2,17 +2,15 @@
 
 use std::io::Write;
 
-use orrery_model::{Error, Reply, json};
+use orrery_model::request::PAGE_BYTES_MAX;
+use orrery_model::{Error, Reply, batch, json};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::item::{self, Step, Verb};
-use crate::list::PAGE_BYTES_MAX;
 use crate::transaction::Transaction;
 use crate::{Attempt, Outcome, charge, split};
 
-const OPERATIONS_MAX: usize = 100;
-const REQUEST_BYTES_MAX: usize = 2 << 20;
 const FAILED_DEPENDENCY: u16 = 424;
 
 const VERBS: [(&str, Verb); 6] = [
@@ -56,7 +54,7 @@ impl Entry<'_> {
 }
 
 pub(crate) fn run(mut transaction: Transaction<'_>, body: &[u8]) -> Attempt<Outcome> {
-    let entries = parse(body)?;
+    let entries: Vec<Entry> = batch::operations(body)?;
     let mut replies: Vec<Reply> = Vec::with_capacity(entries.len());
     let mut reply_bytes = 0;
     for entry in &entries {
@@ -75,25 +73,6 @@ pub(crate) fn run(mut transaction: Transaction<'_>, body: &[u8]) -> Attempt<Outc
         }
     }
     Ok(transaction.commit(combine(200, &replies)))
-}
-
-/// Applications look for the first sentences of these refusals, which are Azure's.
-fn parse(body: &[u8]) -> Result<Vec<Entry<'_>>, Error> {
-    if body.len() > REQUEST_BYTES_MAX {
-        return Err(Error::new(
-            413,
-            format!("The batch has {} bytes, and the limit is {REQUEST_BYTES_MAX}.", body.len()),
-        ));
-    }
-    let entries: Vec<Entry> = serde_json::from_slice(body)
-        .map_err(|error| Error::bad_request(format!("The batch is not a JSON array of operations: {error}.")))?;
-    match entries.len() {
-        0 => Err(Error::bad_request("Batch request has no operations.")),
-        1..=OPERATIONS_MAX => Ok(entries),
-        count => Err(Error::bad_request(format!(
-            "Batch request has more operations than what is supported. It has {count}, and the limit is {OPERATIONS_MAX}."
-        ))),
-    }
 }
 
 /// The culprit carries its own status and every other operation 424. Those that ran are still paid for.

@@ -1,14 +1,11 @@
 //! Pages of rows, and the listing of items in the order of their creation.
 
-use orrery_model::request::{Page, Scope};
+use orrery_model::request::{PAGE_BYTES_MAX, PAGE_ROWS_DEFAULT, Page, Scope};
 use orrery_model::{Error, Reply};
 use orrery_store::derived::rids;
 use orrery_store::{View, items};
 
 use crate::{Attempt, Context, charge};
-
-pub(crate) const PAGE_BYTES_MAX: usize = 4 << 20;
-const PAGE_ROWS_DEFAULT: u32 = 100;
 
 /// A JSON array that is being filled.
 pub(crate) struct Rows {
@@ -47,13 +44,9 @@ impl Rows {
     }
 }
 
-pub(crate) fn invalid_continuation() -> Error {
-    Error::bad_request("The continuation token is invalid: it was not issued for this kind of request.")
-}
-
 pub(crate) fn items(context: &Context<'_>, view: &dyn View, scope: &Scope, page: &Page) -> Attempt<Reply> {
     let decode =
-        |token| hex::decode(token).ok().filter(|bytes| rids::is_position(bytes)).ok_or_else(invalid_continuation);
+        |token| hex::decode(token).ok().filter(|bytes| rids::is_position(bytes)).ok_or_else(Error::bad_continuation);
     let after = page.continuation.as_ref().map(decode).transpose()?;
     let mut rows = Rows::new(page.items_max);
     let mut last = None;

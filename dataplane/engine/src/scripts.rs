@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use orrery_model::document::Document;
+use orrery_model::request::PAGE_BYTES_MAX;
 use orrery_model::request::Triggers;
 use orrery_model::schema::{Script, ScriptKind, Timing, TriggerOperation};
 use orrery_model::{Error, Reply};
@@ -14,7 +15,6 @@ use serde_json::value::RawValue;
 
 pub(crate) use self::session::Session;
 use crate::item::{self, Step, Verb};
-use crate::list::PAGE_BYTES_MAX;
 use crate::transaction::Transaction;
 use crate::{Attempt, Context, Outcome, split};
 

@@ -11,9 +11,6 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::server::Response;
 
-/// The most that a page of a feed holds, unless one row is larger.
-pub const PAGE_BYTES_MAX: usize = 4 << 20;
-
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const ACTIVITY_ID: HeaderName = HeaderName::from_static("x-ms-activity-id");
 const CHARGE: HeaderName = HeaderName::from_static("x-ms-request-charge");
@@ -93,6 +90,11 @@ impl Answer {
         *response.headers_mut() = headers;
         response
     }
+}
+
+/// For a server that stands in front of gateways, and turns a request down by itself.
+pub fn refusal(error: Error) -> Response {
+    Answer::from(error).into_response(crate::dispatch::activity_id(None))
 }
 
 fn set(headers: &mut HeaderMap, name: HeaderName, value: String) {

@@ -125,8 +125,8 @@ impl Keyring {
             let expected = text(Signed::of_path(path), headers.date.unwrap_or_default());
             return Err(unauthorized(format!(
                 "The input authorization token can't serve the request. The key is wrong, or another text was signed \
-                 than this: {:.2000?}",
-                String::from_utf8_lossy(&expected)
+                 than this: {:?}",
+                String::from_utf8_lossy(&expected[..expected.len().min(2000)])
             )));
         };
         if date.abs_diff(now) > SKEW_SECONDS_MAX {

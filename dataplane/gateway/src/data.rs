@@ -1,6 +1,7 @@
 //! Requests for what a container's partitions hold.
 
 mod batch;
+mod bulk;
 mod change_feed;
 mod conflicts;
 mod item;
@@ -15,7 +16,7 @@ use orrery_model::Error;
 use self::partitions::Partitions;
 pub use self::usage::report_usage;
 #[cfg(test)]
-pub use self::{batch::parse_bulk, change_feed::start_of, list::Cursor, ranges::scope_of};
+pub use self::{change_feed::start_of, list::Cursor, ranges::scope_of};
 use crate::answer::{Answer, Stop};
 use crate::dispatch::Exchange;
 use crate::route::Data;
@@ -44,8 +45,8 @@ async fn answer_other(partitions: &Partitions<'_>, action: Data) -> Result<Answe
         Data::Item(verb) => item::run(partitions, verb).await?.into(),
         Data::Procedure => item::run_procedure(partitions).await?.into(),
         Data::DeleteKey => item::delete_key(partitions).await?.into(),
-        Data::Batch => batch::run_atomic(partitions).await?.into(),
-        Data::Bulk => batch::run_bulk(partitions).await?.into(),
+        Data::Batch => batch::run(partitions).await?.into(),
+        Data::Bulk => bulk::run(partitions).await?.into(),
         Data::List => list::items(partitions).await?.into(),
         Data::ChangeFeed => change_feed::read(partitions).await?.into(),
         Data::Query => query::run(partitions).await?,
@@ -56,8 +57,4 @@ async fn answer_other(partitions: &Partitions<'_>, action: Data) -> Result<Answe
         Data::ReadConflict => conflicts::read(partitions).await?.into(),
         Data::DeleteConflict => conflicts::delete(partitions).await?.into(),
     })
-}
-
-pub fn bad_continuation() -> Error {
-    Error::bad_request("The continuation token is invalid: it was not issued for this kind of request.")
 }

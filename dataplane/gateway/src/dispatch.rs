@@ -18,7 +18,7 @@ use crate::auth::{self, Confinement, Credential, Keyring, Keyrings};
 use crate::freshness::Freshness;
 use crate::headers::{self, Headers};
 use crate::route::{Action, Data, Route};
-use crate::server::{Arrival, Bodies, Handler, Limits, Response};
+use crate::server::{Arrival, Bodies, Handler, Limits, Response, Stranger};
 use crate::{Options, account, data, resources};
 
 /// How often a request is routed again because the catalog had moved on.
@@ -40,6 +40,7 @@ pub struct Exchange<'a> {
     /// The catalog has every change that was complete when the request arrived.
     pub is_fresh: bool,
     pub keyring: &'a Keyring,
+    pub credential: Credential,
     pub route: &'a Route<'a>,
     pub headers: &'a Headers<'a>,
     pub body: &'a Bytes,
@@ -76,7 +77,7 @@ impl Handler for Gateway {
             Ok(headers) => (headers, admission),
             Err(error) => (Headers::default(), admission.and(Err(error))),
         };
-        let mut trace = Trace { activity_id: activity_id(&headers), operation: "unknown", credential: None };
+        let mut trace = Trace { activity_id: activity_id(headers.activity_id), operation: "unknown", credential: None };
         let keyring = self.keyrings.of(self.node.keys());
 
         let identified = admission.and_then(|()| {
@@ -95,7 +96,11 @@ impl Handler for Gateway {
             Err(refusal) => refusal.into(),
         };
         self.record(&head, arrival, &trace, &answer, started.elapsed());
-        answer.into_response(trace.activity_id)
+        let mut response = answer.into_response(trace.activity_id);
+        if trace.credential.is_none() {
+            response.extensions_mut().insert(Stranger);
+        }
+        response
     }
 }
 
@@ -143,9 +148,10 @@ impl Gateway {
     }
 
     async fn attempt(&self, request: &Admitted<'_>, catalog: &Catalog, is_fresh: bool) -> Result<Answer, Stop> {
-        let Admitted { headers, keyring, route, body, .. } = request;
-        let confinement = auth::authorize(request.credential, route, headers, catalog.schema())?;
-        let exchange = Exchange { node: &self.node, catalog, is_fresh, keyring, route, headers, body, confinement };
+        let Admitted { headers, keyring, credential, ref route, body, .. } = *request;
+        let confinement = auth::authorize(credential, route, headers, catalog.schema())?;
+        let exchange =
+            Exchange { node: &self.node, catalog, is_fresh, keyring, credential, route, headers, body, confinement };
         match route.action {
             Action::Data(action) => data::answer(&exchange, action).await,
             Action::Resource(verb) => Box::pin(resources::answer(&exchange, verb)).await,
@@ -188,8 +194,8 @@ impl Gateway {
 }
 
 /// The client's own id, if it is a GUID, so that its log and the node's can be matched.
-fn activity_id(headers: &Headers<'_>) -> HeaderValue {
-    let given = headers.activity_id.and_then(|id| uuid::Uuid::try_parse(id).ok());
+pub fn activity_id(given: Option<&str>) -> HeaderValue {
+    let given = given.and_then(|id| uuid::Uuid::try_parse(id).ok());
     let id = given.unwrap_or_else(|| uuid::Builder::from_random_bytes(rand::random()).into_uuid());
     HeaderValue::from_str(id.hyphenated().encode_lower(&mut [0; 36])).expect("a GUID is a header value")
 }

@@ -193,7 +193,7 @@ fn other_headers() {
 fn bulk_requests() {
     let sample =
         r#"[{"operationType":"Create","partitionKey":"[\"p\"]","resourceBody":{"id":"a","n":[[1]]}},{"id":"b"}]"#;
-    fuzz(&[sample], |body| match data::parse_bulk(body.as_bytes()) {
+    fuzz(&[sample], |body| match orrery_model::batch::operations::<&serde_json::value::RawValue>(body.as_bytes()) {
         Ok(operations) => assert!((1..=100).contains(&operations.len())),
         Err(error) => assert_eq!(error.status, 400),
     });

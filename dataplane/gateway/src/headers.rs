@@ -149,6 +149,11 @@ impl Headers<'_> {
         Ok(triggers)
     }
 
+    pub fn refuse_triggers(&self, request: &str) -> Result<(), Error> {
+        let named = self.pre_triggers.or(self.post_triggers);
+        named.map_or(Ok(()), |_| Err(crate::route::unsupported(&format!("triggers on {request}"))))
+    }
+
     pub fn prefers_minimal(&self) -> bool {
         self.prefer.is_some_and(|list| list.split(',').any(|wish| wish.trim().eq_ignore_ascii_case("return=minimal")))
     }
@@ -159,7 +164,6 @@ impl Headers<'_> {
     }
 }
 
-pub const ITEMS_OF_DEFAULT_PAGE: u32 = 100;
 const ITEMS_OF_OPEN_PAGE: u32 = 10_000;
 const TRIGGERS_MAX: usize = 10;
 

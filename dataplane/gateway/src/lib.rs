@@ -21,13 +21,14 @@ mod headers;
 mod query;
 mod resources;
 mod route;
-mod server;
+pub mod server;
 
 use std::sync::Arc;
 
 use orrery_node::NodeHandle;
 use tokio::net::TcpListener;
 
+pub use crate::answer::refusal;
 use crate::dispatch::Gateway;
 use crate::server::Limits;
 

@@ -8,17 +8,17 @@ use std::time::Instant;
 use bytes::Bytes;
 use http::HeaderName;
 use orrery_model::error::substatus;
+use orrery_model::request::{PAGE_BYTES_MAX, PAGE_ROWS_DEFAULT};
 use orrery_model::schema::{Command, Feed, Provision, Resource, Schema, ThroughputMode};
 use orrery_model::{Error, Reply, Rid};
 use orrery_replication::Call;
 use serde_json::{Map, Value};
 
-use crate::answer::{self, Answer, PAGE_BYTES_MAX, Stop};
+use crate::answer::{self, Answer, Stop};
 use crate::auth::{self, Claims};
 use crate::dispatch::Exchange;
-use crate::headers::{self, ITEMS_OF_DEFAULT_PAGE};
-use crate::route::Verb;
-use crate::{data, query};
+use crate::route::{Verb, unsupported};
+use crate::{data, headers, query};
 
 /// In hundredths of a request unit. No budget pays for them.
 const READ_CHARGE: u64 = 100;
@@ -36,6 +36,9 @@ pub async fn answer(exchange: &Exchange<'_>, verb: Verb) -> Result<Answer, Stop>
         Verb::Create => {
             let throughput = Provision::from_headers(headers.throughput, headers.autoscale)?;
             Command::Create { feed: feed(schema, path)?, body, throughput }
+        }
+        Verb::Upsert if headers.throughput.or(headers.autoscale).is_some() => {
+            return Err(unsupported("throughput on an upsert. Give it at creation, or replace the offer").into());
         }
         Verb::Upsert => Command::Upsert { feed: feed(schema, path)?, body, if_match },
         Verb::Replace => {
@@ -56,7 +59,7 @@ pub fn find<'a>(schema: &'a Schema, path: &[Cow<'_, str>], substatus: u32) -> Re
     let (segment, rest) = path.split_last().ok_or_else(|| Error::bad_request("The path names no resource."))?;
     let feed = feed(schema, rest)?;
     schema.find(feed, segment).ok_or_else(|| {
-        let message = format!("Resource Not Found. There is no {} {segment:.255?}.", feed.noun());
+        let message = format!("Resource Not Found. There is no {} \"{segment:.255}\".", feed.noun());
         Stop::Doubtful(Error::not_found(message).with_substatus(substatus))
     })
 }
@@ -105,13 +108,13 @@ async fn read(exchange: &Exchange<'_>, resource: &Resource) -> Result<Answer, St
 fn list(exchange: &Exchange<'_>, feed: Feed) -> Result<Answer, Error> {
     let page = exchange.headers.page()?;
     let resume =
-        |token| Rid::parse(token).filter(|rid| Feed::of(*rid) == Some(feed)).ok_or_else(data::bad_continuation);
+        |token| Rid::parse(token).filter(|rid| Feed::of(*rid) == Some(feed)).ok_or_else(Error::bad_continuation);
     let first = page.continuation.as_deref().map(resume).transpose()?;
     let (mut rows, mut bytes, mut continuation) = (Vec::new(), 0, None);
     for resource in exchange.catalog.schema().members(feed).filter(|resource| Some(resource.rid) >= first) {
         let row = row(exchange, resource)?;
         bytes += row.len();
-        let is_full = rows.len() >= page.items_max.unwrap_or(ITEMS_OF_DEFAULT_PAGE) as usize || bytes > PAGE_BYTES_MAX;
+        let is_full = rows.len() >= page.items_max.unwrap_or(PAGE_ROWS_DEFAULT) as usize || bytes > PAGE_BYTES_MAX;
         if is_full && !rows.is_empty() {
             continuation = Some(resource.rid.to_string());
             break;

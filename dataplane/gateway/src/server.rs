@@ -29,7 +29,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use self::activity::{Activity, Verdict, Watched};
-pub use self::body::Bodies;
+pub use self::body::{Bodies, Received};
 
 /// For the path and the headers together.
 pub const HEAD_BYTES_MAX: usize = 64 << 10;
@@ -42,6 +42,10 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const TLS_HANDSHAKE: u8 = 0x16;
 
 pub type Response = http::Response<Full<Bytes>>;
+
+/// Marks the response to a client that has shown no credential, and so does not keep its place.
+#[derive(Clone, Copy)]
+pub struct Stranger;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -156,8 +160,7 @@ impl<H: Handler> Connection<H> {
                 let admission = if has_place { check_head(&request) } else { Err(crowded(limits.connections_max)) };
                 let is_http1 = request.version() < http::Version::HTTP_2;
                 let mut response = handler.respond(request, Arrival { client, is_tls }, admission).await;
-                // Only a client that has shown a credential keeps its place.
-                if !has_place || response.status() == http::StatusCode::UNAUTHORIZED {
+                if !has_place || response.extensions().get::<Stranger>().is_some() {
                     in_flight.dismiss();
                     if is_http1 {
                         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

@@ -58,8 +58,6 @@ impl Error {
             424 => "FailedDependency",
             429 => "TooManyRequests",
             431 => "RequestHeaderFieldsTooLarge",
-            449 => "RetryWith",
-            501 => "NotImplemented",
             503 => "ServiceUnavailable",
             507 => "InsufficientStorage",
             _ => "InternalServerError",
@@ -68,6 +66,10 @@ impl Error {
 
     pub fn bad_request(message: impl Into<String>) -> Error {
         Error::new(400, message)
+    }
+
+    pub fn bad_continuation() -> Error {
+        Error::bad_request("The continuation token is invalid: it was not issued for this kind of request.")
     }
 
     pub fn forbidden(message: impl Into<String>) -> Error {

@@ -56,6 +56,14 @@ pub fn elements(array: &str) -> serde_json::Result<Vec<&str>> {
     Ok(serde_json::from_str::<Vec<&RawValue>>(array)?.into_iter().map(RawValue::get).collect())
 }
 
+/// Takes the first value off the text, whatever follows it.
+pub fn take_value<'a>(text: &mut &'a str) -> Option<&'a str> {
+    let mut values = serde_json::Deserializer::from_str(text).into_iter::<&RawValue>();
+    let value = values.next()?.ok()?.get();
+    *text = &text[values.byte_offset()..];
+    Some(value)
+}
+
 /// The value at a path of property names. Of two properties with one name the last counts, as it does for the SDKs.
 pub fn find<'a>(members: &[Member<'a>], path: &[impl AsRef<str>]) -> Option<&'a str> {
     let (name, rest) = path.split_first()?;

@@ -1,6 +1,6 @@
 //! Partition keys: their values, taken from an item or a header, and the effective keys that they hash to.
 //!
-//! SDKs compute the same hashes to route queries and change feeds, so every byte here is fixed by them.
+//! SDKs compute the same hashes to route queries and change feeds, so every byte that they see is fixed by them.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -11,13 +11,15 @@ use serde_json::Value;
 
 use crate::error::substatus;
 use crate::request::Scope;
-use crate::{Epk, EpkRange, Error, path};
+use crate::{Epk, EpkRange, Error, document, json};
 
 pub const KEY_VALUE_BYTES_MAX: usize = 2048;
 /// The length of a V2 hash, and so of each level of a hierarchical key.
 const LEVEL_BYTES: usize = 16;
 /// V1 ignores what follows this many UTF-16 units of a string.
 const V1_STRING_UNITS: usize = 100;
+/// A number, a marker and the start of a string.
+const V1_BYTES_MAX: usize = 11 + 1 + V1_STRING_UNITS + 1;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PartitionKeyDefinition {
@@ -116,6 +118,10 @@ impl<'a> KeyValue<'a> {
             }
             _ => epk.push(cut.marker()),
         }
+        // Or keys that start alike would be one logical partition, and each could read and delete the other's items.
+        if matches!(self, KeyValue::String(text) if text.len() > V1_STRING_UNITS) {
+            epk.extend(self.hash_v2());
+        }
     }
 }
 
@@ -137,13 +143,8 @@ fn write_ordered_number(number: f64, epk: &mut Vec<u8>) {
 }
 
 impl PartitionKeyDefinition {
-    /// The item's key, one value for each path.
-    pub fn values_of<'v>(&self, item: &'v Value) -> Result<Vec<KeyValue<'v>>, Error> {
-        self.paths.iter().map(|at| KeyValue::from_json(path::lookup(item, at))).collect()
-    }
-
     pub fn epk_of(&self, item: &Value) -> Result<Epk, Error> {
-        self.epk(&self.values_of(item)?)
+        self.epk(&document::key_values(&json::stored_members(item.to_string().as_bytes()), self)?)
     }
 
     /// Hashes a whole key, or the leading levels of a hierarchical one.
@@ -202,11 +203,6 @@ impl PartitionKeyDefinition {
     }
 
     /// Refuses, with 400/1001, an item whose key is not the one that its request named.
-    pub fn check_item(&self, item: &Value, named: &Epk) -> Result<(), Error> {
-        self.check_values(&self.values_of(item)?, named)
-    }
-
-    /// [`Self::check_item`] for values that were already taken from the item.
     pub fn check_values(&self, values: &[KeyValue<'_>], named: &Epk) -> Result<(), Error> {
         let own = self.epk(values)?;
         // The Python SDK names a missing level of a hierarchical key as null.
@@ -280,6 +276,13 @@ fn plain_string(header: &str) -> Option<&str> {
 }
 
 impl Epk {
+    /// Without the hash that tells long V1 keys apart.
+    #[must_use]
+    pub fn as_sdks_compute_it(&self) -> Epk {
+        let is_extended = self.0.len() > V1_BYTES_MAX;
+        Epk(self.0.slice(..self.0.len() - if is_extended { LEVEL_BYTES } else { 0 }))
+    }
+
     /// Takes either letter case, since the Python SDK writes V1 keys in lower case.
     pub fn from_hex(text: &str) -> Result<Epk, Error> {
         match hex::decode(text) {

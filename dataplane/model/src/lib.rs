@@ -5,6 +5,7 @@
 //! The types in [`account`] and [`schema`] that are stored in the catalog are encoded as JSON.
 
 pub mod account;
+pub mod batch;
 pub mod document;
 pub mod error;
 pub mod ids;

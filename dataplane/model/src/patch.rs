@@ -1,10 +1,11 @@
 //! Partial updates: the six operations of PATCH, on the text of an item. What they do not touch keeps its bytes.
 
-use std::borrow::Cow;
+mod tree;
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
+use self::tree::{ABSENT, InArray, Node};
 use crate::document::is_system_property;
 use crate::item::PatchedPath;
 use crate::{Error, json};
@@ -89,26 +90,23 @@ impl<'a> Patch<'a> {
 pub fn patched_paths(before: &[u8], mut touched: Vec<Path>) -> Vec<PatchedPath> {
     touched.sort();
     touched.dedup_by(|inner, outer| inner.starts_with(outer));
-    let members = json::stored_members(before);
-    let with_old_value = |path: Path| {
-        let was = json::find(&members, &path).map(|value| value.as_bytes().to_vec().into());
-        PatchedPath { path, was }
-    };
+    let mut before = Node::text(str::from_utf8(before).unwrap_or_default());
+    let with_old_value = |path: Path| PatchedPath { was: before.text_at(&path).map(Into::into), path };
     touched.into_iter().map(with_old_value).collect()
 }
 
 /// `committed` with the values that `incoming` has at the patched paths. `None` when `committed` no longer holds what
 /// the patch found at one of them.
 pub fn merge(committed: &[u8], incoming: &[u8], patched: &[PatchedPath]) -> Option<String> {
-    let (committed_members, incoming_members) = (json::stored_members(committed), json::stored_members(incoming));
     let mut root = Node::text(str::from_utf8(committed).ok()?);
+    let mut incoming = Node::text(str::from_utf8(incoming).ok()?);
     for PatchedPath { path, was } in patched {
-        let present = json::find(&committed_members, path);
-        if present.map(str::as_bytes) != was.as_deref() || root.depth_of_objects(path) < path.len() {
+        let present = root.text_at(path);
+        if present.as_ref().map(String::as_bytes) != was.as_deref() || root.depth_of_objects(path) < path.len() {
             return None;
         }
-        match json::find(&incoming_members, path) {
-            Some(value) => root.put(path, Node::text(value), InArray::Overwrite).ok()?,
+        match incoming.text_at(path) {
+            Some(value) => root.put(path, Node::Text(value.into()), InArray::Overwrite).ok()?,
             None if present.is_some() => drop(root.take(path).ok()?),
             None => {}
         }
@@ -165,8 +163,6 @@ impl<'a> Operation<'a> {
     }
 }
 
-const ABSENT: &str = "nothing is at the path";
-const NO_PARENT: &str = "no object or array is at the path's parent";
 const NOT_A_NUMBER: &str = "the value at the path is not a number";
 
 fn parse_pointer(pointer: &str) -> Result<Path, String> {
@@ -193,122 +189,4 @@ fn sum(a: &str, b: &str) -> Result<String, &'static str> {
     let total = json::number(a).zip(json::number(b)).map(|(a, b)| a + b).ok_or(NOT_A_NUMBER)?;
     let text = serde_json::Number::from_f64(total).ok_or("the sum is beyond the range of numbers")?.to_string();
     Ok(text.strip_suffix(".0").unwrap_or(&text).into())
-}
-
-/// A value that is divided only as far as a path has led into it.
-enum Node<'a> {
-    Text(Cow<'a, str>),
-    Object(Vec<(Cow<'a, str>, Node<'a>)>),
-    Array(Vec<Node<'a>>),
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum InArray {
-    Insert,
-    Overwrite,
-}
-
-impl<'a> Node<'a> {
-    fn text(json: &'a str) -> Node<'a> {
-        Node::Text(Cow::Borrowed(json))
-    }
-
-    fn divided(&mut self) -> &mut Node<'a> {
-        if let Node::Text(Cow::Borrowed(text)) = *self {
-            if let Ok(members) = json::members(text) {
-                *self = Node::Object(members.iter().map(|member| (member.name(), Node::text(member.value))).collect());
-            } else if let Ok(elements) = json::elements(text) {
-                *self = Node::Array(elements.into_iter().map(Node::text).collect());
-            }
-        }
-        self
-    }
-
-    fn child(&mut self, segment: &str) -> Option<&mut Node<'a>> {
-        match self.divided() {
-            Node::Object(members) => members.iter_mut().rev().find(|(name, _)| name == segment).map(|(_, node)| node),
-            Node::Array(elements) => elements.get_mut(parse_index(segment)?),
-            Node::Text(_) => None,
-        }
-    }
-
-    fn get(&mut self, path: &[String]) -> Option<&mut Node<'a>> {
-        path.iter().try_fold(self, |node, segment| node.child(segment))
-    }
-
-    /// How many of the path's segments come before the first that indexes an array.
-    fn depth_of_objects(&mut self, path: &[String]) -> usize {
-        let mut node = self;
-        for (depth, segment) in path.iter().enumerate() {
-            if matches!(node.divided(), Node::Array(_)) {
-                return depth;
-            }
-            let Some(child) = node.child(segment) else { break };
-            node = child;
-        }
-        path.len()
-    }
-
-    fn put(&mut self, path: &[String], value: Node<'a>, in_array: InArray) -> Result<(), &'static str> {
-        let (last, parent) = path.split_last().ok_or(NO_PARENT)?;
-        match self.get(parent).ok_or(NO_PARENT)?.divided() {
-            Node::Object(members) => match members.iter_mut().rev().find(|(name, _)| name == last) {
-                Some((_, present)) => *present = value,
-                None => members.push((Cow::Owned(last.clone()), value)),
-            },
-            Node::Array(elements) => {
-                let index = if last == "-" { Some(elements.len()) } else { parse_index(last) };
-                let index = index.filter(|index| *index <= elements.len()).ok_or("the array has no such index")?;
-                match elements.get_mut(index) {
-                    Some(present) if in_array == InArray::Overwrite => *present = value,
-                    _ => elements.insert(index, value),
-                }
-            }
-            Node::Text(_) => return Err(NO_PARENT),
-        }
-        Ok(())
-    }
-
-    fn take(&mut self, path: &[String]) -> Result<Node<'a>, &'static str> {
-        let (last, parent) = path.split_last().ok_or(ABSENT)?;
-        let taken = match self.get(parent).ok_or(ABSENT)?.divided() {
-            Node::Object(members) => members.extract_if(.., |(name, _)| name == last).last().map(|(_, node)| node),
-            Node::Array(elements) => parse_index(last).filter(|at| *at < elements.len()).map(|at| elements.remove(at)),
-            Node::Text(_) => None,
-        };
-        taken.ok_or(ABSENT)
-    }
-
-    fn render(&self, capacity: usize) -> String {
-        let mut output = String::with_capacity(capacity);
-        self.append_to(&mut output);
-        output
-    }
-
-    fn append_to(&self, output: &mut String) {
-        match self {
-            Node::Text(text) => output.push_str(text),
-            Node::Object(members) => {
-                output.push('{');
-                for (index, (name, value)) in members.iter().enumerate() {
-                    output.extend([if index == 0 { "" } else { "," }, &json::quote(name), ":"]);
-                    value.append_to(output);
-                }
-                output.push('}');
-            }
-            Node::Array(elements) => {
-                output.push('[');
-                for (index, element) in elements.iter().enumerate() {
-                    output.push_str(if index == 0 { "" } else { "," });
-                    element.append_to(output);
-                }
-                output.push(']');
-            }
-        }
-    }
-}
-
-/// As JSON Pointer has it: digits, without a leading zero.
-fn parse_index(segment: &str) -> Option<usize> {
-    segment.parse().ok().filter(|index: &usize| index.to_string() == segment)
 }

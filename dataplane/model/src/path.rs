@@ -1,7 +1,5 @@
 //! Property paths as definitions write them: `/address/city`, or `/"a/b"/c` where a name holds a slash.
 
-use serde_json::Value;
-
 use crate::Error;
 
 /// The names along a path, without their quotes.
@@ -47,15 +45,6 @@ pub fn check(path: &str, what: &str) -> Result<(), Error> {
         )));
     }
     Ok(())
-}
-
-/// The value at a path. A name that is a number also indexes an array.
-pub fn lookup<'v>(item: &'v Value, path: &str) -> Option<&'v Value> {
-    segments(path).try_fold(item, |value, name| match value {
-        Value::Object(members) => members.get(name),
-        Value::Array(elements) => elements.get(name.parse::<usize>().ok()?),
-        _ => None,
-    })
 }
 
 #[cfg(test)]

@@ -5,6 +5,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{ConsistencyLevel, Epk, EpkRange, Error, Lsn, PartitionId, SessionToken};
 
+/// The most that a page of a feed holds, unless one row is larger.
+pub const PAGE_BYTES_MAX: usize = 4 << 20;
+pub const PAGE_ROWS_DEFAULT: u32 = 100;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Request {
     pub partition: PartitionId,

@@ -8,6 +8,7 @@
 mod bind;
 mod bound;
 mod collector;
+mod condition;
 mod eval;
 mod functions;
 mod hash;
@@ -39,6 +40,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::bind::check_definition;
 use self::bound::Input;
+pub use self::condition::Condition;
 pub use self::eval::Udfs;
 pub use self::limits::{Effort, LIGHT_BODY_BYTES_MAX};
 pub use self::metrics::Metrics;
@@ -48,7 +50,7 @@ pub use self::partition::{Keys, Partition, Rids, Source};
 use self::partition::{Task, Work};
 pub use self::plan::plan;
 use self::program::{Layout, Program};
-pub use self::resources::{Condition, query_resources};
+pub use self::resources::query_resources;
 
 type Result<T> = std::result::Result<T, Error>;
 

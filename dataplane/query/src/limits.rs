@@ -3,6 +3,8 @@
 //! Work is counted in steps, never timed, so that one query on the same data always stops at the same place and costs
 //! the same. A step is about one operator applied to small values.
 
+pub use orrery_model::request::{PAGE_BYTES_MAX, PAGE_ROWS_DEFAULT};
+
 const MEGABYTE: usize = 1 << 20;
 
 pub const TEXT_BYTES_MAX: usize = 512 * 1024;
@@ -26,8 +28,6 @@ pub const VALUE_DEPTH_MAX: usize = 256;
 pub const VALUE_WEIGHT_MAX: usize = 48 * MEGABYTE;
 pub const STRING_BYTES_MAX: usize = 4 * MEGABYTE;
 
-pub const PAGE_BYTES_MAX: usize = 4 * MEGABYTE;
-pub const PAGE_ROWS_DEFAULT: u32 = 100;
 pub const PAGE_ROWS_MAX: u32 = 50_000;
 /// What a stage that must see all its rows at once may hold.
 pub const GATHERED_BYTES_MAX: usize = 32 * MEGABYTE;

@@ -82,7 +82,7 @@ pub fn plan(body: &[u8], settings: &ContainerSettings, features: Option<&str>) -
 fn ranges(keys: Option<Vec<Scope>>) -> Vec<serde_json::Value> {
     let range = |min: String, max: String| json!({"isMinInclusive": true, "isMaxInclusive": min == max, "min": min, "max": max});
     let of_scope = |scope: &Scope| match scope {
-        Scope::Key(key) => range(key.to_string(), key.to_string()),
+        Scope::Key(key) => range(key.as_sdks_compute_it().to_string(), key.as_sdks_compute_it().to_string()),
         Scope::Range(own) => range(own.min.to_string(), own.max.to_string()),
     };
     match keys.as_deref() {

@@ -146,6 +146,8 @@ impl PartialEq for Value {
     fn eq(&self, other: &Value) -> bool {
         match (self, other) {
             (Value::Undefined, Value::Undefined) => true,
+            (Value::Array(left), Value::Array(right)) if Arc::ptr_eq(left, right) => true,
+            (Value::Object(left), Value::Object(right)) if Arc::ptr_eq(left, right) => true,
             (Value::Array(left), Value::Array(right)) => left.weight == right.weight && left.entries == right.entries,
             (Value::Object(left), Value::Object(right)) => {
                 left.weight == right.weight && key::of(self) == key::of(other)

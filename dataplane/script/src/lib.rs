@@ -10,7 +10,6 @@ mod sandbox;
 
 pub use functions::Functions;
 pub use procedure::{Answer, Call, Collection, Finished, Invocation, Links, Procedure};
-pub use sandbox::MEMORY_BYTES_MAX;
 
 use std::time::Duration;
 

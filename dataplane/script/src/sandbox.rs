@@ -21,7 +21,7 @@ use rquickjs::{Coerced, Context, Ctx, Function, Object, Runtime, Value};
 
 use crate::ScriptError;
 
-pub const MEMORY_BYTES_MAX: usize = 128 << 20;
+const MEMORY_BYTES_MAX: usize = 128 << 20;
 const STACK_BYTES_MAX: usize = 1 << 20;
 /// Well above the runtime's own limit, so that it throws long before the thread overflows.
 const THREAD_STACK_BYTES: usize = 8 << 20;

@@ -29,6 +29,8 @@ fn a_function_may_be_written_in_any_usual_way() {
         "function other(a) { return a + 1; };",
         "// A comment first.\nfunction main(a) { return helper(a); }\nfunction helper(a) { return a + 1; } // And last.",
         "function helper(a) { return a + 1; }\nfunction f(a) { return helper(a); }",
+        "function m(a){return h(a)}function h(a){return a>1?a:m(a+1)}",
+        "/* Minified. */function(a){return h(a)}function h(a){return a+1}",
         "(a) => a + 1",
         "async function f(a) { return await a + 1; }",
         "function (a) { undeclared = a + 1; return undeclared; }",

@@ -134,10 +134,6 @@ impl<'a> Staged<'a> {
     pub fn set(&mut self, key: impl Into<Bytes>, value: Option<Bytes>) {
         self.writes.set(key.into(), value);
     }
-
-    pub fn staged_bytes(&self) -> usize {
-        self.writes.bytes()
-    }
 }
 
 impl View for Staged<'_> {

@@ -2,6 +2,8 @@ import assert from "node:assert/strict";
 import { randomUUID } from "node:crypto";
 import test from "node:test";
 
+import { ChangeFeedMode } from "@azure/cosmos";
+
 import { all, connect, ids, key, newContainer, refused } from "./support.mjs";
 
 const container = await newContainer();
@@ -26,6 +28,12 @@ test("the secondary key does all, a read-only key only reads, and a wrong key no
   await refused(through(reader).item("a", "p").delete(), 403, "read-only");
   await refused(all(reader.database(container.database.id).user("ann").permissions.readAll()), 403);
   await refused(connect({ key: "d3Jvbmc=" }).getDatabaseAccount(), 401);
+});
+
+test("a reader cannot make the container keep all versions", async () => {
+  const reader = through(connect({ key: key("secondaryReadonlyKey") }), other);
+  const feed = reader.items.getChangeFeedIterator({ changeFeedMode: ChangeFeedMode.AllVersionsAndDeletes });
+  await assert.rejects(feed.readNext(), /retentionDuration/);
 });
 
 test("a token confines an application to one container, until its permission is deleted", async () => {

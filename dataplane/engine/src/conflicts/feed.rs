@@ -9,14 +9,15 @@ use orrery_store::{Result, View, conflicts};
 use serde_json::json;
 
 use crate::item::{self, Step, Verb, text_of};
-use crate::list::{Rows, invalid_continuation};
+use crate::list::Rows;
 use crate::transaction::Transaction;
 use crate::{Attempt, Context, Outcome, charge};
 
 /// The continuation is the rid of the next entry.
 pub(crate) fn list(context: &Context<'_>, view: &dyn View, scope: &Scope, page: &Page) -> Attempt<Reply> {
     let container = context.container.id;
-    let decode = |token: &String| Rid::parse_child(token, container, Child::Conflict).ok_or_else(invalid_continuation);
+    let decode =
+        |token: &String| Rid::parse_child(token, container, Child::Conflict).ok_or_else(Error::bad_continuation);
     let first = page.continuation.as_ref().map_or(Ok(0), decode)?;
     let mut rows = Rows::new(page.items_max);
     for conflict in conflicts::read_from(view, first) {

@@ -41,6 +41,19 @@ fn each_operation_does_what_is_documented() {
 }
 
 #[test]
+fn a_patch_reaches_deep_into_the_item_and_into_its_own_values() {
+    let nest = |inner: Value| (0..59).fold(inner, |inner, _| json!({"x": "}", "d": [0, inner]}));
+    let (mut partition, deep) = (Partition::new(), format!("/n{}", "/d/1".repeat(59)));
+    partition.create(json!({"id": "x", "n": nest(json!({}))}));
+    let spaced = format!(
+        r#"[{{"op":"set","path":"{deep}/v","value":{{ "a" : [ 1 , {{ }} ] , "b" : 2 }}}},
+            {{"op":"add","path":"{deep}/v/a/1/c","value":3}}]"#
+    );
+    let patched = partition.item(ItemOperation::Patch { id: "x".into(), body: spaced.into(), if_match: None });
+    assert_eq!(patched.own(), json!({"n": nest(json!({"v": {"a": [1, {"c": 3}], "b": 2}}))}));
+}
+
+#[test]
 fn one_failing_operation_undoes_the_patch() {
     let mut partition = partition();
     for (name, path, value, cause) in [

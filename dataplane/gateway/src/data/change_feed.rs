@@ -10,6 +10,7 @@ use orrery_replication::Call;
 
 use super::Partitions;
 use crate::answer;
+use crate::auth::Credential;
 use crate::headers::{self, Headers};
 
 /// How long a replica may take to hear that its container now keeps all versions.
@@ -29,7 +30,8 @@ pub async fn read(partitions: &Partitions<'_>) -> Result<Reply, Error> {
 
     let is_first_reader =
         all_versions && start == FeedStart::Now && partitions.container.settings.change_retention_minutes.is_none();
-    if is_first_reader {
+    // It changes the container, which only a full key may do.
+    if is_first_reader && matches!(partitions.exchange.credential, Credential::Key { is_read_only: false, .. }) {
         let keep = Call::Schema(Command::KeepChanges(partitions.container.id));
         partitions.exchange.node.call(keep).await.error.map_or(Ok(()), Err)?;
     }

@@ -40,6 +40,9 @@ pub async fn run(partitions: &Partitions<'_>, verb: ItemVerb) -> Result<Reply, S
     let (id, body) = (segment.to_owned(), exchange.body.clone());
     let (if_match, if_none_match) = (headers.if_match.map(String::from), headers.if_none_match.map(String::from));
     let operation = match verb {
+        ItemVerb::Replace | ItemVerb::Patch | ItemVerb::Delete if if_none_match.is_some() => {
+            return Err(unsupported("If-None-Match on a replace, patch or delete. Use If-Match").into());
+        }
         ItemVerb::Read => ItemOperation::Read { id, if_none_match },
         ItemVerb::Create => ItemOperation::Create { body },
         ItemVerb::Upsert => ItemOperation::Upsert { body, if_match, if_none_match },
@@ -69,7 +72,7 @@ fn check_triggers(partitions: &Partitions<'_>, triggers: &Triggers) -> Result<()
     let is_missing = |id: &&String| schema.script(partitions.container.id, ScriptKind::Trigger, id).is_none();
     match triggers.pre.iter().chain(&triggers.post).find(is_missing) {
         // A 404 would read as if the item were missing.
-        Some(id) => Err(Stop::Doubtful(Error::bad_request(format!("The container has no trigger {id:.255?}.")))),
+        Some(id) => Err(Stop::Doubtful(Error::bad_request(format!("The container has no trigger \"{id:.255}\".")))),
         None => Ok(()),
     }
 }
@@ -108,6 +111,7 @@ pub fn id_in(item: &[u8]) -> Option<String> {
 pub async fn run_procedure(partitions: &Partitions<'_>) -> Result<Reply, Stop> {
     let exchange = partitions.exchange;
     let key = partitions.key()?;
+    exchange.headers.refuse_triggers("a stored procedure")?;
     let id = resources::find(exchange.catalog.schema(), &exchange.route.path, 0)?.name.to_string();
     let (arguments, log) = (exchange.body.clone(), exchange.headers.wants_script_log);
     Ok(partitions.ask_key(key, Operation::Procedure { id, arguments, log }).await)
@@ -115,6 +119,7 @@ pub async fn run_procedure(partitions: &Partitions<'_>) -> Result<Reply, Stop> {
 
 /// Deletes in rounds, each a transaction, and answers once nothing is left.
 pub async fn delete_key(partitions: &Partitions<'_>) -> Result<Reply, Error> {
+    partitions.exchange.headers.refuse_triggers("a delete by partition key")?;
     let (key, started, mut charge) = (partitions.key()?, Instant::now(), 0);
     let unfinished = |cause: &str| {
         Error::unknown_outcome(format!("Only some of the items were deleted. Send the request again to go on. {cause}"))

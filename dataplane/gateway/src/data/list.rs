@@ -2,13 +2,12 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use orrery_model::request::{Page, Scope};
+use orrery_model::request::{PAGE_BYTES_MAX, PAGE_ROWS_DEFAULT, Page, Scope};
 use orrery_model::{Epk, Error, Operation, Reply};
 use serde::{Deserialize, Serialize};
 
-use super::{Partitions, bad_continuation};
-use crate::answer::{self, PAGE_BYTES_MAX};
-use crate::headers::ITEMS_OF_DEFAULT_PAGE;
+use super::Partitions;
+use crate::answer;
 
 /// How far a listing has come. It names keys and not ranges, so it stays valid when a range splits.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -21,8 +20,8 @@ pub struct Cursor {
 
 impl Cursor {
     pub fn decode(token: &str) -> Result<Cursor, Error> {
-        let bytes = URL_SAFE_NO_PAD.decode(token).map_err(|_| bad_continuation())?;
-        postcard::from_bytes(&bytes).map_err(|_| bad_continuation())
+        let bytes = URL_SAFE_NO_PAD.decode(token).map_err(|_| Error::bad_continuation())?;
+        postcard::from_bytes(&bytes).map_err(|_| Error::bad_continuation())
     }
 
     pub fn encode(&self) -> String {
@@ -56,7 +55,7 @@ pub async fn walk(
     operation: fn(Page) -> Operation,
 ) -> Result<Reply, Error> {
     let mut cursor = page.continuation.as_deref().map_or_else(|| Ok(Cursor::default()), Cursor::decode)?;
-    let count_max = page.items_max.unwrap_or(ITEMS_OF_DEFAULT_PAGE);
+    let count_max = page.items_max.unwrap_or(PAGE_ROWS_DEFAULT);
     let (mut parts, mut count, mut bytes, mut charge) = (Vec::new(), 0, 0, 0);
     let mut ranges = partitions.covering(scope);
     ranges.retain(|(range, _)| range.keys.max > cursor.done);

@@ -45,7 +45,11 @@ impl Handler for Sizer {
             Ok(((), body)) => orrery_model::Reply::new(200, format!("{{{}}}", body.bytes.len())).into(),
             Err(error) => error.into(),
         };
-        answer.into_response(HeaderValue::from_static("id"))
+        let mut response = answer.into_response(HeaderValue::from_static("id"));
+        if head.uri == "/locked" {
+            response.extensions_mut().insert(Stranger);
+        }
+        response
     }
 }
 

@@ -7,7 +7,7 @@ fn definition(hash: KeyHash, paths: &[&str]) -> PartitionKeyDefinition {
 }
 
 fn hex(hash: KeyHash, header: &str) -> String {
-    definition(hash, &["/k"]).epk_from_header(header).unwrap().to_string()
+    definition(hash, &["/k"]).epk_from_header(header).unwrap().as_sdks_compute_it().to_string()
 }
 
 #[test]
@@ -51,6 +51,16 @@ fn v1_ignores_the_end_of_a_long_string() {
 }
 
 #[test]
+fn long_v1_keys_that_start_alike_are_distinct_and_lie_where_the_sdks_look() {
+    for start in ["a".repeat(100), "é".repeat(100)] {
+        let [a, b] = ["x", "y"].map(|end| definition(KeyHash::V1, &["/k"]).epk_of(&json!({"k": start.clone() + end})));
+        let (a, b) = (a.unwrap(), b.unwrap());
+        let known = EpkRange::with_prefix(a.as_sdks_compute_it());
+        assert!(a != b && known.contains(&a) && known.contains(&b));
+    }
+}
+
+#[test]
 fn hierarchical_keys_join_their_levels() {
     let (a, one) = ("3A5381E1114EB8D3FCC90795045B49B7", "20CD98B339BA78A5D0CF6953B87070B0");
     let two = definition(KeyHash::Hierarchical, &["/a", "/b"]);
@@ -75,11 +85,11 @@ fn hierarchical_keys_join_their_levels() {
 fn null_names_a_missing_level_only_in_a_hierarchical_key() {
     let two = definition(KeyHash::Hierarchical, &["/a", "/b"]);
     let named = two.epk_from_header(r#"["a",null]"#).unwrap();
-    assert_eq!(two.check_item(&json!({"a": "a"}), &named), Ok(()));
-    assert!(two.check_item(&json!({"a": "a", "b": 1}), &named).is_err());
+    assert_eq!(two.check_values(&[KeyValue::String("a".into()), KeyValue::Undefined], &named), Ok(()));
+    assert!(two.check_values(&[KeyValue::String("a".into()), KeyValue::Number(1.0)], &named).is_err());
 
     let one = definition(KeyHash::V2, &["/a"]);
-    let refusal = one.check_item(&json!({}), &one.epk_from_header("[null]").unwrap()).unwrap_err();
+    let refusal = one.check_values(&[KeyValue::Undefined], &one.epk_from_header("[null]").unwrap()).unwrap_err();
     assert_eq!((refusal.status, refusal.substatus), (400, substatus::PARTITION_KEY_MISMATCH));
 }
 

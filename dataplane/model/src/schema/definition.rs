@@ -10,6 +10,7 @@ use super::{
     ComputedProperty, ConflictPolicy, Container, ContainerSettings, KeyHash, PartitionKeyDefinition, VectorEmbedding,
     input,
 };
+use crate::document::is_system_property;
 use crate::{Error, path};
 
 const KEY_LEVELS_MAX: usize = 3;
@@ -189,7 +190,7 @@ pub fn keep_fixed(body: &mut Value, shown: &Map<String, Value>) {
     for field in ["partitionKey", "uniqueKeyPolicy", "conflictResolutionPolicy"] {
         match (shown.get(field), body.entry(field).or_insert(Value::Null)) {
             (Some(old), new @ Value::Null) => *new = old.clone(),
-            (Some(Value::Object(old)), Value::Object(new)) => {
+            (Some(Value::Object(old)), Value::Object(new)) if !changes_mode(old, new) => {
                 for (name, value) in old {
                     new.entry(name).or_insert_with(|| value.clone());
                 }
@@ -197,6 +198,12 @@ pub fn keep_fixed(body: &mut Value, shown: &Map<String, Value>) {
             _ => {}
         }
     }
+}
+
+/// Then the old policy's other fields do not belong in the new one.
+fn changes_mode(old: &Map<String, Value>, new: &Map<String, Value>) -> bool {
+    let mode = |policy: &Map<String, Value>| Some(policy.get("mode")?.as_str()?.to_ascii_lowercase());
+    mode(new).is_some_and(|new| Some(new) != mode(old))
 }
 
 impl KeyInput {
@@ -308,10 +315,6 @@ fn procedure_id(link: &str) -> Result<Option<String>, Error> {
             Err(input::invalid("conflictResolutionProcedure must have the form dbs/DATABASE/colls/CONTAINER/sprocs/ID"))
         }
     }
-}
-
-fn is_system_property(name: &str) -> bool {
-    matches!(name, "_rid" | "_self" | "_etag" | "_ts" | "_attachments")
 }
 
 fn check_paths(paths: &[String], what: &str) -> Result<(), Error> {

@@ -8,6 +8,8 @@ use serde_json::{Map, Value};
 use crate::Error;
 
 const NAME_CHARS_MAX: usize = 255;
+/// Parts of a body are stored as they came, inside rows that must still be within the JSON parser's own limit.
+const DEPTH_MAX: usize = 32;
 
 pub fn invalid(cause: impl Display) -> Error {
     Error::bad_request(format!("One of the specified inputs is invalid: {cause}."))
@@ -22,7 +24,16 @@ pub fn fields<T: DeserializeOwned>(body: &Value) -> Result<T, Error> {
     if !body.is_object() {
         return Err(invalid("the body is not a JSON object"));
     }
+    at_most(depth(body), DEPTH_MAX, "levels of nesting")?;
     serde_path_to_error::deserialize(body).map_err(invalid)
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(elements) => 1 + elements.iter().map(depth).max().unwrap_or(0),
+        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
 }
 
 /// The `id` of a resource.

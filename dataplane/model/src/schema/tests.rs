@@ -128,6 +128,8 @@ fn a_bad_definition_is_refused_with_its_cause() {
         (json!({"partitionKey": {"paths": []}}), "at least one partition key path"),
         (json!({"partitionKey": {"paths": ["pk"]}}), "\"pk\" is invalid"),
         (json!({"partitionKey": {"paths": ["/_ts"]}}), "system property"),
+        (json!({"partitionKey": {"paths": ["/_lsn"]}}), "system property"),
+        (json!({"fullTextPolicy": (0..124).fold(json!(1), |inner, _| json!({"a": inner}))}), "levels of nesting"),
         (json!({"partitionKey": {"paths": paths(2), "kind": "Hash"}}), "Too many partition key paths"),
         (json!({"partitionKey": {"paths": paths(4), "kind": "MultiHash"}}), "Too many partition key paths"),
         (json!({"partitionKey": {"paths": paths(1), "version": 3}}), "version must be 1 or 2"),
@@ -226,6 +228,7 @@ fn what_is_fixed_cannot_change_but_an_sdk_may_leave_it_out() {
         ("partitionKey", json!({"paths": ["/pk"], "version": 2})),
         ("uniqueKeyPolicy", json!({"uniqueKeys": []})),
         ("conflictResolutionPolicy", json!({"mode": "LastWriterWins", "conflictResolutionPath": "/n"})),
+        ("conflictResolutionPolicy", json!({"mode": "Custom"})),
     ] {
         let mut changed = fixed.clone();
         changed[field] = value;

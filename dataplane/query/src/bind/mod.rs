@@ -296,7 +296,8 @@ impl<'a> Binder<'a> {
 
 impl Grouped<'_> {
     fn determines(&self, expr: &Expr) -> bool {
-        self.grouping.keys.contains(expr)
+        expr.constant().is_some()
+            || self.grouping.keys.contains(expr)
             || (expr.slot().is_none_or(|slot| !self.slots.contains(&slot))
                 && expr.children().into_iter().all(|child| self.determines(child)))
     }

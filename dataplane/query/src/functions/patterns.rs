@@ -1,6 +1,7 @@
 //! LIKE and REGEXMATCH. Both run on an automaton, so no pattern takes exponential time.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use orrery_model::Error;
 use regex::{Regex, RegexBuilder};
@@ -11,9 +12,14 @@ use crate::Result;
 use crate::eval::Runtime;
 use crate::value::Value;
 
-const COMPILED_BYTES_MAX: usize = 4 << 20;
-const COMPILE_STEPS: u64 = 5000;
-const KEPT_MAX: usize = 16;
+/// A pattern is tried within each size in turn, and costs the steps beside the one that it fits in.
+const SIZES: [(usize, u64); 2] = [(64 << 10, 5000), (2 << 20, 500_000)];
+const SEARCH_CACHE_BYTES: usize = 128 << 10;
+const PAID_MAX: usize = 256;
+const RECENT_MAX: usize = 16;
+
+/// A computed property is evaluated anew for every write, which cannot wait for its pattern to compile.
+static RECENT: Mutex<VecDeque<(Pattern, Compiled)>> = Mutex::new(VecDeque::new());
 
 pub static ALL: &[Function] = &[function("REGEXMATCH", 2, 3, Metered(regex_match))];
 
@@ -23,9 +29,16 @@ enum Pattern {
     Regex(Arc<str>, String),
 }
 
-/// The patterns compiled lately. `None` marks one that is malformed.
+#[derive(Clone)]
+struct Compiled {
+    /// `None` makes the match undefined.
+    regex: Option<Arc<Regex>>,
+    steps: u64,
+}
+
+/// The patterns that a run has paid for. What it pays does not depend on what other runs have compiled.
 #[derive(Default)]
-pub struct Patterns(Vec<(Pattern, Option<Regex>)>);
+pub struct Patterns(Vec<(Pattern, Option<Arc<Regex>>)>);
 
 /// One element of a LIKE pattern.
 #[derive(PartialEq)]
@@ -65,25 +78,39 @@ fn matches(runtime: &mut Runtime<'_>, text: &str, pattern: Pattern) -> Result<Va
     let at = match runtime.patterns.0.iter().position(|(own, _)| *own == pattern) {
         Some(at) => at,
         None => {
-            runtime.spend(COMPILE_STEPS + 50 * source_bytes as u64)?;
-            let compiled = compile(&pattern)?;
-            runtime.patterns.0.truncate(KEPT_MAX - 1);
-            runtime.patterns.0.push((pattern, compiled));
+            runtime.spend(50 * source_bytes as u64)?;
+            let Compiled { regex, steps } = recall_or_compile(&pattern)?;
+            runtime.spend(steps)?;
+            runtime.patterns.0.truncate(PAID_MAX - 1);
+            runtime.patterns.0.push((pattern, regex));
             runtime.patterns.0.len() - 1
         }
     };
     Ok(runtime.patterns.0[at].1.as_ref().map(|regex| regex.is_match(text)).into())
 }
 
-fn compile(pattern: &Pattern) -> Result<Option<Regex>> {
+fn recall_or_compile(pattern: &Pattern) -> Result<Compiled> {
+    let recent = || RECENT.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((_, compiled)) = recent().iter().find(|(own, _)| own == pattern) {
+        return Ok(compiled.clone());
+    }
+    let compiled = compile(pattern)?;
+    let mut recent = recent();
+    recent.truncate(RECENT_MAX - 1);
+    recent.push_front((pattern.clone(), compiled.clone()));
+    Ok(compiled)
+}
+
+fn compile(pattern: &Pattern) -> Result<Compiled> {
+    let undefined = Ok(Compiled { regex: None, steps: SIZES[0].1 });
     let source = match pattern {
         Pattern::Regex(source, modifiers) if modifiers.chars().all(|modifier| "imsx".contains(modifier)) => {
             let flags: String = "imsx".chars().filter(|flag| modifiers.contains(*flag)).collect();
-            if flags.is_empty() { source.to_string() } else { format!("(?{flags}){source}") }
+            if flags.is_empty() { translated(source) } else { format!("(?{flags}){}", translated(source)) }
         }
-        Pattern::Regex(..) => return Ok(None),
+        Pattern::Regex(..) => return undefined,
         Pattern::Like(source, escape) => {
-            let Some(pieces) = pieces(source, *escape) else { return Ok(None) };
+            let Some(pieces) = pieces(source, *escape) else { return undefined };
             let written = pieces.into_iter().map(|piece| match piece {
                 Piece::Literal(character) => quoted(character),
                 Piece::Wild(wild) => wild,
@@ -91,14 +118,35 @@ fn compile(pattern: &Pattern) -> Result<Option<Regex>> {
             format!("(?s)^{}$", written.collect::<String>())
         }
     };
-    match RegexBuilder::new(&source).size_limit(COMPILED_BYTES_MAX).build() {
-        Ok(regex) => Ok(Some(regex)),
-        Err(regex::Error::Syntax(why)) if why.contains("not supported") => {
-            Err(Error::bad_request("Not supported: look-around and backreferences in REGEXMATCH."))
+    for (bytes_max, steps) in SIZES {
+        match RegexBuilder::new(&source).size_limit(bytes_max).dfa_size_limit(SEARCH_CACHE_BYTES).build() {
+            Ok(regex) => return Ok(Compiled { regex: Some(regex.into()), steps }),
+            Err(regex::Error::Syntax(_)) if matches!(pattern, Pattern::Like(..)) => return undefined,
+            Err(regex::Error::Syntax(report)) => {
+                let cause = report.rsplit("error: ").next().unwrap_or_default();
+                return Err(Error::bad_request(format!("The pattern of REGEXMATCH cannot be used: {cause}.")));
+            }
+            Err(_) => {}
         }
-        Err(regex::Error::Syntax(_)) => Ok(None),
-        Err(_) => Err(Error::bad_request("A pattern of LIKE or REGEXMATCH is too large to compile.")),
     }
+    Err(Error::bad_request("A pattern of LIKE or REGEXMATCH is too large to compile."))
+}
+
+/// Gives the classes of words and digits their ASCII meaning. The Unicode ones are a thousand times as large.
+fn translated(source: &str) -> String {
+    let (mut characters, mut written) = (source.chars(), String::new());
+    while let Some(character) = characters.next() {
+        match (character == '\\').then(|| characters.next()).flatten() {
+            Some('w') => written.push_str("[0-9A-Za-z_]"),
+            Some('W') => written.push_str("[^0-9A-Za-z_]"),
+            Some('d') => written.push_str("[0-9]"),
+            Some('D') => written.push_str("[^0-9]"),
+            Some('b') => written.push_str(r"(?-u:\b)"),
+            Some('Z') => written.push_str(r"\n?\z"),
+            escaped => written.extend([character].into_iter().chain(escaped)),
+        }
+    }
+    written
 }
 
 fn quoted(character: char) -> String {

@@ -19,8 +19,8 @@ struct Entries {
     rid: u64,
     bytes: Vec<u8>,
     ends: Vec<usize>,
-    /// The sum of the ids of the paths seen, which does not depend on their order.
-    shape: u64,
+    /// The sums of the ids of the top paths and of the nested ones, which do not depend on their order.
+    shape: [u64; 2],
 }
 
 impl Entries {
@@ -40,11 +40,12 @@ impl Indexer {
     pub fn entries(&self, table: u8, body: &[u8], rid: u64) -> Result<Vec<Bytes>> {
         let Some(rules) = &self.rules else { return Ok(Vec::new()) };
         let bytes = Vec::with_capacity(body.len().min(4096) + 256);
-        let mut entries = Entries { table, rid, bytes, ends: Vec::with_capacity(16), shape: 0 };
-        let root = Walker { entries: &mut entries, place: rules.root(), id: ROOT, is_in_array: false };
+        let mut entries = Entries { table, rid, bytes, ends: Vec::with_capacity(16), shape: [0; 2] };
+        let root =
+            Walker { entries: &mut entries, place: rules.root(), id: ROOT, is_nested: false, is_in_array: false };
         json::read(body, root).map_err(json::malformed)?;
         let shape = entries.shape;
-        entries.add(SHAPES, size_of::<u64>(), |term| term.extend(shape.to_be_bytes()));
+        entries.add(SHAPES, size_of_val(&shape), |term| term.extend(shape.into_iter().flat_map(u64::to_be_bytes)));
         if !self.tuples.is_empty() {
             self.add_tuples(&mut entries, body)?;
         }
@@ -77,6 +78,7 @@ struct Walker<'e, 'r> {
     entries: &'e mut Entries,
     place: Place<'r>,
     id: u64,
+    is_nested: bool,
     is_in_array: bool,
 }
 
@@ -85,7 +87,8 @@ impl Walker<'_, '_> {
         if self.place.is_included() {
             self.entries.add(self.id, PATH_TERM_BYTES_MAX, write_term);
             if !self.is_in_array {
-                self.entries.shape = self.entries.shape.wrapping_add(self.id);
+                let sum = &mut self.entries.shape[usize::from(self.is_nested)];
+                *sum = sum.wrapping_add(self.id);
             }
         }
         Ok(())
@@ -141,17 +144,19 @@ impl<'de> Visitor<'de> for Walker<'_, '_> {
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut access: A) -> std::result::Result<(), A::Error> {
         self.add_container::<A::Error>(tag::ARRAY)?;
         let (place, id) = (self.place.element(), element_id(self.id));
-        while access.next_element_seed(Walker { entries: self.entries, place, id, is_in_array: true })?.is_some() {}
+        let (entries, is_nested, is_in_array) = (self.entries, true, true);
+        while access.next_element_seed(Walker { entries, place, id, is_nested, is_in_array })?.is_some() {}
         Ok(())
     }
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut access: A) -> std::result::Result<(), A::Error> {
         self.add_container::<A::Error>(tag::OBJECT)?;
-        let Walker { entries, place, id, is_in_array } = self;
+        let Walker { entries, place, id, is_in_array, .. } = self;
+        let is_nested = id != ROOT;
         while let Some((place, id)) =
             access.next_key_seed(json::Name(|name: &str| (place.member(name), member_id(id, name))))?
         {
-            access.next_value_seed(Walker { entries, place, id, is_in_array })?;
+            access.next_value_seed(Walker { entries, place, id, is_nested, is_in_array })?;
         }
         Ok(())
     }

@@ -6,8 +6,9 @@
 //!   elements of an array share one path. Outside arrays, an array or object has its type as a term.
 //! - One for each composite index and each included computed property. A term is the keys of all its columns, undefined
 //!   ones too.
-//! - One of *shapes*. An item's term is a hash of which indexed paths it has, outside arrays. So any one item of a
-//!   shape tells whether all of them lack a path, and ORDER BY finds those that sort first without reading the rest.
+//! - One of *shapes*. An item's term is a hash of which indexed paths it has at the top, and one of those below that,
+//!   outside arrays. So any one item of a shape tells whether all of them lack a path, and ORDER BY finds those that
+//!   sort first without reading the rest.
 //!
 //! Long terms are cut, and hashes may collide, so entries only ever name candidates.
 
@@ -96,10 +97,6 @@ impl Indexer {
     /// Whether the two give every item the same entries.
     pub fn agrees_with(&self, other: &Indexer) -> bool {
         self.rules == other.rules && self.tuples.iter().map(|own| own.id).eq(other.tuples.iter().map(|own| own.id))
-    }
-
-    pub fn is_disabled(&self) -> bool {
-        self.rules.is_none()
     }
 }
 

@@ -251,10 +251,13 @@ impl Lacking {
             };
             let (shape, rid) = split_entry(&entry)?;
             let body = reader.source.item(rid, true)?;
-            if !body.as_ref().map_or(Ok(false), |body| self.is_in(body))? {
+            let is_there = body.as_ref().map_or(Ok(false), |body| self.is_in(body))?;
+            if !is_there {
                 self.shapes.push(Entries::Term(shape.into()));
             }
-            self.next_shape = key::successor(shape);
+            // The shapes that differ only below the top all have a top path, or none does.
+            let alike = if is_there && self.path.0.len() == 1 { shape.get(..2 * size_of::<u64>()) } else { None };
+            self.next_shape = key::successor(alike.unwrap_or(shape));
             let steps = ITEM_STEPS + body.map_or(0, |body| (body.len() / READ_BYTES_PER_STEP) as u64);
             reader.steps += steps;
             self.credit -= (SEEK_STEPS + steps) as i64;

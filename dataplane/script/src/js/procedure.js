@@ -54,6 +54,9 @@
       if (typeof link !== "string") throw new Error(400, `The link must be a string, not ${typeof link}.`);
       const [options, callback] = rest.slice(valueCount);
       const optionsAndCallback = typeof options === "function" ? [{}, options] : [options ?? {}, callback];
+      if (/^exclude$/i.test(optionsAndCallback[0].indexAction)) {
+        throw new Error(400, "indexAction exclude is not supported. Exclude paths in the indexing policy.");
+      }
       return enqueue({ call, link, ...fields(optionsAndCallback[0], rest[0]) }, optionsAndCallback[1]);
     };
   }

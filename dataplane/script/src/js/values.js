@@ -31,8 +31,15 @@
 
   const stringify = (value) => stringifyJson(value, digitsByValue.size > 0 ? restore : undefined);
 
-  // A script is a function, which helper functions may follow. The prefix keeps its line numbers.
-  const compile = (source) => evaluate(`(function () { var __main = ${source}\n; return __main; })`);
+  // A script is a function, which helper functions may follow. What is added keeps its line numbers.
+  function compile(source) {
+    const [comments] = /^(?:\s+|\/\/.*|\/\*[^]*?\*\/)*/.exec(source);
+    const [head, keyword, given] = /^((?:async\s+)?function)\b\s*([\w$]*)(?=\s*\()/.exec(source.slice(comments.length)) ?? [];
+    const name = given || "__main";
+    const rest = source.slice(comments.length + (head ?? "").length);
+    const declaration = head ? `${keyword} ${name}` : `var ${name} = `;
+    return evaluate(`(function () { ${comments}${declaration}${rest}\n; return ${name}; })`);
+  }
 
   function load(source) {
     const main = compile(source)();
