@@ -19,7 +19,6 @@ use clap::value_parser;
 use orrery_history::{Options, Replica};
 use orrery_model::ConsistencyLevel;
 use orrery_model::status::RegionState;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::sleep;
 
 use self::faults::Injector;
@@ -28,6 +27,7 @@ use self::sessions::Sessions;
 use self::timeline::Timeline;
 use crate::Failure;
 use crate::control::{ProcessState, Report, Target};
+use crate::signals::StopSignals;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the replicas of an account that says that it is quiet must differ before that is held against it.
@@ -103,22 +103,6 @@ fn progress(line: impl std::fmt::Display) {
     let _ = writeln!(std::io::stderr(), "{line}");
 }
 
-struct Interrupts([Signal; 2]);
-
-impl Interrupts {
-    fn new() -> anyhow::Result<Interrupts> {
-        Ok(Interrupts([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
-    }
-
-    async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    }
-}
-
 impl Args {
     fn options(&self, account: &Report) -> anyhow::Result<Options> {
         let (default, level) = (account.policy.level, self.level.unwrap_or(account.policy.level));
@@ -131,6 +115,10 @@ impl Args {
             bail!(Failure::Invalid(
                 "--level Strong has no meaning with multi-region writes: choose a weaker one".into()
             ));
+        }
+        let is_between_regions = |kind: &faults::Kind| matches!(kind, faults::Kind::Cut | faults::Kind::Delay);
+        if account.regions.len() == 1 && self.faults.iter().flatten().any(is_between_regions) {
+            bail!(Failure::Invalid("--faults cut and delay need two regions: choose other kinds".into()));
         }
         let regions = account.regions.iter().map(|region| region.name.clone()).collect();
         Ok(Options {
@@ -148,7 +136,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let account = args.dev.report().await?;
     let options = args.options(&account)?;
     let scratch = Scratch::new(&account)?;
-    let mut interrupts = Interrupts::new()?;
+    let mut interrupts = StopSignals::new()?;
     let created = tokio::select! {
         created = scratch.create(args.conflicts, args.partitions) => created,
         () = interrupts.next() => Err(anyhow::anyhow!("interrupted")),
@@ -168,7 +156,7 @@ async fn examine(
     account: &Report,
     options: Options,
     scratch: &Scratch,
-    interrupts: &mut Interrupts,
+    interrupts: &mut StopSignals,
 ) -> anyhow::Result<ExitCode> {
     let (started, seed, level) = (Instant::now(), options.seed, options.level);
     let needed = options.read_at.unwrap_or(level);

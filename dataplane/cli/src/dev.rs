@@ -30,6 +30,7 @@ use self::proxy::Ports;
 use self::resources::Files;
 use self::supervisor::Supervisor;
 use crate::control::DEFAULT_PORT;
+use crate::signals::StopSignals;
 use crate::{Failure, say};
 
 /// The key that Microsoft publishes for its emulator, and which therefore protects nothing.
@@ -77,8 +78,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let started = Instant::now();
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
+    let mut signals = StopSignals::new()?;
     let child_changed = signal(SignalKind::child())?;
 
     let key = choose_key(&args, std::env::var_os(KEY_VARIABLE).map(|key| key.to_string_lossy().into_owned()))?;
@@ -93,8 +93,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
 
     // Dropping the supervisor kills the nodes, which loses nothing: what they acknowledged is on disk.
     tokio::select! {
-        _ = interrupt.recv() => {}
-        _ = terminate.recv() => {}
+        () = signals.next() => {}
         () = supervisor.tend_processes(child_changed) => {}
         () = supervisor.watch_catalog() => {}
         () = supervisor.follow(files) => {}
@@ -105,8 +104,13 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+/// An empty variable is one that is not set.
+pub fn key_or_well_known(given: Option<&str>) -> &str {
+    given.map(str::trim).filter(|key| !key.is_empty()).unwrap_or(WELL_KNOWN_KEY)
+}
+
 fn choose_key(args: &Args, given: Option<String>) -> anyhow::Result<String> {
-    let key = given.as_deref().map(str::trim).filter(|key| !key.is_empty()).unwrap_or(WELL_KNOWN_KEY);
+    let key = key_or_well_known(given.as_deref());
     if AccountKey::from_base64(key).is_err() {
         bail!(Failure::Invalid(format!("{KEY_VARIABLE} is not base64: make a key with `openssl rand -base64 48`")));
     }

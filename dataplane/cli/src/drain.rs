@@ -22,11 +22,11 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use orrery_admin::{AdminClient, CopyState, Credentials, HubPartition};
 use orrery_model::PartitionId;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinHandle;
 
 use self::feed::Feed;
 use crate::logging;
+use crate::signals::StopSignals;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -48,12 +48,10 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let credentials = Credentials::read(&args.tls).context("cannot read --tls")?;
     let node = AdminClient::new(&args.node, &credentials)?;
     let mut sidecar = Sidecar { args, credentials, node, workers: BTreeMap::new(), is_connected: None };
-    // The first process of a container ignores the signals that it does not handle.
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut signals = StopSignals::new()?;
     tokio::select! {
         _ = sidecar.follow_node() => {}
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
+        () = signals.next() => {}
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -11,6 +11,7 @@ mod logging;
 mod node;
 mod outbound;
 mod restore;
+mod signals;
 mod status;
 mod supervised;
 

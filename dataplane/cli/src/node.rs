@@ -7,9 +7,9 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use orrery_node::{Config, Server, Tuning};
-use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::logging;
+use crate::signals::StopSignals;
 
 const MEMORY_BYTES_MIN: u64 = 32 << 20;
 /// Longer than any call takes, so only a slow client is cut off.
@@ -164,24 +164,6 @@ async fn serve(args: Args) -> anyhow::Result<()> {
         () = signals.next() => tracing::warn!("stopped at once, on a second signal"),
     }
     Ok(())
-}
-
-struct StopSignals {
-    terminate: Signal,
-    interrupt: Signal,
-}
-
-impl StopSignals {
-    fn new() -> std::io::Result<StopSignals> {
-        Ok(StopSignals { terminate: signal(SignalKind::terminate())?, interrupt: signal(SignalKind::interrupt())? })
-    }
-
-    async fn next(&mut self) {
-        tokio::select! {
-            _ = self.terminate.recv() => {}
-            _ = self.interrupt.recv() => {}
-        }
-    }
 }
 
 /// Bytes, in the units of Kubernetes.

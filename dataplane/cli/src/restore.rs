@@ -145,6 +145,7 @@ async fn fill(account: &Account, backup: &Reader, database: &str, saved: &SavedC
     let partitions = futures::stream::iter(&saved.partitions).map(|partition| filler.restore(partition));
     let counts: Vec<u64> = partitions.buffer_unordered(CONCURRENT_FILES).try_collect().await?;
     filler.bar.finish_and_clear();
+    saved.restore_expiry(account, filler.target.path()).await?;
     say(format_args!("restored {name}: {} items", HumanCount(counts.iter().sum())));
     for Chunk { file, lines, .. } in &saved.conflicts {
         say(format_args!("not restored: {lines} entries of its conflicts feed, which are in {}/{file}", backup.name));

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use orrery_model::error::substatus;
 use orrery_model::request::{Drained, ItemOperation};
-use orrery_model::{Error, Operation};
+use orrery_model::{Error, Operation, batch};
 use orrery_replication::Call;
 
 const RETRY_AFTER_MS: u32 = 20;
@@ -83,7 +83,8 @@ pub fn needs_room(operation: &Operation) -> bool {
         Operation::Item { operation, .. } | Operation::ItemByRid { operation, .. } => {
             !matches!(operation, ItemOperation::Read { .. } | ItemOperation::Delete { .. })
         }
-        Operation::Batch { .. } | Operation::Procedure { .. } => true,
+        Operation::Batch { body } => batch::may_store(body),
+        Operation::Procedure { .. } => true,
         _ => false,
     }
 }
@@ -101,6 +102,13 @@ mod tests {
         assert_eq!(admission.calls_in_flight(), 2);
         drop(first);
         assert!(admission.admit(0).is_ok());
+    }
+
+    #[test]
+    fn a_batch_needs_room_unless_it_only_reads_and_deletes() {
+        let of = |last: &str| format!(r#"[{{"operationType":"Read"}},{{"operationType":"{last}"}}]"#).into();
+        assert!(!needs_room(&Operation::Batch { body: of("delete") }));
+        assert!(needs_room(&Operation::Batch { body: of("Upsert") }));
     }
 
     #[test]

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use orrery_model::{Error, Reply};
 use orrery_replication::{Call, Catalog, NodeStatus};
-use prometheus::Registry;
 use rustls::ServerConfig;
 use tokio::sync::oneshot;
 
@@ -63,11 +62,6 @@ impl NodeHandle {
     /// Resolves when the gateway should stop accepting, and finish the requests that it has.
     pub async fn closing(&self) {
         self.0.state.reached(Phase::Closing).await;
-    }
-
-    /// What is registered here is served with the node's own metrics, and gets their labels.
-    pub fn registry(&self) -> &Registry {
-        self.0.metrics.registry()
     }
 
     pub fn record_request(&self, sample: RequestSample) {

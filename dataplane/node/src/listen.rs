@@ -17,18 +17,19 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// Gives the listener and the address that it got. `flag` is what an error tells the user to change.
 pub fn bind(address: SocketAddr, flag: &'static str) -> Result<(TcpListener, SocketAddr), NodeError> {
-    listen(address).map_err(|cause| match cause.kind() {
-        ErrorKind::AddrInUse => NodeError::PortInUse { flag, address },
-        _ => NodeError::Listen { flag, address, cause },
+    listen(address).and_then(|listener| listener.local_addr().map(|bound| (listener, bound))).map_err(|cause| {
+        match cause.kind() {
+            ErrorKind::AddrInUse => NodeError::PortInUse { flag, address },
+            _ => NodeError::Listen { flag, address, cause },
+        }
     })
 }
 
-fn listen(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
+pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
-    let bound = socket.local_addr()?;
-    Ok((socket.listen(BACKLOG)?, bound))
+    socket.listen(BACKLOG)
 }
 
 /// Serves each connection in a task of its own, until this future is dropped, which ends them all. Each is given one of

@@ -60,10 +60,9 @@ impl Tls {
             Some((certificate, key)) => (certificate, key),
             None => (certificate, key),
         };
-        let anyone = WebPkiClientVerifier::no_client_auth();
         Ok(Tls {
             peer: server(certificate, key, members_of(ca).map_err(in_tls)?, &["h2"]).map_err(in_tls)?,
-            gateway: server(gateway_certificate, gateway_key, anyone, &["h2", "http/1.1"]).map_err(in_gateway_tls)?,
+            gateway: for_clients(gateway_certificate, gateway_key).map_err(in_gateway_tls)?,
             expiries: [
                 ("authority", last_expiry(ca).map_err(in_tls)?),
                 ("node", expiry(certificate).map_err(in_tls)?),
@@ -72,6 +71,11 @@ impl Tls {
             files,
         })
     }
+}
+
+/// The settings of a port that SDKs use.
+pub fn for_clients(certificate: &str, key: &str) -> Result<Arc<ServerConfig>, String> {
+    server(certificate, key, WebPkiClientVerifier::no_client_auth(), &["h2", "http/1.1"])
 }
 
 fn unusable(flag: &'static str, path: &Path, cause: impl ToString) -> NodeError {

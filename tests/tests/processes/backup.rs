@@ -99,7 +99,11 @@ fn a_restore_has_every_item_and_definition_of_the_backup() {
     let partial_keys = [("python", json!(["x", null])), ("javascript", json!(["x", {}]))];
     for (id, key) in &partial_keys {
         send(&old, nested.create(key.clone(), json!({"id": id, "a": "x"}).to_string()));
+        send(&old, nested.create(key.clone(), json!({"id": "both", "a": "x", "from": id}).to_string()));
     }
+    // It could not be written once expiry is on.
+    send(&old, nested.create(json!(["y", 1]), r#"{"id":"early","a":"y","b":1,"ttl":0}"#));
+    send(&old, Request::put(nested.path(), json!({"id": "nested", "defaultTtl": 9000}).to_string()));
 
     succeed(command("backup", &old.https_endpoint(0), &folder).arg("--ca-file").arg(old.ca_file()));
     let printed = succeed(&mut command("restore", &new.endpoint(0), &folder));

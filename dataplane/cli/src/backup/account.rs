@@ -11,7 +11,7 @@ use orrery_model::signing::AccountKey;
 use serde_json::Value;
 
 use crate::Failure;
-use crate::dev::{KEY_VARIABLE, WELL_KNOWN_KEY};
+use crate::dev::{KEY_VARIABLE, key_or_well_known};
 
 /// For one request. It outlasts a failover.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -40,9 +40,8 @@ pub struct Account {
 impl Account {
     /// Tries once, so that a wrong endpoint or key is reported at once.
     pub async fn connect(args: &Args) -> anyhow::Result<Account> {
-        let key = std::env::var(KEY_VARIABLE).unwrap_or_else(|_| WELL_KNOWN_KEY.into());
-        let key =
-            AccountKey::from_base64(&key).map_err(|error| Failure::Invalid(format!("{KEY_VARIABLE}: {error}")))?;
+        let key = AccountKey::from_base64(key_or_well_known(std::env::var(KEY_VARIABLE).ok().as_deref()));
+        let key = key.map_err(|error| Failure::Invalid(format!("{KEY_VARIABLE}: {error}")))?;
         let read = |file: &PathBuf| std::fs::read(file).with_context(|| format!("cannot read {}", file.display()));
         let authority = args.ca_file.as_ref().map(read).transpose()?;
         let client = Client::trusting(&args.endpoint, key.clone(), authority.as_deref());

@@ -78,6 +78,24 @@ impl SavedContainer {
         key_definition(&self.definition)
     }
 
+    /// An item may hold a `ttl` that it could be written with only while expiry was off.
+    fn without_expiry(&self) -> Value {
+        let mut definition = self.definition.clone();
+        definition.as_object_mut().map(|fields| fields.remove("defaultTtl"));
+        definition
+    }
+
+    /// For a container that has been filled. One that was there before, and has expiry on, keeps its own.
+    pub async fn restore_expiry(&self, account: &Account, path: &str) -> anyhow::Result<()> {
+        let Some(seconds) = self.definition.get("defaultTtl") else { return Ok(()) };
+        let mut present = account.send(&Request::get(path)).await?.success()?.json()?;
+        if present["defaultTtl"].is_null() {
+            present["defaultTtl"] = seconds.clone();
+            account.send(&Request::put(path, present.to_string())).await?.success()?;
+        }
+        Ok(())
+    }
+
     pub fn chunks(&self) -> impl Iterator<Item = &Chunk> {
         self.partitions.iter().flat_map(|partition| partition.items.iter().chain(&partition.changes))
     }
@@ -158,7 +176,7 @@ pub async fn create(account: &Account, database: &SavedDatabase) -> anyhow::Resu
     };
     let path = create("/dbs", &serde_json::json!({"id": database.id}), &database.throughput).await?;
     for container in &database.containers {
-        let path = create(&format!("{path}/colls"), &container.definition, &container.throughput).await?;
+        let path = create(&format!("{path}/colls"), &container.without_expiry(), &container.throughput).await?;
         for feed in SCRIPT_FEEDS {
             for script in container.scripts.get(feed).into_iter().flatten() {
                 create(&format!("{path}/{feed}"), script, &None).await?;

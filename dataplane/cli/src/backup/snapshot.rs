@@ -174,7 +174,7 @@ impl Source<'_> {
         let Change { id, current, previous, key: named } = change.context("the change feed has a malformed record")?;
         let keys = current.or(previous).map(|item| changes::possible_keys(item, &self.key)).transpose()?;
         let (epk, key) = match (&keys, current) {
-            (Some(keys), Some(_)) => (self.key.epk(&keys[0])?, self.stored_key(keys, &id).await?),
+            (Some(keys), Some(item)) => (self.key.epk(&keys[0])?, self.stored_key(keys, &id, item).await?),
             (Some(keys), None) => (self.key.epk(&keys[0])?, Value::Null),
             (None, _) => (named.context("the change feed has a delete without a key")?, Value::Null),
         };
@@ -186,12 +186,12 @@ impl Source<'_> {
     }
 
     /// Of the keys that an item may be stored under, the one by which its application finds it.
-    async fn stored_key(&self, keys: &[Vec<KeyValue<'_>>], id: &str) -> anyhow::Result<Value> {
+    async fn stored_key(&self, keys: &[Vec<KeyValue<'_>>], id: &str, item: &str) -> anyhow::Result<Value> {
         let header = |values: &Vec<KeyValue<'_>>| values.iter().map(KeyValue::to_json).collect::<Value>();
         for other in keys[1..].iter().map(header) {
             let response = self.account.send(&self.container.read(other.clone(), id)).await?;
-            if response.status != 404 {
-                return Ok(response.success().map(|_| other)?);
+            if response.status != 404 && rid_of(&response.success()?.body) == rid_of(item.as_bytes()) {
+                return Ok(other);
             }
         }
         Ok(header(&keys[0]))
@@ -200,6 +200,10 @@ impl Source<'_> {
 
 fn position(page: &Response) -> anyhow::Result<Lsn> {
     changes::position(page.etag()).context("a page of the change feed has no position")
+}
+
+fn rid_of(item: &[u8]) -> Option<&str> {
+    json::find(&json::stored_members(item), &["_rid"])
 }
 
 fn lsn_of(item: &str) -> Option<Lsn> {

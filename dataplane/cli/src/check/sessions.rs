@@ -49,8 +49,8 @@ impl<'a> Sessions<'a> {
             while !self.is_stopped.get() {
                 let next = Instant::now() + self.interval;
                 self.take_step(session).await;
-                if !self.is_stopped.get() {
-                    sleep_until(next.into()).await;
+                while !self.is_stopped.get() && Instant::now() < next {
+                    sleep_until(next.min(Instant::now() + super::POLL_INTERVAL).into()).await;
                 }
             }
         };

@@ -8,29 +8,22 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
 use hyper::header::{self, HeaderMap, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::http::uri::Authority;
-use hyper::{Method, Request, Response, StatusCode};
+use hyper::{Method, Request, Response};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use orrery_model::Error;
 use orrery_model::error::substatus;
 use rand::seq::IteratorRandom;
-use tokio::sync::{Semaphore, SemaphorePermit, watch};
+use tokio::sync::watch;
 
 use crate::control::ProcessState;
 
-/// Above the gateway's limit, so that it is the gateway that refuses an item which is merely too large.
-const BODY_BYTES_MAX: usize = 8 << 20;
-/// So much of a refused body is read and dropped, because most clients send all of it before they listen.
-const DISCARD_BYTES_MAX: usize = 64 << 20;
-const BUFFERED_BYTES_MAX: usize = 256 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 /// Shorter than the gateway's, so that no write is sent down a connection that the node is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a request waits for a node that has been paused under it, or for a region whose nodes are all starting.
@@ -74,7 +67,6 @@ enum Failed {
 pub struct Forwarder {
     routes: watch::Receiver<Routes>,
     client: Client<HttpConnector, Full<Bytes>>,
-    buffer_budget: Semaphore,
     authority_pem: Bytes,
 }
 
@@ -84,51 +76,17 @@ impl Forwarder {
         connector.set_nodelay(true);
         let mut client = Client::builder(TokioExecutor::new());
         client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT);
-        Forwarder {
-            routes,
-            client: client.build(connector),
-            buffer_budget: Semaphore::new(BUFFERED_BYTES_MAX),
-            authority_pem: authority_pem.into(),
-        }
+        Forwarder { routes, client: client.build(connector), authority_pem: authority_pem.into() }
     }
 
-    pub async fn answer(&self, arrival: Arrival, request: Request<Incoming>) -> Answer {
-        let (mut head, body) = request.into_parts();
+    pub async fn answer(&self, arrival: Arrival, mut head: Parts, body: Bytes) -> Result<Answer, Error> {
         if head.method == Method::GET && head.uri.path() == CERTIFICATE_PATH {
-            return respond(StatusCode::OK, "application/x-pem-file", self.authority_pem.clone());
+            let mut answer = Response::new(Full::new(self.authority_pem.clone()));
+            answer.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/x-pem-file"));
+            return Ok(answer);
         }
         rewrite_headers(&mut head, arrival);
-        let late = |_| Err(Error::unknown_outcome(format!("The request's body took more than {BODY_TIMEOUT:?}.")));
-        let outcome = match tokio::time::timeout(BODY_TIMEOUT, self.read_body(body)).await.unwrap_or_else(late) {
-            Ok((body, _budget)) => self.deliver(arrival.port, head, body).await,
-            Err(error) => Err(error),
-        };
-        outcome.unwrap_or_else(|error| refusal(&error))
-    }
-
-    /// The whole body is held, since it may have to be sent twice.
-    async fn read_body(&self, mut body: Incoming) -> Result<(Bytes, Option<SemaphorePermit<'_>>), Error> {
-        let (mut held, mut length) = (Ok((BytesMut::new(), None)), 0);
-        while length <= DISCARD_BYTES_MAX
-            && let Some(frame) = body.frame().await
-        {
-            let frame = frame.map_err(|error| Error::bad_request(format!("The request's body is broken: {error}.")))?;
-            let Ok(data) = frame.into_data() else { continue };
-            length += data.len();
-            held = held.and_then(|(mut bytes, budget)| {
-                if length > BODY_BYTES_MAX {
-                    return Err(Error::new(413, "The request is too large: the limit is 2 MB."));
-                }
-                let busy = |_| Error::throttled(substatus::OVERLOADED, 100, "Too many large requests are under way.");
-                let mut permit = self.buffer_budget.try_acquire_many(data.len() as u32).map_err(busy)?;
-                if let Some(earlier) = budget {
-                    permit.merge(earlier);
-                }
-                bytes.extend_from_slice(&data);
-                Ok((bytes, Some(permit)))
-            });
-        }
-        held.map(|(bytes, budget)| (bytes.freeze(), budget))
+        self.deliver(arrival.port, head, body).await
     }
 
     async fn deliver(&self, port: u16, head: Parts, body: Bytes) -> Result<Answer, Error> {
@@ -265,27 +223,6 @@ fn remove_hop_headers(headers: &mut HeaderMap) {
     for name in ["connection", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"] {
         headers.remove(name);
     }
-}
-
-fn respond(status: StatusCode, content_type: &'static str, body: Bytes) -> Answer {
-    let mut answer = Response::new(Full::new(body));
-    *answer.status_mut() = status;
-    answer.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
-    answer
-}
-
-/// In the form that the gateway uses, because SDKs parse the body before they consider a retry.
-fn refusal(error: &Error) -> Answer {
-    let status = StatusCode::from_u16(error.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-    let body = serde_json::json!({"code": error.code(), "message": error.message});
-    let mut answer = respond(status, "application/json", body.to_string().into());
-    if error.substatus != 0 {
-        answer.headers_mut().insert("x-ms-substatus", error.substatus.into());
-    }
-    if let Some(ms) = error.retry_after_ms {
-        answer.headers_mut().insert("x-ms-retry-after-ms", ms.into());
-    }
-    answer
 }
 
 #[cfg(test)]

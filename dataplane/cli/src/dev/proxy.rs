@@ -1,33 +1,25 @@
-//! The regions' ports. Each speaks HTTP and HTTPS, 1.1 and 2, and hands its requests to [`Forwarder`].
+//! The regions' ports. Each is served as a gateway's is, with the same limits, and hands its requests to [`Forwarder`].
 
-use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use hyper_util::server::conn::auto;
+use anyhow::anyhow;
+use hyper::body::Incoming;
+use hyper::{Request, StatusCode};
 use orrery_admin::Credentials;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::Semaphore;
-use tokio_rustls::TlsAcceptor;
+use orrery_gateway::server::{self, Bodies, Handler, Limits, Response, Stranger};
+use orrery_model::Error;
+use orrery_node::listen;
+use rustls::ServerConfig;
+use tokio::net::TcpListener;
 
 use super::forward::{Arrival, Forwarder};
 
-const CONNECTIONS_MAX: usize = 4096;
-const BACKLOG: u32 = 1024;
-/// For the first byte, and again for the TLS handshake.
-const GREETING_TIMEOUT: Duration = Duration::from_secs(30);
-/// Also how long a connection may lie idle. A client whose write races with the close cannot know its outcome.
-const HEADER_TIMEOUT: Duration = Duration::from_secs(600);
-const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
-const TLS_HANDSHAKE: u8 = 0x16;
+/// It allows 4,096 connections to a port.
+const MEMORY_BYTES: usize = 512 << 20;
+/// For all ports together.
+const BUFFERED_BYTES_MAX: usize = 256 << 20;
 
 /// Which region has which port. A port stays open after its region has gone, to tell clients so.
 pub struct Ports {
@@ -36,7 +28,7 @@ pub struct Ports {
     /// The region of each port from `first` on.
     regions: Vec<Option<String>>,
     /// Bound, and not yet served.
-    fresh: Vec<TcpListener>,
+    fresh: Vec<(u16, TcpListener)>,
 }
 
 impl Ports {
@@ -52,7 +44,8 @@ impl Ports {
         for region in new.iter().skip(free) {
             let port = u16::try_from(usize::from(self.first) + self.regions.len());
             let port = port.map_err(|_| anyhow!("no port is left for {region}: choose a lower --port"))?;
-            self.fresh.extend(self.listen(port).map_err(|error| self.explain(&error, port, region))?);
+            let listeners = self.listen(port).map_err(|error| self.explain(&error, port, region))?;
+            self.fresh.extend(listeners.into_iter().map(|listener| (port, listener)));
             self.regions.push(None);
         }
         for (slot, region) in self.regions.iter_mut().filter(|slot| slot.is_none()).zip(new) {
@@ -83,8 +76,9 @@ impl Ports {
     }
 
     pub fn serve(&mut self, proxy: &Arc<Proxy>) {
-        for listener in self.fresh.drain(..) {
-            tokio::spawn(proxy.clone().accept(listener));
+        for (port, listener) in self.fresh.drain(..) {
+            let door = Arc::new(Door { proxy: proxy.clone(), port });
+            tokio::spawn(server::serve(listener, door, proxy.limits, std::future::pending::<()>()));
         }
     }
 
@@ -113,76 +107,44 @@ impl Ports {
     }
 }
 
-fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
-}
-
 pub struct Proxy {
     forwarder: Forwarder,
-    tls: TlsAcceptor,
-    connections: Arc<Semaphore>,
+    tls: Arc<ServerConfig>,
+    limits: Limits,
+    /// A whole body is held, since it may have to be sent twice.
+    bodies: Bodies,
 }
 
 impl Proxy {
     pub fn new(forwarder: Forwarder, credentials: &Credentials) -> anyhow::Result<Arc<Proxy>> {
-        let chain = CertificateDer::pem_slice_iter(credentials.certificate.as_bytes()).collect::<Result<_, _>>()?;
-        let key = PrivateKeyDer::from_pem_slice(credentials.key.as_bytes())?;
-        #[allow(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, but is the provider that the workspace builds"
-        )]
-        let provider = rustls::crypto::ring::default_provider();
-        let mut tls = rustls::ServerConfig::builder_with_provider(provider.into())
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_single_cert(chain, key)
-            .context("cannot use the certificate")?;
-        tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        let connections = Arc::new(Semaphore::new(CONNECTIONS_MAX));
-        Ok(Arc::new(Proxy { forwarder, tls: Arc::new(tls).into(), connections }))
+        let tls =
+            orrery_node::tls_for_clients(&credentials.certificate, &credentials.key).map_err(|why| anyhow!(why))?;
+        let limits = Limits { buffered_bytes_max: BUFFERED_BYTES_MAX, ..Limits::for_memory(MEMORY_BYTES) };
+        Ok(Arc::new(Proxy { forwarder, tls, limits, bodies: Bodies::new(&limits) }))
+    }
+}
+
+struct Door {
+    proxy: Arc<Proxy>,
+    port: u16,
+}
+
+impl Handler for Door {
+    fn tls(&self) -> Arc<ServerConfig> {
+        self.proxy.tls.clone()
     }
 
-    async fn accept(self: Arc<Self>, listener: TcpListener) {
-        while let Ok(permit) = self.connections.clone().acquire_owned().await {
-            let Ok((stream, _)) = listener.accept().await else {
-                // Most likely out of file descriptors, which ending connections will give back.
-                tokio::time::sleep(ACCEPT_BACKOFF).await;
-                continue;
-            };
-            let proxy = self.clone();
-            tokio::spawn(async move {
-                let _ = proxy.greet(stream).await;
-                drop(permit);
-            });
+    async fn respond(&self, request: Request<Incoming>, by: server::Arrival, admission: Result<(), Error>) -> Response {
+        let (head, body) = request.into_parts();
+        let arrival = Arrival { port: self.port, scheme: if by.is_tls { "https" } else { "http" } };
+        let outcome = match self.proxy.bodies.take(admission, &head.headers, body).await {
+            Ok(((), body)) => self.proxy.forwarder.answer(arrival, head, body.bytes.clone()).await,
+            Err(refusal) => Err(refusal),
+        };
+        let mut response = outcome.unwrap_or_else(orrery_gateway::refusal);
+        if response.status() == StatusCode::UNAUTHORIZED {
+            response.extensions_mut().insert(Stranger);
         }
-    }
-
-    /// The first byte tells TLS from plain HTTP.
-    async fn greet(self: Arc<Self>, stream: TcpStream) -> io::Result<()> {
-        stream.set_nodelay(true)?;
-        let port = stream.local_addr()?.port();
-        let mut first = [0];
-        tokio::time::timeout(GREETING_TIMEOUT, stream.peek(&mut first)).await??;
-        if first == [TLS_HANDSHAKE] {
-            let stream = tokio::time::timeout(GREETING_TIMEOUT, self.tls.accept(stream)).await??;
-            self.converse(stream, Arrival { port, scheme: "https" }).await;
-        } else {
-            self.converse(stream, Arrival { port, scheme: "http" }).await;
-        }
-        Ok(())
-    }
-
-    async fn converse(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, arrival: Arrival) {
-        let service = service_fn(move |request| {
-            let proxy = self.clone();
-            async move { Ok::<_, Infallible>(proxy.forwarder.answer(arrival, request).await) }
-        });
-        let mut server = auto::Builder::new(TokioExecutor::new());
-        server.http1().timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
-        server.http2().timer(TokioTimer::new()).keep_alive_interval(HEADER_TIMEOUT);
-        let _ = server.serve_connection(TokioIo::new(stream), service).await;
+        response
     }
 }

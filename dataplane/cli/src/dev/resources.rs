@@ -126,6 +126,9 @@ impl Files {
             }
             Resources::of(manifests).map_err(Failure::Invalid)?
         };
+        if resources.account.spec.backup.is_some() {
+            crate::say("spec.backup has no effect here: run `orrery backup` yourself");
+        }
         resources.account.spec.enforce_throughput &= !self.no_throttle;
         Ok(resources)
     }

@@ -19,6 +19,8 @@ use super::merge::Merger;
 
 const SLOTS: usize = 16;
 const RETRY_SLOTS: usize = 8;
+/// Those under way are among them.
+const TURN_RETRIES: usize = 2 * RETRY_SLOTS;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const PAUSE_MAX: Duration = Duration::from_secs(60);
 /// Between readings of a feed in which nothing could be started.
@@ -38,6 +40,7 @@ pub async fn drain(feed: Feed, drainer: Drainer) {
         busy: BTreeMap::new(),
         gone: BTreeSet::new(),
         pauses: Pauses::default(),
+        turn: Instant::now(),
     };
     loop {
         if let Err(error) = scheduler.read_feed().await {
@@ -56,12 +59,15 @@ struct Scheduler {
     /// Entries that went during this reading, and that a page fetched earlier may still show.
     gone: BTreeSet<u64>,
     pauses: Pauses,
+    /// During this reading, only retries that were due by then may start.
+    turn: Instant,
 }
 
 impl Scheduler {
     async fn read_feed(&mut self) -> Result<(), Error> {
         self.gone.clear();
         let (mut continuation, mut first_rid) = (None, 0);
+        self.turn = self.pauses.turn(Instant::now());
         loop {
             let (entries, next) = self.feed.page(continuation).await?;
             let last_rid = entries.last().filter(|_| next.is_some()).map_or(u64::MAX, |entry| entry.rid);
@@ -86,8 +92,8 @@ impl Scheduler {
         while self.attempts.len() >= SLOTS {
             self.finish_one().await;
         }
-        let now = Instant::now();
-        entries.retain(|entry| !self.gone.contains(&entry.rid) && self.pauses.is_due(entry.rid, now));
+        let by = |rid| if self.pauses.has_failed(rid) { self.turn } else { Instant::now() };
+        entries.retain(|entry| !self.gone.contains(&entry.rid) && self.pauses.is_due(entry.rid, by(entry.rid)));
         let is_retry = entries.iter().all(|entry| self.pauses.has_failed(entry.rid));
         entries.retain(|entry| self.pauses.has_failed(entry.rid) == is_retry);
         let retries_are_full = self.busy.values().filter(|is_retry| **is_retry).count() >= RETRY_SLOTS;
@@ -149,6 +155,13 @@ impl Pauses {
         self.0.get(&rid).is_none_or(|pause| pause.until <= now)
     }
 
+    /// The moment that singles out the retries which have waited longest, enough of them to refill the slots.
+    fn turn(&self, now: Instant) -> Instant {
+        let mut ends: Vec<Instant> =
+            self.0.values().filter(|pause| pause.failures > 0).map(|pause| pause.until).collect();
+        if ends.len() <= TURN_RETRIES { now } else { now.min(*ends.select_nth_unstable(TURN_RETRIES).1) }
+    }
+
     fn has_failed(&self, rid: u64) -> bool {
         self.failures(rid) > 0
     }
@@ -192,6 +205,14 @@ mod tests {
             assert!(!pauses.is_due(7, end - Duration::from_millis(1)) && pauses.is_due(7, end), "{seconds} s");
         }
         assert!(pauses.is_due(8, now));
+    }
+
+    #[test]
+    fn the_retry_that_has_waited_longest_goes_before_those_that_the_feed_lists_first() {
+        let (mut pauses, start) = (Pauses::default(), Instant::now());
+        (0..100).for_each(|rid| pauses.fail(rid, start + Duration::from_secs(100 - rid)));
+        let turn = pauses.turn(start + Duration::from_secs(1000));
+        assert!(pauses.is_due(99, turn) && !pauses.is_due(0, turn));
     }
 
     #[test]

@@ -91,10 +91,6 @@ impl Metrics {
         }
     }
 
-    pub fn registry(&self) -> &Registry {
-        &self.registry
-    }
-
     /// The same disk, with its syncs measured.
     pub fn timed<D: Disk>(&self, disk: Arc<D>) -> TimedDisk<D> {
         TimedDisk { disk, syncs: self.fsync_duration.clone() }

@@ -101,3 +101,16 @@ fn no_throttle_still_charges_but_never_refuses() {
     let unthrottled = answers(Dev::builder(&yaml).arg("--no-throttle").start());
     assert!(unthrottled.iter().all(|answer| answer.is_success() && answer.charge() > 200.0));
 }
+
+#[test]
+fn a_declared_database_throughput_is_spent_by_the_writes_of_another_region() {
+    let shared = json!({"databaseThroughput": {"throughput": 400}});
+    let account = Account::new("app", &["East", "West"]).nodes(1).multi_region_writes().container("items", shared);
+    let dev = Dev::start(&account.yaml());
+    let (items, large) = (items(), json!({"id": "a", "pk": "a", "text": "x".repeat(1_500_000)}).to_string());
+    wait_for("East's writes to throttle West", || {
+        dev.client(0).send(&items.upsert("a", large.clone())).unwrap();
+        let read = dev.client(1).send(&items.read("b", "b")).unwrap();
+        ((read.status, read.substatus()) == (429, 3200)).then_some(())
+    });
+}

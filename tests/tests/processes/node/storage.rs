@@ -26,7 +26,7 @@ fn one_full_disk_stops_writes_through_every_node_until_it_has_room() {
     let refusal = clients[0].send(&upsert("refused", 0)).unwrap().message();
     assert!(refusal.contains("The disk of node shop-east-3 is nearly full"), "{refusal}");
     assert_eq!(region.pods.iter().map(|pod| pod.metric("orrery_disk_full")).collect::<Vec<_>>(), [0.0, 0.0, 0.0, 1.0]);
-    assert_eq!(status_of(&clients[3], &orders().read("kept", "kept")), 200);
+    wait_for("a read", || (status_of(&clients[3], &orders().read("kept", "kept")) == 200).then_some(()));
     assert_eq!(status_of(&clients[3], &orders().delete("deleted", "deleted")), 204);
 
     fs::remove_file(filler).unwrap();
