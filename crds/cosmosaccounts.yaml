@@ -283,11 +283,13 @@ spec:
                       properties:
                         limits:
                           additionalProperties:
+                            pattern: ^[0-9]+([.][0-9]+)?([KMGTPE]i|[mkMGTPE]|e[0-9]+)?$
                             x-kubernetes-int-or-string: true
                           description: The most that may be used.
                           type: object
                         requests:
                           additionalProperties:
+                            pattern: ^[0-9]+([.][0-9]+)?([KMGTPE]i|[mkMGTPE]|e[0-9]+)?$
                             x-kubernetes-int-or-string: true
                           description: 'What is reserved, such as `cpu: 500m` and `memory: 2Gi`.'
                           type: object
@@ -394,7 +396,7 @@ spec:
                           minLength: 1
                           type: string
                           x-kubernetes-validations:
-                          - rule: self.matches('^[0-9A-Fa-f.:]+/[0-9]{1,3}$')
+                          - rule: self.matches('^(((25[0-5]|2[0-4][0-9]|1?[0-9]?[0-9])[.]){3}(25[0-5]|2[0-4][0-9]|1?[0-9]?[0-9])/(3[0-2]|[12]?[0-9])|[0-9A-Fa-f]*:[0-9A-Fa-f.:]+/(12[0-8]|1[01][0-9]|[1-9]?[0-9]))$')
                             message: 'must be a range of addresses: write 192.0.2.0/24, for example'
                         namespaceName:
                           description: The clients' namespace, if not the account's.
@@ -425,11 +427,13 @@ spec:
                 properties:
                   limits:
                     additionalProperties:
+                      pattern: ^[0-9]+([.][0-9]+)?([KMGTPE]i|[mkMGTPE]|e[0-9]+)?$
                       x-kubernetes-int-or-string: true
                     description: The most that may be used.
                     type: object
                   requests:
                     additionalProperties:
+                      pattern: ^[0-9]+([.][0-9]+)?([KMGTPE]i|[mkMGTPE]|e[0-9]+)?$
                       x-kubernetes-int-or-string: true
                     description: 'What is reserved, such as `cpu: 500m` and `memory: 2Gi`.'
                     type: object

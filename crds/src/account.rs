@@ -280,7 +280,9 @@ pub struct Resources {
 
 /// The schema of `Quantity` without its page of description.
 fn quantities(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
-    schemars::json_schema!({"type": "object", "additionalProperties": {"x-kubernetes-int-or-string": true}})
+    let pattern = "^[0-9]+([.][0-9]+)?([KMGTPE]i|[mkMGTPE]|e[0-9]+)?$";
+    let quantity = serde_json::json!({"x-kubernetes-int-or-string": true, "pattern": pattern});
+    schemars::json_schema!({"type": "object", "additionalProperties": quantity})
 }
 
 /// A toleration, as in a pod.

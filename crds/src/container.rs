@@ -47,6 +47,10 @@ pub struct ContainerSpec {
     /// Autoscale throughput, instead of `throughput`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub autoscale_settings: Option<AutoscaleSettings>,
+    /// The throughput of its database, which the containers that have none of their own share. State it in one
+    /// Container of the database. Without it, the database's throughput is left as it is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub database_throughput: Option<DatabaseThroughput>,
     /// The seconds after its last write at which an item expires. With -1, only items that have a `ttl` expire.
     /// Without it, nothing does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -100,6 +104,18 @@ impl Container {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct DatabaseThroughput {
+    /// Request units a second.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 400, max = 1_000_000))]
+    pub throughput: Option<u32>,
+    /// Autoscale throughput, instead of `throughput`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub autoscale_settings: Option<AutoscaleSettings>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct PartitionKey {
     /// One path, such as `/tenantId`, or up to three for a hierarchical key.
     #[schemars(length(min = 1, max = 3), inner(length(max = 256)))]
@@ -107,7 +123,7 @@ pub struct PartitionKey {
     /// Follows from the number of paths, and may be left out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kind: Option<PartitionKeyKind>,
-    /// The hash function. Version 1 looks only at the first 100 characters of a key.
+    /// The hash function. Version 1 spreads keys by only the first 100 characters of a key.
     #[serde(default = "default_key_version")]
     #[schemars(range(min = 1, max = 2))]
     pub version: u32,

@@ -42,6 +42,8 @@ fn folded(location: &str) -> String {
 }
 
 const SIZE_PATTERN: &str = "^[1-9][0-9]{0,5}([.][0-9]{1,3})?[MGT]i?$";
+const OCTET: &str = "(25[0-5]|2[0-4][0-9]|1?[0-9]?[0-9])";
+const IPV6_RANGE: &str = "[0-9A-Fa-f]*:[0-9A-Fa-f.:]+/(12[0-8]|1[01][0-9]|[1-9]?[0-9])";
 
 pub fn account() -> Vec<Rule> {
     [regions(), consistency(), hosting(), clusters(), backup()].concat()
@@ -185,7 +187,7 @@ fn hosting() -> Vec<Rule> {
         ),
         rule(
             "spec.networkPolicy.clients[].cidr",
-            "self.matches('^[0-9A-Fa-f.:]+/[0-9]{1,3}$')",
+            format!("self.matches('^(({OCTET}[.]){{3}}{OCTET}/(3[0-2]|[12]?[0-9])|{IPV6_RANGE})$')"),
             "must be a range of addresses: write 192.0.2.0/24, for example",
         ),
     ]
@@ -347,6 +349,17 @@ fn settings() -> Vec<Rule> {
         .blaming("throughput"),
         rule("spec.throughput", "self % 100 == 0", "goes in steps of 100: round it"),
         rule("spec.autoscaleSettings.maxThroughput", "self % 1000 == 0", "goes in steps of 1000: round it"),
+        rule(
+            "spec.databaseThroughput",
+            "has(self.throughput) != has(self.autoscaleSettings)",
+            "is manual or autoscale: set exactly one of throughput and autoscaleSettings",
+        ),
+        rule("spec.databaseThroughput.throughput", "self % 100 == 0", "goes in steps of 100: round it"),
+        rule(
+            "spec.databaseThroughput.autoscaleSettings.maxThroughput",
+            "self % 1000 == 0",
+            "goes in steps of 1000: round it",
+        ),
         rule(
             "spec.defaultTtl",
             "self != 0",

@@ -22,7 +22,8 @@ pub(crate) fn check(schema: &Value, value: &Value, path: &FieldPath, problems: &
             outside(number, &schema["minimum"], &schema["maximum"])
                 .map(|bound| format!("must be {bound}, not {number}"))
         }
-        ("boolean", Value::Bool(_)) | ("int-or-string", Value::String(_)) => None,
+        ("boolean", Value::Bool(_)) => None,
+        ("int-or-string", Value::String(text)) => check_quantity(schema, text),
         ("int-or-string", Value::Number(number)) if number.is_i64() => None,
         _ => Some(wrong_type(expected, value)),
     };
@@ -56,6 +57,11 @@ fn check_text(schema: &Value, text: &str) -> Option<String> {
     let length = text.chars().count();
     outside(length as i128, &schema["minLength"], &schema["maxLength"])
         .map(|bound| format!("the number of characters must be {bound}, and is {length}"))
+}
+
+fn check_quantity(schema: &Value, text: &str) -> Option<String> {
+    let pattern = regex::Regex::new(schema["pattern"].as_str()?).ok()?;
+    (!pattern.is_match(text)).then(|| format!("must be a quantity such as 500m, 2 or 2Gi, not {}", quoted(text)))
 }
 
 /// The bound that `number` breaks, in words.

@@ -128,6 +128,13 @@ impl Namespace {
         call("change", kind, name, self.api(kind).patch(name, &PatchParams::default(), &Patch::Merge(patch))).await
     }
 
+    /// Unlike applying, this also removes what another has added below that JSON pointer.
+    pub async fn replace_part(&self, kind: Kind, name: &str, pointer: &str, part: &Value) -> Result<Object> {
+        let patch = Patch::Json::<()>(parse(&json!([{"op": "replace", "path": pointer, "value": part}]))?);
+        let params = PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() };
+        call("change", kind, name, self.api(kind).patch(name, &params, &patch)).await
+    }
+
     /// Deletes that very object, never a successor of the same name.
     pub async fn delete(&self, kind: Kind, object: &Object) -> Result<()> {
         self.delete_with(kind, object, DeleteParams::background()).await
@@ -157,7 +164,10 @@ impl Namespace {
         let others = object.finalizers().iter().map(String::as_str).filter(|name| *name != FINALIZER);
         let finalizers: Vec<&str> = others.chain(wanted.then_some(FINALIZER)).collect();
         let patch = json!({"metadata": {"resourceVersion": object.resource_version(), "finalizers": finalizers}});
-        self.merge(kind, &object.name_any(), &patch).await.map(drop)
+        match self.merge(kind, &object.name_any(), &patch).await {
+            Err(error) if wanted || !error.is_not_found() => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// Logs the event too. Failing to publish it fails nothing else.
@@ -201,6 +211,13 @@ pub fn parse<T: DeserializeOwned>(value: &Value) -> Result<T> {
 
 pub fn name_of(object: &Value) -> &str {
     object["metadata"]["name"].as_str().unwrap_or_default()
+}
+
+/// Whether anyone but the operator has set a field at or below that JSON pointer.
+pub fn is_edited_by_others(object: &Object, pointer: &str) -> bool {
+    let managed = pointer.replace('/', "/f:");
+    let mut others = object.managed_fields().iter().filter(|entry| entry.manager.as_deref() != Some(MANAGER));
+    others.any(|entry| entry.fields_v1.as_ref().is_some_and(|fields| fields.0.pointer(&managed).is_some()))
 }
 
 pub fn is_terminating(object: &Object) -> bool {

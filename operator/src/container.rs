@@ -172,10 +172,7 @@ impl Containers {
             };
             self.context.publish(Kind::CONTAINER, object, event).await;
         }
-        match namespace.set_finalizer(Kind::CONTAINER, object, false).await {
-            Err(error) if error.is_not_found() => Ok(()),
-            outcome => outcome,
-        }
+        namespace.set_finalizer(Kind::CONTAINER, object, false).await
     }
 }
 

@@ -53,6 +53,8 @@ def two_regions(test):
     claims, keys = namespace.uids("persistentvolumeclaims"), demo.connection()["secondaryKey"]
     namespace.kubectl("delete", "-f", manifest)
     wait_for("the pods to go", lambda: not namespace.all("pods"))
+    namespace.apply(resource("CosmosAccount", "demo", locations=locations(WEST), storage={"size": "1Gi"}))
+    wait_for("a refusal", lambda: "needs every node" in condition(demo.resource(), "Accepted").get("message", ""))
     apply_and_wait(namespace, manifest)
     assert (namespace.uids("persistentvolumeclaims"), demo.connection()["secondaryKey"]) == (claims, keys)
     load.assert_kept(demo.container(EAST))
@@ -84,6 +86,8 @@ def puts_drift_back(account):
     namespace, connection = account.namespace, account.connection()
     namespace.kubectl("delete", "service/demo-west-europe", "secret/demo-node-keys")
     namespace.kubectl("set", "image", "statefulset/demo-east-us-2", "node=localhost/drifted:1")
+    namespace.kubectl("set", "env", "statefulset/demo-west-europe", "ADDED=1")
+    namespace.patch("service/demo", {"spec": {"selector": {"added": "1"}}})
     namespace.patch("secret/demo-connection", {"stringData": {"endpoint": "https://elsewhere.invalid/"}})
 
     def is_back():
@@ -91,7 +95,11 @@ def puts_drift_back(account):
         exist = namespace.get("services", "demo-west-europe") and namespace.get("secrets", "demo-node-keys")
         return exist and pod["containers"][0]["image"] == namespace.cluster.image and account.connection() == connection
 
-    wait_for("the drift to be put back", is_back)
+    def has_additions():
+        parts = namespace.get("statefulsets", "demo-west-europe")["spec"], namespace.get("services", "demo")["spec"]
+        return "'added'" in str(parts).lower()
+
+    wait_for("the drift to be put back", lambda: is_back() and not has_additions())
     account.settle()
 
 
@@ -301,11 +309,18 @@ def emulator(test):
     metadata = {"name": "emulator", "labels": labels}
     namespace.apply(
         {"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": {"containers": [container]}},
-        {"apiVersion": "v1", "kind": "Service", "metadata": metadata, "spec": {"selector": labels, "ports": [{"port": 8081}]}},
+        {
+            "apiVersion": "v1",
+            "kind": "Service",
+            "metadata": metadata,
+            "spec": {"selector": labels, "ports": [{"port": 8081}]},
+        },
     )
     host = f"emulator.{namespace.name}.svc.cluster.local"
     wait_for("the emulator", lambda: is_ready(namespace.get("pods", "emulator")) and answers(namespace.cluster, host))
-    client = CosmosClient(f"https://{host}:8081/", WELL_KNOWN_KEY, connection_verify=False, **namespace.cluster.proxies())
+    client = CosmosClient(
+        f"https://{host}:8081/", WELL_KNOWN_KEY, connection_verify=False, **namespace.cluster.proxies()
+    )
     items = client.create_database("db").create_container("items", PartitionKey("/id"))
     items.create_item({"id": "a", "n": 1})
     assert items.read_item("a", "a")["n"] == 1

@@ -173,6 +173,37 @@ spec:
                   message: 'is fixed when the container is created: to change it, create another Container with the new setting and a copyFrom that names this one, and then move the clients'
                 - rule: '!self.matches(''[/\\\\?#\\x00-\\x1f]| $'')'
                   message: 'SDKs cannot address an id that holds / \ ? or #, or ends in a space: remove that'
+              databaseThroughput:
+                description: The throughput of its database, which the containers that have none of their own share. State it in one Container of the database. Without it, the database's throughput is left as it is.
+                properties:
+                  autoscaleSettings:
+                    description: Autoscale throughput, instead of `throughput`.
+                    properties:
+                      maxThroughput:
+                        description: The most request units a second, in steps of 1,000.
+                        format: int32
+                        maximum: 1000000
+                        minimum: 1000
+                        type: integer
+                        x-kubernetes-validations:
+                        - rule: self % 1000 == 0
+                          message: 'goes in steps of 1000: round it'
+                    required:
+                    - maxThroughput
+                    type: object
+                  throughput:
+                    description: Request units a second.
+                    format: int32
+                    maximum: 1000000
+                    minimum: 400
+                    type: integer
+                    x-kubernetes-validations:
+                    - rule: self % 100 == 0
+                      message: 'goes in steps of 100: round it'
+                type: object
+                x-kubernetes-validations:
+                - rule: has(self.throughput) != has(self.autoscaleSettings)
+                  message: 'is manual or autoscale: set exactly one of throughput and autoscaleSettings'
               defaultTtl:
                 description: The seconds after its last write at which an item expires. With -1, only items that have a `ttl` expire. Without it, nothing does.
                 format: int32
@@ -338,7 +369,7 @@ spec:
                     type: array
                   version:
                     default: 2
-                    description: The hash function. Version 1 looks only at the first 100 characters of a key.
+                    description: The hash function. Version 1 spreads keys by only the first 100 characters of a key.
                     format: int32
                     maximum: 2
                     minimum: 1

@@ -3,7 +3,9 @@
 {{- end }}
 
 {{- define "orrery.image" -}}
-{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- /* A number in a values file arrives as a float, which would print with an exponent. */ -}}
+{{- $tag := .Values.image.tag | default .Chart.AppVersion -}}
+{{ .Values.image.repository }}:{{ kindIs "float64" $tag | ternary (int64 $tag) $tag }}
 {{- end }}
 
 {{- define "orrery.labels" -}}

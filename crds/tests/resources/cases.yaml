@@ -75,6 +75,8 @@ CosmosAccount:
     - {spec: {tls: {extraHosts: ["https://a"]}}, refused: "spec.tls.extraHosts[0]: must be a host"}
     - {spec: {keys: {secretName: own, primaryRotation: 1}}, refused: "spec.keys: the operator rotates only"}
     - spec: {networkPolicy: {clients: [{namespaceName: web, podLabels: {app: cart}}, {cidr: 192.0.2.0/24}]}}
+    - spec: {networkPolicy: {clients: [{cidr: "2001:db8::/32"}]}}
+    - {spec: {networkPolicy: {clients: [{cidr: 999.0.0.0/99}]}}, refused: "spec.networkPolicy.clients[0].cidr: must be"}
     - {spec: {networkPolicy: {clients: [{}]}}, refused: "spec.networkPolicy.clients[0]: a client is either"}
     - {spec: {networkPolicy: {clients: [{cidr: 192.0.2.1}]}}, refused: "spec.networkPolicy.clients[0].cidr: must be"}
 
@@ -132,6 +134,11 @@ Container:
       refused: "spec.computedProperties: two entries have the same name"
 
     - {spec: {throughput: 400, autoscaleSettings: {maxThroughput: 1000}}, refused: "spec.throughput: throughput and"}
+    - spec: {databaseThroughput: {throughput: 400}}
+    - {spec: {databaseThroughput: {}}, refused: "spec.databaseThroughput: is manual or autoscale"}
+    - {spec: {databaseThroughput: {throughput: 450}}, refused: "spec.databaseThroughput.throughput: goes in steps"}
+    - spec: {databaseThroughput: {autoscaleSettings: {maxThroughput: 1500}}}
+      refused: "spec.databaseThroughput.autoscaleSettings.maxThroughput: goes in steps"
     - {spec: {throughput: 450}, refused: "spec.throughput: goes in steps"}
     - {spec: {autoscaleSettings: {maxThroughput: 1500}}, refused: "spec.autoscaleSettings.maxThroughput: goes in steps"}
     - {spec: {defaultTtl: 0}, refused: "spec.defaultTtl: cannot be 0"}

@@ -100,10 +100,6 @@ impl AdminClient {
         AdminClient { timeout, ..self }
     }
 
-    pub fn address(&self) -> &str {
-        &self.address
-    }
-
     pub async fn identity(&self) -> Result<NodeIdentity, AdminError> {
         self.parse(&self.answer(self.grpc.clone().identity(Empty {})).await?)
     }

@@ -56,7 +56,8 @@ pub fn declared_container(container: &Container) -> DeclaredContainer {
         database: spec.database.clone(),
         definition: definition(container),
         throughput: throughput(spec.throughput, spec.autoscale_settings.as_ref()),
-        database_throughput: None,
+        database_throughput: (spec.database_throughput.as_ref())
+            .and_then(|shared| throughput(shared.throughput, shared.autoscale_settings.as_ref())),
         drainer: spec.drainer.as_ref().and_then(drainer),
         copy_from: spec.copy_from.clone().map(|source| CopySource {
             database: source.database.unwrap_or_else(|| spec.database.clone()),

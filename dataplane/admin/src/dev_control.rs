@@ -47,10 +47,6 @@ impl DevControl {
         self.change_both_ways(one, other, |fault| fault.delay_micros = micros);
     }
 
-    pub fn heal(&mut self) {
-        self.faults.clear();
-    }
-
     pub fn is_cut(&self, from: &str, to: &str) -> bool {
         self.faults_of(from, to).any(|fault| fault.cut)
     }
@@ -92,8 +88,5 @@ mod tests {
         assert!(!control.is_cut("e0", "e1") && !control.is_cut("e0", "witness"));
         assert_eq!(control.one_way_delay("e0", "w0"), Duration::from_micros(50_500));
         assert_eq!(control.one_way_delay("e0", "e1"), Duration::ZERO);
-
-        control.heal();
-        assert!(!control.is_cut("e1", "w0"));
     }
 }

@@ -13,7 +13,7 @@ pub mod pki;
 pub use bootstrap::{Bootstrap, BootstrapError, FoundingRecord, bootstrap};
 pub use client::{AdminClient, AdminError, DrainReport, HubPartition, causes, endpoint};
 pub use copy::CopyState;
-pub use dev_control::{DevControl, LinkFault};
+pub use dev_control::DevControl;
 pub use pki::Credentials;
 
 /// The generated gRPC messages, clients and servers.

@@ -81,6 +81,9 @@ impl Pass<'_> {
         catalog.has_spec =
             delivered.is_some_and(|sent| sent.digest == digest && sent.generation <= link.status.generation);
         if !catalog.has_spec {
+            // This may take effect without an answer, and the catalog then no longer has the last one delivered.
+            self.record.delivered = None;
+            self.save_record().await?;
             let generation = link.status.generation + 1;
             match link.node.desire(&Desire::Account(DesiredAccount { generation, ..desired })).await {
                 Ok(()) => {

@@ -13,6 +13,7 @@ mod report;
 mod rollout;
 mod secrets;
 mod workloads;
+mod zones;
 
 use std::time::Duration;
 
@@ -79,13 +80,15 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
     let spec = record.spec.clone();
     let site = Site { name: &name, namespace: &namespace.name, uid: &uid, spec: &spec, settings: &context.settings };
     let mut pass = Pass::begin(context, &namespace, object, site, stored, record).await?;
-    let secrets = pass.ensure_secrets().await?;
-    pass.ensure_network().await?;
-    let catalog = pass.consult_catalog(&secrets.credentials).await?;
+    let credentials = pass.ensure_certificate().await?;
+    // A Secret or a Service that is at fault must not keep a forced failover from the catalog.
+    let (secrets, network) = (pass.ensure_secrets(&credentials).await, pass.ensure_network().await);
+    let catalog = pass.consult_catalog(&credentials).await?;
+    let has_authority = network.and(secrets)?;
     pass.ensure_workloads(&catalog).await?;
     pass.roll(&catalog).await?;
     pass.check_zones().await;
-    status.last_backup_time = pass.ensure_backups(secrets.has_authority).await?;
+    status.last_backup_time = pass.ensure_backups(has_authority).await?;
 
     let findings =
         report::Findings { pods: &pass.pods, catalog: &catalog, notes: &pass.notes, image: &pass.record.image };
@@ -108,11 +111,23 @@ fn accept(
     let account = CosmosAccount::new(&name, api::parse(&object.data["spec"]).map_err(|error| error.to_string())?);
     let previous = record.map(|record| CosmosAccount::new(&name, record.spec.clone()));
     validate(&account, previous.as_ref()).map_err(|invalid| invalid.to_string())?;
+    if record.is_some_and(|old| Some(&old.uid) != object.uid().as_ref() && has_fewer_nodes(&account.spec, &old.spec)) {
+        return Err("spec: the kept data needs every node that it had: apply the account with all its locations and \
+                    its nodesPerRegion, and shrink it once it is ready"
+            .into());
+    }
     let site = Site { name: &name, namespace: "", uid: "", spec: &account.spec, settings };
     if settings.cluster_name.is_none() && site.spans_clusters() {
         return Err("spec.locations[0].cluster.name: this cluster has no name: set the chart's clusterName".into());
     }
     Ok(account.spec)
+}
+
+fn has_fewer_nodes(new: &CosmosAccountSpec, old: &CosmosAccountSpec) -> bool {
+    let is_kept = |name: &String| new.locations.iter().any(|location| location.location_name == *name);
+    new.nodes_per_region < old.nodes_per_region
+        || (old.has_witness() && !new.has_witness())
+        || !old.locations.iter().all(|location| is_kept(&location.location_name))
 }
 
 /// Asks nothing of the account's nodes, so it cannot hang on them.
@@ -134,8 +149,5 @@ async fn finalize(object: &Object, context: &Context) -> Result<()> {
         let event = Event::normal("DataDeleted", "deleted the volumes, keys and certificates, as deletionPolicy says");
         context.publish(Kind::ACCOUNT, object, event).await;
     }
-    match namespace.set_finalizer(Kind::ACCOUNT, object, false).await {
-        Err(error) if error.is_not_found() => Ok(()),
-        outcome => outcome,
-    }
+    namespace.set_finalizer(Kind::ACCOUNT, object, false).await
 }

@@ -13,6 +13,8 @@ use crate::objects::{self, Site, backup, policies, services};
 
 /// Of the object as it was last applied. It shows a field that is no longer wanted, which comparing the others cannot.
 const DIGEST_ANNOTATION: &str = "orrery.dev/applied";
+/// An addition to one of these would restart every pod, or leave a Service with none.
+const WHOLLY_OWNED: [&str; 2] = ["/spec/template/spec", "/spec/selector"];
 
 pub struct Pass<'a> {
     pub context: &'a Context,
@@ -47,8 +49,10 @@ impl<'a> Pass<'a> {
         let sets = namespace.list(Kind::STATEFUL_SET, &selector).await?;
         // A claim is made before its pod, so in this order no pod seems to lack one that it has.
         let pods = namespace.list(Kind::POD, &selector).await?;
-        let claims = namespace.list(Kind::CLAIM, &selector).await?;
+        let mut claims = namespace.list(Kind::CLAIM, "").await?;
         let pods = pods.into_iter().filter_map(|pod| Pod::observe(pod, &claims)).collect();
+        // One that was restored by hand may lack the labels. Its pod may use it, but the operator leaves it alone.
+        claims.retain(|claim| objects::is_labelled_for(site.name, claim));
         let mut pass =
             Pass { context, namespace, resource, site, record, stored, sets, pods, claims, notes: Notes::default() };
         pass.save_record().await?;
@@ -74,12 +78,20 @@ impl<'a> Pass<'a> {
     /// Applies `desired` unless `observed` has it all, and returns the object as it then is.
     pub async fn ensure(&self, kind: Kind, mut desired: Value, observed: Option<&Object>) -> Result<Object> {
         desired["metadata"]["annotations"][DIGEST_ANNOTATION] = json!(objects::digest(&desired));
-        match observed {
-            Some(observed) if is_in_line(observed, &desired) => return Ok(observed.clone()),
-            Some(_) => {}
-            None => drop(self.get_own(kind, api::name_of(&desired)).await?),
+        let name = api::name_of(&desired);
+        if observed.is_none() {
+            self.get_own(kind, name).await?;
         }
-        self.namespace.apply(kind, &desired).await
+        let mut object = match observed.filter(|observed| is_in_line(observed, &desired)) {
+            Some(observed) => observed.clone(),
+            None => self.namespace.apply(kind, &desired).await?,
+        };
+        for pointer in WHOLLY_OWNED {
+            if let Some(part) = desired.pointer(pointer).filter(|_| api::is_edited_by_others(&object, pointer)) {
+                object = self.namespace.replace_part(kind, name, pointer, part).await?;
+            }
+        }
+        Ok(object)
     }
 
     /// Makes `desired` the account's only objects of that kind, and returns them as they then are.

@@ -1,6 +1,6 @@
 //! What the operator must remember about an account, in two ConfigMaps that are kept as long as its volumes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use kube::ResourceExt;
 use orrery_admin::FoundingRecord;
@@ -32,8 +32,6 @@ pub struct Record {
     /// By StatefulSet.
     pub templates: BTreeMap<String, PinnedTemplate>,
     pub delivered: Option<Delivery>,
-    /// The StatefulSets of regions that were not serving when the catalog last listed them as being removed.
-    pub undrained: BTreeSet<String>,
 }
 
 /// A pod template, which stands for as long as the settings that it was built from.
@@ -54,9 +52,8 @@ pub struct Delivery {
 impl Record {
     pub fn accepting(spec: CosmosAccountSpec, uid: &str, previous: Option<Record>, default_image: &str) -> Record {
         let image = spec.image.as_deref().or(previous.as_ref().map(|old| &*old.image)).unwrap_or(default_image).into();
-        let (templates, delivered, undrained) =
-            previous.map(|old| (old.templates, old.delivered, old.undrained)).unwrap_or_default();
-        Record { uid: uid.into(), spec, image, templates, delivered, undrained }
+        let (templates, delivered) = previous.map(|old| (old.templates, old.delivered)).unwrap_or_default();
+        Record { uid: uid.into(), spec, image, templates, delivered }
     }
 }
 

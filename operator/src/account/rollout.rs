@@ -147,7 +147,10 @@ fn next_step(pods: &[Pod], targets: &BTreeMap<String, Target>, catalog: &Catalog
     // A node that does not run has nothing to lose. This is how a bad image is reverted.
     let stopped = outdated.iter().filter(|pod| !pod.is_running && !pod.is_terminating).map(|pod| pod.name.clone());
     let stopped: Vec<String> = stopped.collect();
-    if !stopped.is_empty() {
+    // But while the new template does not run, it is better off being restarted on the old one.
+    let is_updated = |pod: &&Pod| outdated.iter().all(|outdated| outdated.name != pod.name);
+    let new_one_fails = pods.iter().filter(is_updated).any(|pod| pod.trouble.is_some() && !pod.is_terminating);
+    if !stopped.is_empty() && !new_one_fails {
         return Step::Replace(stopped);
     }
     let count = |group: &String| pods.iter().filter(|pod| pod.group == *group && !pod.is_terminating).count();
@@ -266,6 +269,16 @@ pub mod tests {
         );
         assert!(after(|rollout| rollout.status.pending.push("Replicas are moving.".into())).waits_for("a change"));
         assert!(matches!(Rollout::new().step_given(&Catalog::default()), Step::Wait(_)));
+    }
+
+    #[test]
+    fn a_pod_that_stops_during_a_failing_rollout_keeps_its_old_image() {
+        let mut rollout = Rollout::new();
+        let stopped = |pod: &Pod| Pod { is_running: false, is_ready: false, ..pod.clone() };
+        let trouble = Some("ImagePullBackOff".into());
+        rollout.pods[3] = Pod { revision: "new".into(), trouble, ..stopped(&rollout.pods[3]) };
+        rollout.pods[1] = stopped(&rollout.pods[1]);
+        assert!(rollout.waits_for("is not ready"));
     }
 
     #[test]

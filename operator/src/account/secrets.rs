@@ -29,19 +29,12 @@ pub fn kept(account: &str) -> [(Kind, String); 3] {
     [names::authority, names::node_certificate, names::node_keys].map(|name| (Kind::SECRET, name(account)))
 }
 
-pub struct Secrets {
-    /// What the nodes show each other, which admits the operator too.
-    pub credentials: Credentials,
-    /// Whether the connection Secret has a `ca.crt`.
-    pub has_authority: bool,
-}
-
 impl Pass<'_> {
-    pub async fn ensure_secrets(&mut self) -> Result<Secrets> {
+    /// Says whether the connection Secret has a `ca.crt`.
+    pub async fn ensure_secrets(&mut self, credentials: &Credentials) -> Result<bool> {
         let name = names::connection_secret(self.site.name);
         let connection = self.get_own(Kind::SECRET, &name).await?;
         let own_certificate = self.own_certificate().await?;
-        let credentials = self.ensure_certificate().await?;
         let mut published = self.ensure_keys(connection.as_ref()).await?;
 
         let endpoint = self.site.endpoint();
@@ -52,7 +45,7 @@ impl Pass<'_> {
         published.extend(ca.map(|ca| (CA_FILE.into(), ca)));
         let desired = self.site.owned(Kind::SECRET, &name, json!({"data": encoded(&published)}));
         self.ensure(Kind::SECRET, desired, connection.as_ref()).await?;
-        Ok(Secrets { credentials, has_authority: published.contains_key(CA_FILE) })
+        Ok(published.contains_key(CA_FILE))
     }
 
     /// Reads a Secret that a field of the spec names.
@@ -101,7 +94,8 @@ impl Pass<'_> {
         Ok(authority)
     }
 
-    async fn ensure_certificate(&self) -> Result<Credentials> {
+    /// Returns what the nodes show each other, which admits the operator too.
+    pub async fn ensure_certificate(&self) -> Result<Credentials> {
         let (name, now) = (names::node_certificate(self.site.name), SystemTime::now());
         let authority = self.ensure_authority(now).await?;
         let observed = self.get_own(Kind::SECRET, &name).await?;

@@ -1,7 +1,5 @@
 //! Keeps an account's StatefulSets and volumes. They grow at once, and shrink only when the catalog can spare them.
 
-use std::collections::{BTreeMap, BTreeSet};
-
 use kube::ResourceExt;
 use orrery_crds::names;
 use serde_json::{Value, json};
@@ -11,21 +9,17 @@ use super::pass::Pass;
 use super::record::PinnedTemplate;
 use crate::api::{self, Event, Kind, Object};
 use crate::error::Result;
-use crate::objects::pods::{self, PodSettings, ZONE_LABEL};
+use crate::objects::pods::{self, PodSettings};
 use crate::objects::{self, GROUP_LABEL, Group, quantity};
-
-/// A write needs three of four replicas, so no zone may hold two.
-const ZONES_NEEDED: usize = 4;
 
 impl Pass<'_> {
     pub async fn ensure_workloads(&mut self, catalog: &Catalog) -> Result<()> {
         let groups = self.site.groups();
         let may_shrink = catalog.needs_only(&self.site.desired());
         let templates = self.pin_templates(&groups);
-        self.note_undrained(catalog);
         self.save_record().await?;
         if may_shrink {
-            self.release_volumes(&groups).await?;
+            self.release_volumes(&groups, catalog).await?;
         }
 
         let mut surplus = std::mem::take(&mut self.sets);
@@ -61,18 +55,6 @@ impl Pass<'_> {
             self.record.templates.insert(group.name.clone(), pinned.unwrap_or_else(built));
         }
         groups.iter().map(|group| self.record.templates[&group.name].template.clone()).collect()
-    }
-
-    /// The catalog gives up on a silent region, and afterwards does not say whether it was drained.
-    fn note_undrained(&mut self, catalog: &Catalog) {
-        for region in catalog.status.iter().flat_map(|status| &status.regions) {
-            let set = names::region(self.site.name, &region.name);
-            if region.serving || self.site.spec.locations.iter().any(|wanted| wanted.location_name == region.name) {
-                self.record.undrained.remove(&set);
-            } else {
-                self.record.undrained.insert(set);
-            }
-        }
     }
 
     async fn ensure_set(&mut self, mut desired: Value, observed: Option<Object>) -> Result<()> {
@@ -113,7 +95,7 @@ impl Pass<'_> {
 
     /// Deletes the claims of nodes that the catalog has emptied, so that a later node of that name starts empty too.
     /// Those of a region that was removed while it was down may hold the only copy of some writes, and are kept.
-    async fn release_volumes(&mut self, groups: &[Group<'_>]) -> Result<()> {
+    async fn release_volumes(&mut self, groups: &[Group<'_>], catalog: &Catalog) -> Result<()> {
         for claim in self.claims.iter().filter(|claim| !api::is_terminating(claim)) {
             let name = claim.name_any();
             let (Some(node), Some(set)) = (pods::pod_of_claim(&name), claim.labels().get(GROUP_LABEL)) else {
@@ -123,8 +105,9 @@ impl Pass<'_> {
             if group.is_some_and(|group| group.node_names().any(|wanted| wanted == node)) {
                 continue;
             }
-            let was_drained =
-                !self.record.undrained.contains(set) && self.pods.iter().any(|pod| pod.name == node && pod.is_running);
+            let mut abandoned = catalog.status.iter().flat_map(|status| &status.abandoned);
+            let was_drained = abandoned.all(|region| names::region(self.site.name, region) != *set)
+                && self.pods.iter().any(|pod| pod.name == node && pod.is_running);
             if group.is_some() || *set == names::witness(self.site.name) || was_drained {
                 self.namespace.delete(Kind::CLAIM, claim).await?;
             } else {
@@ -134,34 +117,6 @@ impl Pass<'_> {
             }
         }
         Ok(())
-    }
-
-    pub async fn check_zones(&mut self) {
-        let mut zones_of_hosts = BTreeMap::new();
-        for group in self.site.groups() {
-            let Some(location) = group.location.filter(|location| location.is_zone_redundant) else { continue };
-            let hosts: Vec<_> =
-                self.pods.iter().filter(|pod| pod.group == group.name).flat_map(|pod| &pod.host).collect();
-            if hosts.len() < group.nodes as usize {
-                continue;
-            }
-            let mut zones = BTreeSet::new();
-            for host in hosts {
-                if !zones_of_hosts.contains_key(host) {
-                    // An operator that is confined to a namespace may not read nodes.
-                    let Ok(Some(node)) = self.namespace.get(Kind::NODE, host).await else { return };
-                    zones_of_hosts.insert(host, node.labels().get(ZONE_LABEL).cloned());
-                }
-                zones.insert(zones_of_hosts[host].clone());
-            }
-            if zones.len() < ZONES_NEEDED {
-                self.notes.warnings.push(format!(
-                    "{} is in {} of the {ZONES_NEEDED} zones that it needs to go on writing when any one is lost",
-                    location.location_name,
-                    zones.len()
-                ));
-            }
-        }
     }
 }
 

@@ -17,6 +17,8 @@ pub fn cron_job(site: &Site<'_>, image: &str, has_authority: bool) -> Option<Val
     let connection = names::connection_secret(site.name);
     let from_secret = |variable: &str, secret: &str, key: &str| json!({"name": variable, "valueFrom": {"secretKeyRef": {"name": secret, "key": key}}});
     let credential = |name| s3.map(|s3| from_secret(name, &s3.credentials_secret, name));
+    // The kubelet would put a variable's value, such as a key, in the place of `$(NAME)`.
+    let literal = |argument: String| argument.replace('$', "$$");
     let container = json!({
         "name": "backup",
         "image": image,
@@ -25,10 +27,10 @@ pub fn cron_job(site: &Site<'_>, image: &str, has_authority: bool) -> Option<Val
         "args": [
             format!("--endpoint={}", site.endpoint()),
             has_authority.then(|| format!("--ca-file=/etc/orrery/authority/{CA_FILE}")),
-            format!("--to={}", s3.map_or("/backup", |s3| &s3.url)),
+            literal(format!("--to={}", s3.map_or("/backup", |s3| &s3.url))),
             format!("--keep={}", backup.keep),
-            s3.and_then(|s3| s3.endpoint.as_ref()).map(|url| format!("--s3-endpoint={url}")),
-            s3.and_then(|s3| s3.region.as_ref()).map(|region| format!("--s3-region={region}")),
+            s3.and_then(|s3| s3.endpoint.as_ref()).map(|url| literal(format!("--s3-endpoint={url}"))),
+            s3.and_then(|s3| s3.region.as_ref()).map(|region| literal(format!("--s3-region={region}"))),
         ],
         "env": [
             from_secret("ORRERY_KEY", &connection, "primaryKey"),

@@ -1,6 +1,7 @@
 //! Builds the Kubernetes objects that an account should have. Nothing here reads or writes anything.
 
 pub mod backup;
+mod json;
 pub mod pods;
 pub mod policies;
 pub mod quantity;
@@ -12,9 +13,10 @@ use kube::ResourceExt;
 use orrery_admin::desired::desired_account;
 use orrery_crds::{Cluster, CosmosAccount, CosmosAccountSpec, Location, names};
 use orrery_model::account::DesiredAccount;
-use serde::Serialize;
 use serde_json::{Value, json};
 
+use self::json::merge;
+pub use self::json::{digest, satisfies, without_nulls};
 use crate::api::{Kind, MANAGER};
 use crate::settings::Settings;
 
@@ -186,42 +188,4 @@ pub fn selector_of_all() -> String {
 
 pub fn selector(account: &str) -> String {
     format!("{},{ACCOUNT_LABEL}={account}", selector_of_all())
-}
-
-/// Adds the fields of `from` to `into`, at any depth. A null stands for a field that is left out.
-fn merge(into: &mut Value, from: Value) {
-    match from {
-        Value::Object(fields) => {
-            if !into.is_object() {
-                *into = json!({});
-            }
-            for (name, field) in fields.into_iter().filter(|(_, field)| !field.is_null()) {
-                merge(&mut into[name], field);
-            }
-        }
-        Value::Array(items) => *into = items.into_iter().filter(|item| !item.is_null()).map(without_nulls).collect(),
-        other => *into = other,
-    }
-}
-
-pub fn without_nulls(value: Value) -> Value {
-    let mut clean = Value::Null;
-    merge(&mut clean, value);
-    clean
-}
-
-/// Whether `observed` has every field of `desired`. An API server adds defaults, and drops what is empty.
-pub fn satisfies(observed: &Value, desired: &Value) -> bool {
-    match desired {
-        Value::Object(fields) => fields.iter().all(|(name, field)| satisfies(&observed[name], field)),
-        Value::Array(items) => {
-            let observed = observed.as_array().map_or(&[][..], Vec::as_slice);
-            observed.len() == items.len() && observed.iter().zip(items).all(|(have, want)| satisfies(have, want))
-        }
-        _ => observed == desired,
-    }
-}
-
-pub fn digest(value: &impl Serialize) -> String {
-    hex::encode(&ring::digest::digest(&ring::digest::SHA256, json!(value).to_string().as_bytes()).as_ref()[..12])
 }

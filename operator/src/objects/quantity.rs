@@ -16,7 +16,7 @@ pub fn bytes(text: &str) -> Option<u64> {
             None => 1000_f64.powi(power(unit)?),
         },
     };
-    Some(number.parse::<f64>().ok()? * scale).filter(|bytes| *bytes > 0.0).map(|bytes| bytes.ceil() as u64)
+    Some(number.parse::<f64>().ok()? * scale).filter(|bytes| *bytes > 0.0).map(|bytes| bytes.round() as u64)
 }
 
 /// What a claim, or a claim's template, asks for.
@@ -34,6 +34,7 @@ mod tests {
         assert_eq!(bytes("1536Mi"), Some(3 << 29));
         assert_eq!(bytes("2G"), bytes("2e9"));
         assert_eq!(bytes("1.1Gi"), bytes("1181116006400m"));
+        assert_eq!(bytes("8.3G"), bytes("8300M"));
         for bad in ["", "Gi", "-1Gi", "1GB", "lots", "1é"] {
             assert_eq!(bytes(bad), None, "{bad}");
         }

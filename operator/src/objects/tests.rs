@@ -2,6 +2,7 @@ use clap::Parser;
 use k8s_openapi::api::{
     apps::v1 as apps, batch::v1 as batch, core::v1 as core, networking::v1 as networking, policy::v1 as policy,
 };
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::pods::PodSettings;
