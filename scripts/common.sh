@@ -58,3 +58,12 @@ create_python_environment() {
   "$2/bin/python" -I -m pip install --quiet --disable-pip-version-check --requirement "$1" >&2 || exit
   touch "$2/ready"
 }
+
+# wait_until_ready PID LOG: waits for the `orrery dev` that writes to that log.
+wait_until_ready() {
+  local deadline=$((SECONDS + 120))
+  until grep -qs '^ready' "$2"; do
+    if ! kill -0 "$1" 2>/dev/null || ((SECONDS > deadline)); then fail "orrery dev did not start: $(cat "$2")"; fi
+    sleep 0.2
+  done
+}

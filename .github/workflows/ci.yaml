@@ -34,7 +34,7 @@ jobs:
             ~/.cargo/registry
           key: orrery-${{ runner.os }}-${{ runner.arch }}-${{ hashFiles('Cargo.toml', 'Cargo.lock') }}
           restore-keys: orrery-${{ runner.os }}-${{ runner.arch }}-
-      - run: .ci/run build lint test dist
+      - run: .ci/run build lint test dist archive
       - uses: helm/kind-action@v1
         with:
           install_only: true
