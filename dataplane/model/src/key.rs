@@ -205,12 +205,14 @@ impl PartitionKeyDefinition {
     /// Refuses, with 400/1001, an item whose key is not the one that its request named.
     pub fn check_values(&self, values: &[KeyValue<'_>], named: &Epk) -> Result<(), Error> {
         let own = self.epk(values)?;
-        // The Python SDK names a missing level of a hierarchical key as null.
+        // The Python SDK names a missing level of a hierarchical key as null. Azure refuses that, and so do we for an
+        // item that has no level at all, whose container's paths are most likely wrong.
         let same_but_for_missing_levels = || {
             let levels = own.0.chunks(LEVEL_BYTES).zip(named.0.chunks(LEVEL_BYTES));
-            values.iter().zip(levels).all(|(value, (own, named))| {
-                own == named || (*value == KeyValue::Undefined && named == KeyValue::Null.hash_v2())
-            })
+            values.iter().any(|value| *value != KeyValue::Undefined)
+                && values.iter().zip(levels).all(|(value, (own, named))| {
+                    own == named || (*value == KeyValue::Undefined && named == KeyValue::Null.hash_v2())
+                })
         };
         if own == *named
             || (self.hash == KeyHash::Hierarchical && own.0.len() == named.0.len() && same_but_for_missing_levels())

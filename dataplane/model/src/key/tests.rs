@@ -87,6 +87,8 @@ fn null_names_a_missing_level_only_in_a_hierarchical_key() {
     let named = two.epk_from_header(r#"["a",null]"#).unwrap();
     assert_eq!(two.check_values(&[KeyValue::String("a".into()), KeyValue::Undefined], &named), Ok(()));
     assert!(two.check_values(&[KeyValue::String("a".into()), KeyValue::Number(1.0)], &named).is_err());
+    let nothing = [KeyValue::Undefined, KeyValue::Undefined];
+    assert!(two.check_values(&nothing, &two.epk_from_header("[null,null]").unwrap()).is_err());
 
     let one = definition(KeyHash::V2, &["/a"]);
     let refusal = one.check_values(&[KeyValue::Undefined], &one.epk_from_header("[null]").unwrap()).unwrap_err();

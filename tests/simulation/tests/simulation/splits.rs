@@ -202,8 +202,9 @@ fn a_container_can_be_deleted_in_the_middle_of_a_split() {
 
 #[test]
 fn a_region_that_returns_in_the_middle_of_a_second_split_follows_both() {
-    for lead_ms in (0..600).step_by(50) {
+    for lead_ms in (0..800).step_by(25) {
         let mut world = World::serving(lead_ms, Plan::new(3, 1, SessionLevel));
+        world.set_round_trip(millis(20));
         put_everywhere(&mut world, "west", "a", 1);
         world.settle();
         world.kill("north");
