@@ -97,6 +97,8 @@ impl Load {
         history.outages = world.outages();
         history.tenures = tenures(world, &history);
         history.replicas = vec![world.final_state()];
+        history.operations.iter().for_each(|operation| tracing::trace!(?operation));
+        tracing::trace!(replicas = ?history.replicas);
         history
     }
 }

@@ -172,6 +172,14 @@ impl<'a> Case<'a> {
         if self.records_losers() && verdicts_are_final && !self.context.is_in_conflicts_feed(new_value) {
             return false;
         }
+        // It may build on a rival that had beaten `old` under the former hub, and then lose to that rival's delete.
+        let is_foreign_delete = |version: &Version| {
+            let write = self.operation(version.write);
+            version.change.value().is_none() && write.region != origin && write.start <= until
+        };
+        if !is_calm && self.versions[new.change.item()].iter().any(is_foreign_delete) {
+            return true;
+        }
         match self.resolution {
             // A hybrid logical clock has passed every write that its region has applied.
             Resolution::LatestWins { .. } => false,

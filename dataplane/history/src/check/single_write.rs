@@ -170,8 +170,9 @@ impl<'a> Case<'a> {
         };
         let stranded = with(|context, index| context.fates[index] != Fate::Stands);
         let acknowledged = with(|context, index| context.operation(index).outcome == Outcome::Applied);
+        let standing = with(|context, index| context.is_acknowledged(index));
         for &index in operations {
-            case.add(index, &stranded, &acknowledged);
+            case.add(index, &stranded, (&acknowledged, &standing));
         }
         if let Some(state) = context.final_state(key) {
             let is_explained = |item, value| integrity::flaw(context, key, item, value, Duration::MAX).is_none();
@@ -190,7 +191,7 @@ impl<'a> Case<'a> {
         case
     }
 
-    fn add(&mut self, index: usize, stranded: &[&Operation], acknowledged: &[&Operation]) {
+    fn add(&mut self, index: usize, stranded: &[&Operation], (acknowledged, standing): (&[&Operation], &[&Operation])) {
         let (operation, fate) = (self.context.operation(index), self.context.fates[index]);
         let (start, end) = (nanoseconds(operation.start), nanoseconds(deadline(operation)));
         let mut event =
@@ -228,13 +229,13 @@ impl<'a> Case<'a> {
             Kind::Read | Kind::FeedPage => {}
         }
         let is_read = kind == Kind::Read;
-        let linearizable = kind == Kind::Write || is_read && self.must_be_linearizable(operation, acknowledged);
-        let excused = is_read && operation.level < Strong && self.is_excused(operation, acknowledged);
+        let linearizable = kind == Kind::Write || is_read && self.must_be_linearizable(operation, standing);
+        let excused = is_read && operation.level < Strong && self.is_excused(operation, acknowledged, standing);
         self.events.push(event);
         self.sources.push(Source { index, operation, kind, linearizable, excused });
     }
 
-    fn must_be_linearizable(&self, read: &Operation, acknowledged: &[&Operation]) -> bool {
+    fn must_be_linearizable(&self, read: &Operation, standing: &[&Operation]) -> bool {
         let history = self.context.history;
         if read.level != BoundedStaleness || history.level != BoundedStaleness {
             return read.level == Strong;
@@ -245,18 +246,19 @@ impl<'a> Case<'a> {
                 write.region == tenure.region && write.start >= tenure.from && write.end < read.start
             };
             (tenure.region == read.region && tenure.from <= read.start && read.end <= tenure.until)
-                && (position == 0 || acknowledged.iter().any(has_taken_over))
+                && (position == 0 || standing.iter().any(has_taken_over))
         })
     }
 
-    fn is_excused(&self, read: &Operation, acknowledged: &[&Operation]) -> bool {
+    /// A successor whose own writes are undone proves nothing: a failover may have been forced back to the old hub.
+    fn is_excused(&self, read: &Operation, acknowledged: &[&Operation], standing: &[&Operation]) -> bool {
         self.context.history.outages.iter().any(|outage| {
             let by_successor = |write: &&Operation| {
                 write.region != outage.region && write.start > outage.from && write.end < read.start
             };
             (outage.from <= read.end && read.start <= outage.until)
                 && acknowledged.iter().any(|write| write.region == outage.region && write.start <= read.end)
-                && !acknowledged.iter().any(by_successor)
+                && !standing.iter().any(by_successor)
         })
     }
 

@@ -209,7 +209,7 @@ pub fn follow_catalog(env: &Env, ledger: &mut Ledger, links: &BTreeMap<RegionId,
     control.members = members;
     terms.into_iter().for_each(|terms| control.terms = terms.clone());
     container.into_iter().for_each(|container| control.container = (**container).clone());
-    set_control(env, ledger, &control)
+    set_control(env, ledger, control)
 }
 
 fn is_close(env: &Env, link: &Link, applied: &State) -> bool {

@@ -8,11 +8,11 @@ use bytes::Bytes;
 use orrery_engine::Context;
 use orrery_model::item::Mint;
 use orrery_model::request::Scope;
-use orrery_model::{Epk, EpkRange, Etag, Item, Lsn, PartitionId, RegionId, Timestamp};
+use orrery_model::{Conflict, Epk, EpkRange, Etag, Item, ItemChange, Lsn, PartitionId, RegionId, Timestamp};
 use orrery_store::log::{self, Cause, Entry, Logged, Version};
-use orrery_store::{Result, Staged, StoreError, Table, View, changes, codec, items};
+use orrery_store::{Direction, Result, Staged, StoreError, Table, View, changes, codec, items};
 
-use super::site::Site;
+use super::site::{Site, UNRESOLVED_EXAMINED_MAX};
 use super::state::{Life, Progress, Rules, State};
 use crate::api::Event;
 use crate::catalog::Catalog;
@@ -75,6 +75,21 @@ impl Ledger {
     pub fn is_obscured(&mut self, scope: &Scope) -> Result<bool> {
         let site = Site { partition: self.partition, region: self.region, state: &self.state };
         site.is_obscured(&self.staging.rows(), scope, self.state.progress.lsn)
+    }
+
+    /// Whether one of the changed items has a conflict that the procedure has yet to resolve.
+    pub fn awaits_procedure(&mut self, key: &Epk, changes: &[ItemChange]) -> Result<bool> {
+        if self.progress().counts.unresolved == 0 {
+            return Ok(false);
+        }
+        let (rows, range) = (self.rows(), Table::Unresolved.scope(&Scope::Key(key.clone())));
+        for (count, row) in rows.scan(&range, Direction::Forward).enumerate() {
+            let conflict: Conflict = codec::decode(&row?.1)?;
+            if count == UNRESOLVED_EXAMINED_MAX || changes.iter().any(|change| change.id == conflict.item_id) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub fn progress(&self) -> &Progress {

@@ -58,7 +58,7 @@ impl Pruner {
                 return Ok(());
             }
         }
-        set_control(env, ledger, &Control { pruned_for: ledger.partition.range, ..control.clone() })
+        set_control(env, ledger, Control { pruned_for: ledger.partition.range, ..control.clone() })
     }
 }
 

@@ -104,9 +104,10 @@ impl Reads {
         let answer = match obstacle {
             Obstacle::Refusal(error) => error.into(),
             Obstacle::Regional(region, reason) if region != site.region && waited >= REFER_AFTER => {
-                // The other region must show this one's tentative writes too.
+                // The other region must show this one's tentative writes, and under BoundedStaleness all that it has.
                 let merges = site.state.serving().is_some_and(|rules| rules.control.terms.merges);
-                Answer::Elsewhere { region, at_least: merges.then(|| site.token()), error: Error::unavailable(reason) }
+                let at_least = (merges || read.request.level == BoundedStaleness).then(|| site.token());
+                Answer::Elsewhere { region, at_least, error: Error::unavailable(reason) }
             }
             Obstacle::Local(reason) | Obstacle::Regional(_, reason) if waited >= RETRY_AFTER => {
                 Answer::Retry { leader: reader.group.leader(), error: Error::unavailable(reason) }

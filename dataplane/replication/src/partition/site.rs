@@ -10,8 +10,8 @@ use super::state::State;
 use crate::api::Event;
 use crate::env::Env;
 
-/// With more conflicts than this waiting in a read's scope, it waits without looking at which are new.
-const UNRESOLVED_EXAMINED_MAX: usize = 64;
+/// With more conflicts than this waiting in a request's scope, it waits without looking at which concern it.
+pub const UNRESOLVED_EXAMINED_MAX: usize = 64;
 
 /// One partition in one region, as a replica has applied it or as its leader has decided it.
 #[derive(Clone, Copy)]

@@ -20,6 +20,8 @@ pub struct Control {
     pub epochs: Epochs,
     /// The last epoch whose hub may have lacked writes that were acknowledged under Strong.
     pub forced_epoch: u32,
+    /// The last entry that lowered the level from Strong. A region that lacks it believes that it misses no write.
+    pub left_strong: Lsn,
     /// The regions that the hub waits for, itself included, each in one generation.
     pub members: BTreeMap<RegionId, u32>,
     pub terms: Terms,

@@ -6,8 +6,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use orrery_model::ConsistencyLevel::Strong;
 use orrery_model::status::RegionState;
-use orrery_model::{Epk, RegionId};
+use orrery_model::{Epk, Lsn, RegionId};
 use orrery_store::log::Cause;
 use orrery_store::{Result, Table, codec};
 
@@ -80,15 +81,20 @@ fn open_epoch(env: &Env, ledger: &mut Ledger) -> Result<()> {
         hub: own,
         epochs,
         forced_epoch: previous.filter(|_| was_member(&own)).map_or(topology.epoch, |control| control.forced_epoch),
+        left_strong: previous.map_or(Lsn(0), |control| control.left_strong),
         members: members.map(|(id, region)| (*id, region.generation)).collect(),
         terms: topology.terms.clone(),
         container: (**container).clone(),
         pruned_for: previous.map_or(ledger.partition.range, |control| control.pruned_for),
     };
-    set_control(env, ledger, &control)
+    set_control(env, ledger, control)
 }
 
-pub fn set_control(env: &Env, ledger: &mut Ledger, control: &Control) -> Result<()> {
-    let row = (Table::Control.key().into(), Some(codec::encode_json(control)));
+pub fn set_control(env: &Env, ledger: &mut Ledger, mut control: Control) -> Result<()> {
+    let is_strong = |control: &Control| control.terms.policy.level == Strong;
+    if ledger.state().control().is_some_and(is_strong) && !is_strong(&control) {
+        control.left_strong = ledger.next_lsn();
+    }
+    let row = (Table::Control.key().into(), Some(codec::encode_json(&control)));
     ledger.decree(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(vec![row]))
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use orrery_engine::{Outcome, is_slow};
-use orrery_model::ConsistencyLevel::{Eventual, Strong};
+use orrery_model::ConsistencyLevel::{BoundedStaleness, Eventual, Strong};
 use orrery_model::request::Scope;
 use orrery_model::{Epk, Error, Lsn, Reply, Request, Timestamp};
 use orrery_store::log::{Cause, WriteId};
@@ -185,6 +185,10 @@ impl Writes {
                 self.waiting.push_back(Waiting { awaits_clarity: true, ..write });
                 return Ok(());
             }
+        } else if write.request.session.is_some() && ledger.awaits_procedure(&write.key, &changes)? {
+            // The conflict may be this session's last write, which the procedure would then store over this one.
+            self.waiting.push_back(Waiting { awaits_clarity: true, ..write });
+            return Ok(());
         } else if mode == Mode::Tentative {
             ledger.write_tentatively(&write.key, written, changes)?;
         } else {
@@ -219,7 +223,11 @@ impl Writes {
             caller,
             reply: Reply { session: Some(ledger.site().token()), ..reply },
             changed,
-            stable: if rules.level() == Strong { progress.lsn } else { Lsn(0) },
+            stable: match rules.level() {
+                Strong => progress.lsn,
+                BoundedStaleness if ledger.site().is_hub(env) => rules.control.left_strong,
+                _ => Lsn(0),
+            },
             needs_lease: needs_lease(env, &rules),
             rollbacks: progress.rollbacks,
         };

@@ -205,6 +205,20 @@ fn a_procedure_runs_once_so_that_regions_converge_whatever_it_does() {
 }
 
 #[test]
+fn a_procedure_does_not_store_a_sessions_write_over_its_next() {
+    let plan = with_procedure("function (incoming) { __.upsertDocument(__.getSelfLink(), incoming); }");
+    for seed in 0..8 {
+        let mut world = World::serving(seed, plan.clone());
+        world.set_round_trip(millis(40));
+        let mut traveller = session();
+        session().put(&mut world, "west", "a", 1);
+        traveller.put(&mut world, "east", "a", 2);
+        traveller.put(&mut world, "west", "a", 3);
+        assert_eq!(outcome(&mut world), "a=3", "seed {seed}");
+    }
+}
+
+#[test]
 fn a_procedure_that_throws_or_is_missing_sends_the_conflict_to_the_feed() {
     let mut missing = with_procedure("");
     missing.procedures.clear();

@@ -163,6 +163,39 @@ fn a_region_that_hears_the_hub_but_lags_a_third_stops_serving_before_t() {
 }
 
 #[test]
+fn a_bounded_read_that_is_passed_on_in_a_failover_still_shows_its_own_regions_writes() {
+    let mut world = World::serving(13, Plan::new(3, 1, BoundedStaleness));
+    world.run_for(seconds(2));
+    world.delay("west", "east", millis(400));
+    let client = || Session::at_level(BoundedStaleness);
+    client().put(&mut world, "west", "a", 1);
+    world.settle();
+    client().put(&mut world, "west", "a", 2);
+    world.edit(|plan| plan.put_first("east"));
+    for _ in 0..20 {
+        let read = client().get(&mut world, "west", "a");
+        assert!(read == Ok(2) || read == Err(503), "{read:?}");
+        world.run_for(millis(20));
+    }
+}
+
+#[test]
+fn no_bounded_write_is_acknowledged_while_a_region_still_believes_in_strong() {
+    let mut world = World::serving(14, Plan::new(3, 1, Strong));
+    world.settle();
+    world.delay("west", "north", millis(1_200));
+    world.plan.policy.level = BoundedStaleness;
+    world.propose_plan();
+    while world.catalog_of("west-0").unwrap().policy().level == Strong {
+        world.run_for(millis(10));
+    }
+    world.run_for(millis(100));
+    let started = world.now();
+    Session::at_level(BoundedStaleness).put(&mut world, "west", "a", 1);
+    assert!(world.now() - started > millis(500));
+}
+
+#[test]
 fn strong_comes_into_force_only_once_the_backlog_has_drained() {
     let mut world = World::serving(11, Plan::new(2, 1, SessionLevel));
     world.delay("west", "east", millis(1_200));
