@@ -44,7 +44,14 @@ class Account:
 
     def pods(self):
         pods = self.namespace.all("pods").items()
-        return {name: pod for name, pod in pods if pod["metadata"]["labels"].get("orrery.dev/account") == self.name}
+        return {name: pod for name, pod in pods if self.is_node(pod)}
+
+    def is_node(self, pod):
+        is_of_a_set = any(owner["kind"] == "StatefulSet" for owner in pod["metadata"].get("ownerReferences", []))
+        return is_of_a_set and pod["metadata"]["labels"].get("orrery.dev/account") == self.name
+
+    def uids(self):
+        return {name: pod["metadata"]["uid"] for name, pod in self.pods().items()}
 
     def settle(self):
         def has_settled():

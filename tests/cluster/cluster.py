@@ -17,7 +17,14 @@ REPOSITORY = Path(__file__).resolve().parents[2]
 DEADLINE_SECONDS = 240
 GROUPS = {"cosmosaccounts": "apis/orrery.dev/v1alpha1", "containers": "apis/orrery.dev/v1alpha1"}
 GROUPS |= {"statefulsets": "apis/apps/v1", "leases": "apis/coordination.k8s.io/v1"}
-GROUPS |= {"networkpolicies": "apis/networking.k8s.io/v1"}
+GROUPS |= {"networkpolicies": "apis/networking.k8s.io/v1", "cronjobs": "apis/batch/v1", "jobs": "apis/batch/v1"}
+# What the `restricted` Pod Security level asks of a container.
+RESTRICTED = {
+    "allowPrivilegeEscalation": False,
+    "capabilities": {"drop": ["ALL"]},
+    "runAsNonRoot": True,
+    "seccompProfile": {"type": "RuntimeDefault"},
+}
 
 
 def run(*command, stdin=None, check=True):

@@ -10,7 +10,8 @@ from pathlib import Path
 from account import SMALL, Account, Load, locations, orders, resource
 from azure.cosmos import CosmosClient, PartitionKey
 from azure.cosmos.exceptions import CosmosHttpResponseError, CosmosResourceExistsError
-from cluster import REPOSITORY, condition, is_ready, run, wait_for
+from checker import Checker
+from cluster import REPOSITORY, RESTRICTED, condition, is_ready, run, wait_for
 
 EAST, WEST = "East US 2", "West Europe"
 WELL_KNOWN_KEY = "C2y6yDjf5/R+ob0N8A7Cgv30VRDJIWEHLM+4QDU5DE2nQ9nDuVTqobD4b8mGGyPMbIZnqyMsEcaGQy67XIw/Jw=="
@@ -30,25 +31,27 @@ def two_regions(test):
     assert (status["hub"], status["writeRegions"], status["nodes"]) == (EAST, [EAST], "9/9"), status
     test.passed("an account and its container become ready")
 
-    with Load(demo.container(EAST), demo.container(WEST)) as load:
-        demo.replace_pod("demo-east-us-2-0")
-    assert load.read_from == {"demo-west-europe"}, load.read_from
-    load.assert_kept(demo.container(WEST))
-    test.passed("the SDK reads in one region what it wrote in the other, while a pod is deleted")
+    with Checker(demo):
+        with Load(demo.container(EAST), demo.container(WEST)) as load:
+            demo.replace_pod("demo-east-us-2-0")
+        assert load.read_from == {"demo-west-europe"}, load.read_from
+        load.assert_kept(demo.container(WEST))
+        test.passed("the SDK reads in one region what it wrote in the other, while a pod is deleted")
 
-    pods = namespace.uids()
-    refuses_invalid_edits(demo)
-    test.passed("an invalid edit is named, and changes nothing")
+        pods = demo.uids()
+        refuses_invalid_edits(demo)
+        test.passed("an invalid edit is named, and changes nothing")
+        rotates_keys(demo)
+        test.passed("a key rotates while the other works")
+        elects_another_leader(test.operator)
+        demo.edit(locations=locations(WEST, EAST))
+        demo.settle()
+        assert demo.status()["writeRegions"] == [WEST]
+        test.passed("the other operator replica takes over, and carries out a planned failover")
+    test.passed("meanwhile the history kept every promise")
     puts_drift_back(demo)
-    test.passed("drift is put back")
-    rotates_keys(demo)
-    test.passed("a key rotates while the other works")
-    elects_another_leader(test.operator)
-    demo.edit(locations=locations(WEST, EAST))
-    demo.settle()
-    assert demo.status()["writeRegions"] == [WEST]
-    assert namespace.uids() == pods
-    test.passed("the other operator replica takes over, restarts no pod, and carries out a planned failover")
+    assert demo.uids() == pods
+    test.passed("drift is put back, and no pod has restarted")
 
     claims, keys = namespace.uids("persistentvolumeclaims"), demo.connection()["secondaryKey"]
     namespace.kubectl("delete", "-f", manifest)
@@ -205,12 +208,12 @@ def small_account(test, name, *regions, **spec):
 
 def upgrade(test):
     account = small_account(test, "roll", EAST)
-    namespace, before, container = account.namespace, account.namespace.uids(), account.container()
+    namespace, before, container = account.namespace, account.uids(), account.container()
 
     def replaced():
-        return [name for name, uid in namespace.uids().items() if uid != before[name]]
+        return [name for name, uid in account.uids().items() if uid != before[name]]
 
-    with Load(container, container) as load:
+    with Checker(account), Load(container, container) as load:
         account.edit(image="localhost/orrery:missing")
         wait_for("the rollout to stop", lambda: "Image" in " ".join(account.status().get("pending", [])))
         assert replaced() == ["roll-east-us-2-3"]
@@ -219,40 +222,39 @@ def upgrade(test):
         assert replaced() == ["roll-east-us-2-3"]
         test.passed("a bad image stops after one pod, and reverting it recovers")
 
-        before = namespace.uids()
+        before = account.uids()
         account.edit(auditLog=True)
         wait_for("four new pods", lambda: len(replaced()) == 4)
         account.settle()
-    load.assert_kept(container)
-    test.passed("a new setting rolls through the pods with no failed request")
+        test.passed("a new setting rolls through the pods")
 
-    with Load(container, container):
         namespace.kubectl("delete", "pvc", "data-roll-east-us-2-0", "--wait=false")
         account.replace_pod("roll-east-us-2-0")
-    assert not namespace.get("persistentvolumeclaims", "data-roll-east-us-2-0")["metadata"].get("deletionTimestamp")
+        claim = namespace.get("persistentvolumeclaims", "data-roll-east-us-2-0")
+        assert not claim["metadata"].get("deletionTimestamp")
+        test.passed("pod 0 comes back with an empty volume, and is refilled")
     load.assert_kept(container)
-    test.passed("pod 0 comes back with an empty volume, and is refilled")
+    test.passed("meanwhile no request failed, and the history kept every promise")
 
 
 def growth(test):
     account = small_account(test, "grow", EAST, nodesPerRegion=1)
     namespace, container = account.namespace, account.container()
-    with Load(container, container) as load:
-        pass
+    with Checker(account), Load(container, container) as load:
+        account.edit(locations=locations(EAST, WEST))
+        account.settle()
+        assert sorted(account.pods()) == ["grow-east-us-2-0", "grow-west-europe-0", "grow-witness-0"]
+        test.passed("a region is added to an account that has data")
 
-    account.edit(locations=locations(EAST, WEST))
-    account.settle()
-    assert sorted(account.pods()) == ["grow-east-us-2-0", "grow-west-europe-0", "grow-witness-0"]
+        pods = account.uids()
+        clients = {"clients": [{"cidr": "0.0.0.0/0"}]}
+        account.edit(storage={"size": "2Gi"}, tls={"extraHosts": ["db.example.com"]}, networkPolicy=clients)
+        wait_for("larger claims, or a warning", lambda: has_grown(account, "2Gi"))
+        wait_for("the new certificate", lambda: serves_name(account, "db.example.com"))
+        assert namespace.get("networkpolicies", "grow") and account.uids() == pods
+        test.passed("storage, the certificate and a NetworkPolicy change with no restart")
     load.assert_kept(account.container(WEST))
-    test.passed("a region is added to an account that has data")
-
-    pods = namespace.uids()
-    clients = {"clients": [{"cidr": "0.0.0.0/0"}]}
-    account.edit(storage={"size": "2Gi"}, tls={"extraHosts": ["db.example.com"]}, networkPolicy=clients)
-    wait_for("larger claims, or a warning", lambda: has_grown(account, "2Gi"))
-    wait_for("the new certificate", lambda: serves_name(account, "db.example.com"))
-    assert namespace.get("networkpolicies", "grow") and namespace.uids() == pods
-    test.passed("storage, the certificate and a NetworkPolicy change with no restart")
+    test.passed("meanwhile no request failed, and the history kept every promise")
 
     account.edit(locations=locations(WEST))
     account.settle()
@@ -262,13 +264,14 @@ def growth(test):
     load.assert_kept(account.container())
     test.passed("the hub's region is drained and removed, with the witness")
 
-    for nodes in (4, 2):
-        account.edit(nodesPerRegion=nodes)
-        account.settle()
-        wait_for(f"{nodes} claims", lambda nodes=nodes: len(namespace.all("persistentvolumeclaims")) == nodes)
-        assert account.status()["regions"][0]["nodes"] == f"{nodes}/{nodes}"
+    with Checker(account):
+        for nodes in (4, 2):
+            account.edit(nodesPerRegion=nodes)
+            account.settle()
+            wait_for(f"{nodes} claims", lambda nodes=nodes: len(namespace.all("persistentvolumeclaims")) == nodes)
+            assert account.status()["regions"][0]["nodes"] == f"{nodes}/{nodes}"
     load.assert_kept(account.container())
-    test.passed("a region grows to four nodes and shrinks to two")
+    test.passed("a region grows to four nodes and shrinks to two, and the history keeps every promise")
 
 
 def has_grown(account, size):
@@ -299,12 +302,7 @@ def emulator(test):
         "imagePullPolicy": "IfNotPresent",
         "args": ["dev", "--listen", "0.0.0.0", "--expose-well-known-key"],
         "readinessProbe": {"exec": {"command": ["orrery", "status"]}, "periodSeconds": 1, "timeoutSeconds": 10},
-        "securityContext": {
-            "allowPrivilegeEscalation": False,
-            "capabilities": {"drop": ["ALL"]},
-            "runAsNonRoot": True,
-            "seccompProfile": {"type": "RuntimeDefault"},
-        },
+        "securityContext": RESTRICTED,
     }
     metadata = {"name": "emulator", "labels": labels}
     namespace.apply(
@@ -382,20 +380,67 @@ def two_clusters(test):
     test.passed("when one cluster is lost, the other forces a failover")
 
 
-def shared_secrets():
-    def secret(name, entries):
-        return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": entries}
+def secret(name, entries):
+    return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": entries}
 
+
+def self_signed(*extensions):
     with tempfile.TemporaryDirectory() as folder:
         files = {name: Path(folder, name) for name in ("tls.key", "tls.crt")}
         key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", files["tls.key"]]
-        usage = ["-addext", "keyUsage=critical,keyCertSign"]
-        run("openssl", "req", "-x509", *key, *usage, "-subj", "/CN=span", "-days", "3650", "-out", files["tls.crt"])
-        authority = {name: file.read_text() for name, file in files.items()}
+        added = [word for extension in extensions for word in ("-addext", extension)]
+        run("openssl", "req", "-x509", *key, *added, "-subj", "/CN=test", "-days", "3650", "-out", files["tls.crt"])
+        return {name: file.read_text() for name, file in files.items()}
+
+
+def shared_secrets():
     keys = {name: base64.encodebytes(secrets.token_bytes(64)).decode() for name in ("primaryKey", "secondaryKey")}
-    return secret("authority", authority), secret("keys", keys)
+    return secret("authority", self_signed("keyUsage=critical,keyCertSign")), secret("keys", keys)
+
+
+def keeping(test):
+    namespace = test.namespace()
+    names = ",".join(f"DNS:{host}.{namespace.name}.svc.cluster.local" for host in ("keep", "keep-east-us-2"))
+    certificate = self_signed(f"subjectAltName={names}", "basicConstraints=critical,CA:FALSE")
+    claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
+    spec = {
+        "locations": [place | {"isZoneRedundant": True} for place in locations(EAST)],
+        "nodesPerRegion": 1,
+        "tls": {"secretName": "own"},
+        "backup": {"schedule": "0 3 29 2 *", "persistentVolumeClaim": "backups"},
+    }
+    namespace.apply(
+        secret("own", certificate | {"ca.crt": certificate["tls.crt"]}),
+        {"apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": {"name": "backups"}, "spec": claim},
+        resource("CosmosAccount", "keep", **SMALL, **spec),
+        orders("keep"),
+    )
+    account = Account(namespace, "keep")
+    account.settle()
+    assert account.connection()["ca.crt"].strip() == certificate["tls.crt"].strip()
+    container = account.container()
+    test.passed("an account serves a certificate of the user's")
+    wait_for("a warning of too few zones", lambda: "of the 4 zones" in " ".join(account.status().get("warnings", [])))
+    test.passed("status warns that one zone is not enough")
+
+    with Load(container, container) as load:
+        namespace.apply(orders("keep", "by-id", partitionKey={"paths": ["/id"]}, copyFrom={"container": "orders"}))
+        wait_for(
+            "the copy", lambda: namespace.get("containers", "by-id").get("status", {}).get("copy", {}).get("copiedUntil")
+        )
+    load.assert_kept(account.container(name="by-id"))
+    test.passed("a container is filled from another under a new partition key, and follows it")
+
+    if not namespace.get("cronjobs", "keep-backup"):
+        assert "so the account has no CronJob" in " ".join(account.status()["warnings"])
+        test.passed("status says that this cluster cannot schedule backups")
+        return
+    namespace.kubectl("create", "job", "--from=cronjob/keep-backup", "now")
+    wait_for("the backup", lambda: namespace.get("jobs", "now")["status"].get("succeeded"))
+    assert "is complete" in namespace.kubectl("logs", "job/now").stdout
+    test.passed("the scheduled backup runs")
 
 
 # These share one operator for the whole cluster. The others bring their own, and run after it has gone.
-UNDER_ONE_OPERATOR = [two_regions, example, upgrade, growth, emulator]
+UNDER_ONE_OPERATOR = [two_regions, example, upgrade, growth, keeping, emulator]
 WITH_OWN_OPERATORS = [two_clusters]

@@ -1,4 +1,4 @@
-//! `orrery check`: runs a workload against a running `dev`, and holds what its clients saw against the promises.
+//! `orrery check`: runs a workload against an account, and holds what its clients saw against the promises.
 //!
 //! It is a client like any other, in a database of its own. From `dev` it learns only what the promises depend on:
 //! which region was the hub, and which were offline.
@@ -6,10 +6,12 @@
 mod faults;
 mod scratch;
 mod sessions;
+mod subject;
 mod timeline;
 mod verdicts;
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
@@ -24,6 +26,7 @@ use tokio::time::sleep;
 use self::faults::Injector;
 use self::scratch::{Policy, Scratch};
 use self::sessions::Sessions;
+use self::subject::Subject;
 use self::timeline::Timeline;
 use crate::Failure;
 use crate::control::{ProcessState, Report, Target};
@@ -38,12 +41,14 @@ const WEAKER_READS: f64 = 0.25;
 const AFTER_HELP: &str = "\
 It works in a database of its own, which it deletes afterwards. Ctrl-C ends the workload early and judges it.
 Faults may also come from `orrery fault` meanwhile. Heal them, or lost writes and convergence cannot be judged.
+With --endpoint, the account's key is read from ORRERY_KEY.
 
 Examples:
   orrery check                                  The account's level and those below it, for 10 seconds
   orrery check --seconds 120 --faults           While nodes and regions are killed, paused and cut off
   orrery check --level Strong                   On a Session account: see what a stale read looks like
-  orrery check --conflicts feed --faults cut    With multi-region writes: account for every loser";
+  orrery check --conflicts feed --faults cut    With multi-region writes: account for every loser
+  orrery check --endpoint https://shop:8081/    Any account, while it is upgraded or resized";
 
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
@@ -87,6 +92,12 @@ pub struct Args {
     /// Print JSON, for scripts
     #[arg(long)]
     json: bool,
+    /// Check the account at this URL, and not a `dev`
+    #[arg(long, value_name = "URL", conflicts_with = "faults")]
+    endpoint: Option<String>,
+    /// The authority that signed that account's certificate, if the system does not trust it
+    #[arg(long, value_name = "FILE", requires = "endpoint")]
+    ca_file: Option<PathBuf>,
     #[command(flatten)]
     dev: Target,
 }
@@ -133,16 +144,20 @@ impl Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let account = args.dev.report().await?;
+    let subject = match &args.endpoint {
+        Some(endpoint) => Subject::at(endpoint, args.ca_file.as_deref()).await?,
+        None => Subject::dev(args.dev).await?,
+    };
+    let account = subject.latest();
     let options = args.options(&account)?;
-    let scratch = Scratch::new(&account)?;
+    let scratch = Scratch::new(&account, &subject.credentials)?;
     let mut interrupts = StopSignals::new()?;
     let created = tokio::select! {
         created = scratch.create(args.conflicts, args.partitions) => created,
         () = interrupts.next() => Err(anyhow::anyhow!("interrupted")),
     };
     let outcome = match created {
-        Ok(()) => examine(&args, &account, options, &scratch, &mut interrupts).await,
+        Ok(()) => examine(&args, &subject, options, &scratch, &mut interrupts).await,
         Err(error) => Err(error.context("cannot create the container for the workload")),
     };
     if args.keep || scratch.delete().await.is_err() {
@@ -153,14 +168,14 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 async fn examine(
     args: &Args,
-    account: &Report,
+    subject: &Subject,
     options: Options,
-    scratch: &Scratch,
+    scratch: &Scratch<'_>,
     interrupts: &mut StopSignals,
 ) -> anyhow::Result<ExitCode> {
     let (started, seed, level) = (Instant::now(), options.seed, options.level);
     let needed = options.read_at.unwrap_or(level);
-    let mut timeline = Timeline::new(account);
+    let mut timeline = Timeline::new(&subject.latest());
     let mut injector = Injector::new(args.dev, args.faults.as_deref(), args.fault_seconds, seed, started);
     let sessions = Sessions::new(options, scratch, args.rate, started);
     let reading = if needed < level { format!(", reading at {needed}") } else { String::new() };
@@ -178,13 +193,13 @@ async fn examine(
         };
         tokio::join!(until_told, sessions.run()).0?;
         tokio::select! {
-            replicas = final_state(args, scratch, &sessions) => replicas,
+            replicas = final_state(args, subject, scratch, &sessions) => replicas,
             () = interrupts.next() => Ok(Err("it was interrupted".to_owned())),
         }
     };
     let replicas = tokio::select! {
         replicas = work => replicas?,
-        error = timeline.follow(args.dev, started, &sessions) => return Err(error),
+        error = timeline.follow(subject, started, &sessions) => return Err(error),
     };
 
     ensure!(
@@ -194,6 +209,9 @@ async fn examine(
     );
     let mut history = sessions.into_history();
     let failovers = timeline.failovers();
+    if !subject.shows_catalog() {
+        timeline.doubt_failovers();
+    }
     timeline.describe(&mut history, args.conflicts.resolution());
     let unsettled = replicas.map(|replicas| history.replicas = replicas).err();
     verdicts::announce(&history, &verdicts::Run { seed, failovers, unsettled }, args.json)
@@ -203,17 +221,18 @@ async fn examine(
 /// says why that time never came.
 async fn final_state(
     args: &Args,
-    scratch: &Scratch,
+    subject: &Subject,
+    scratch: &Scratch<'_>,
     sessions: &Sessions<'_>,
 ) -> anyhow::Result<Result<Vec<Replica>, String>> {
     let (ended, patience) = (Instant::now(), Duration::from_secs(args.settle_seconds.into()));
     let (mut quiet_since, mut announced) = (ended, false);
     loop {
-        let account = args.dev.report().await?;
+        let account = subject.report().await?;
         // The lag counts other containers too, which may never rest.
         let heeds_lag = ended.elapsed() < QUIET_MIN.min(patience);
         let attempt = match unrest(&account, heeds_lag) {
-            None => read_final_state(&account, scratch, sessions).await.map_err(|error| format!("{error:#}")),
+            None => read_final_state(subject, scratch, sessions).await.map_err(|error| format!("{error:#}")),
             Some(reason) => Err(reason),
         };
         let is_late = ended.elapsed() >= patience;
@@ -238,17 +257,17 @@ async fn final_state(
 
 /// A write that timed out may still arrive, so the replicas are read before and after the change feeds.
 async fn read_final_state(
-    account: &Report,
-    scratch: &Scratch,
+    subject: &Subject,
+    scratch: &Scratch<'_>,
     sessions: &Sessions<'_>,
 ) -> anyhow::Result<Vec<Replica>> {
+    let account = &subject.latest();
     let before = scratch.read_replicas(account).await?;
     if !agree(&before, &before) {
         return Ok(before);
     }
     // A region shows its own writes before the news of their confirmation has come back and reached its change feed.
-    let round_trip_ms = account.regions.iter().filter_map(|region| region.hub_round_trip_ms).max().unwrap_or(0);
-    sleep(2 * POLL_INTERVAL + Duration::from_millis(round_trip_ms.into())).await;
+    sleep(subject.afterglow()).await;
     ensure!(sessions.drain().await, "a change feed cannot be read");
     let after = scratch.read_replicas(account).await?;
     ensure!(agree(&before, &after), "writes are still arriving");
@@ -262,7 +281,7 @@ fn agree(some: &[Replica], others: &[Replica]) -> bool {
 /// Why writes may still be on their way. A node that is down holds none.
 fn unrest(account: &Report, heeds_lag: bool) -> Option<String> {
     if !account.authoritative {
-        return Some("the catalog has no leader".into());
+        return Some("the catalog has no leader, or cannot be asked".into());
     }
     account.regions.iter().find_map(|region| {
         let name = &region.name;

@@ -4,6 +4,7 @@ mod backup;
 mod changes;
 mod check;
 mod control;
+mod credentials;
 mod dev;
 mod drain;
 mod fault;
@@ -53,7 +54,7 @@ enum Command {
     Status(status::Args),
     /// Cut, delay, stop or heal the regions and nodes of a running `dev`
     Fault(fault::Args),
-    /// Run a workload against a running `dev`, and check its history against the promises
+    /// Run a workload against a running `dev` or another account, and check its history against the promises
     Check(check::Args),
     /// Save an account to a folder or an S3-compatible store
     Backup(backup::Args),

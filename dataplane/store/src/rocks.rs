@@ -91,6 +91,8 @@ impl RocksDisk {
         database.set_manual_wal_flush(true);
         // Or a flush would queue all of its file at once, in front of the log's next sync.
         database.set_bytes_per_sync(1 << 20);
+        // Or the thread that last used a flushed memtable or a compacted file would be the one to free it.
+        database.set_avoid_unnecessary_blocking_io(true);
         database.set_max_open_files(512);
         database.set_keep_log_file_num(3);
         database.set_max_log_file_size(4 << 20);

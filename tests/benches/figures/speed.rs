@@ -201,6 +201,8 @@ pub fn replication(settings: &Settings) {
     };
     let load = fixed_rate(rate, length, async |client| drop(near.upsert(client, keys.draw()).await));
     let (_, probes) = block_on(futures::future::join(load, futures::future::join_all((0..4).map(&probe))));
-    let measure = format!("p99 of replication at {rate:.0} writes/s, {one_way:?} one way");
-    row(&measure, Sample::new(probes.concat(), length).percentile(99), &[AtMost(millis(ROUND_TRIP_MS / 2 + 20))]);
+    let (sample, measure) =
+        (Sample::new(probes.concat(), length), format!("Replication at {rate:.0} writes/s, {one_way:?} one way"));
+    row(&format!("{measure}: median"), sample.percentile(50), &[]);
+    row(&format!("{measure}: p99"), sample.percentile(99), &[AtMost(millis(ROUND_TRIP_MS / 2 + 20))]);
 }

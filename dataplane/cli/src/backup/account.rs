@@ -7,11 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use orrery_client::{Client, Error, Request, Response};
 use orrery_model::error::substatus;
-use orrery_model::signing::AccountKey;
 use serde_json::Value;
 
-use crate::Failure;
-use crate::dev::{KEY_VARIABLE, key_or_well_known};
+use crate::credentials::Credentials;
 
 /// For one request. It outlasts a failover.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -31,30 +29,17 @@ pub struct Args {
 
 pub struct Account {
     name: String,
-    key: AccountKey,
-    authority: Option<Vec<u8>>,
+    credentials: Credentials,
     /// Moves to the write region when a write is refused elsewhere.
     client: RwLock<Client>,
 }
 
 impl Account {
-    /// Tries once, so that a wrong endpoint or key is reported at once.
     pub async fn connect(args: &Args) -> anyhow::Result<Account> {
-        let key = AccountKey::from_base64(key_or_well_known(std::env::var(KEY_VARIABLE).ok().as_deref()));
-        let key = key.map_err(|error| Failure::Invalid(format!("{KEY_VARIABLE}: {error}")))?;
-        let read = |file: &PathBuf| std::fs::read(file).with_context(|| format!("cannot read {}", file.display()));
-        let authority = args.ca_file.as_ref().map(read).transpose()?;
-        let client = Client::trusting(&args.endpoint, key.clone(), authority.as_deref());
-        let client = client.map_err(|error| Failure::Invalid(error.to_string()))?;
-
-        let response = client.send(&Request::get("/")).await?;
-        anyhow::ensure!(
-            response.status != 401,
-            "{} refuses the key: set {KEY_VARIABLE} to the account's",
-            args.endpoint
-        );
-        let name = response.success()?.json()?["id"].as_str().context("the account has no id")?.to_owned();
-        Ok(Account { name, key, authority, client: client.into() })
+        let credentials = Credentials::from_environment(args.ca_file.as_deref())?;
+        let (client, document) = credentials.connect(&args.endpoint).await?;
+        let name = document["id"].as_str().context("the account has no id")?.to_owned();
+        Ok(Account { name, credentials, client: client.into() })
     }
 
     pub fn name(&self) -> &str {
@@ -101,7 +86,7 @@ impl Account {
     async fn move_to_write_region(&self, client: &Client) -> Result<(), Error> {
         let document = client.send(&Request::get("/")).await?.json()?;
         let endpoint = document["writableLocations"][0]["databaseAccountEndpoint"].as_str().unwrap_or_default();
-        let moved = Client::trusting(endpoint, self.key.clone(), self.authority.as_deref())?;
+        let moved = self.credentials.client(endpoint)?;
         *self.client.write().unwrap_or_else(PoisonError::into_inner) = moved;
         Ok(())
     }

@@ -7,11 +7,11 @@ use futures::future::try_join_all;
 use orrery_client::{Client, Container, Request};
 use orrery_history::{PARTITION_KEY_PATH, RANK_PATH, RESOLVER, Replica, Resolution, Unreadable};
 use orrery_model::ConsistencyLevel;
-use orrery_model::signing::AccountKey;
 use serde_json::{Value, json};
 
 use super::POLL_INTERVAL;
 use crate::control::{ProcessState, Report};
+use crate::credentials::Credentials;
 
 const CONTAINER: &str = "history";
 const PROCEDURE: &str = "resolve";
@@ -60,21 +60,20 @@ impl Policy {
     }
 }
 
-pub struct Scratch {
+pub struct Scratch<'a> {
     database: String,
-    key: AccountKey,
+    credentials: &'a Credentials,
     pub container: Container,
     /// In the order of [`Report::regions`].
     pub regions: Vec<Client>,
 }
 
-impl Scratch {
-    pub fn new(account: &Report) -> anyhow::Result<Scratch> {
-        let key = AccountKey::from_base64(&account.key)?;
-        let regions = account.regions.iter().map(|region| Client::new(&region.endpoint, key.clone()));
+impl<'a> Scratch<'a> {
+    pub fn new(account: &Report, credentials: &'a Credentials) -> anyhow::Result<Scratch<'a>> {
+        let regions = account.regions.iter().map(|region| credentials.client(&region.endpoint));
         let database = format!("orrery-check-{:08x}", rand::random::<u32>());
         let (regions, container) = (regions.collect::<Result<_, _>>()?, Container::new(&database, CONTAINER));
-        Ok(Scratch { database, key, container, regions })
+        Ok(Scratch { database, credentials, container, regions })
     }
 
     pub fn database(&self) -> &str {
@@ -126,7 +125,7 @@ impl Scratch {
     pub async fn read_replicas(&self, account: &Report) -> anyhow::Result<Vec<Replica>> {
         let nodes = account.regions.iter().flat_map(|region| &region.nodes);
         let reads = nodes.filter(|node| node.process == ProcessState::Running).map(|node| async {
-            let (client, mut replica) = (Client::new(&node.endpoint, self.key.clone())?, Replica::new(&node.name));
+            let (client, mut replica) = (self.credentials.client(&node.endpoint)?, Replica::new(&node.name));
             let read = async {
                 read_pages(&client, self.container.list(), |page| replica.add_items(page)).await?;
                 read_pages(&client, self.container.conflicts(), |page| replica.add_conflicts(page)).await

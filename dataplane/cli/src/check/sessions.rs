@@ -19,7 +19,7 @@ const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 const REFUSAL_PAUSE: Duration = Duration::from_millis(20);
 
 pub struct Sessions<'a> {
-    scratch: &'a Scratch,
+    scratch: &'a Scratch<'a>,
     count: usize,
     /// The least time from one request of a session to its next.
     interval: Duration,
@@ -31,7 +31,7 @@ pub struct Sessions<'a> {
 }
 
 impl<'a> Sessions<'a> {
-    pub fn new(options: Options, scratch: &'a Scratch, rate: u32, started: Instant) -> Sessions<'a> {
+    pub fn new(options: Options, scratch: &'a Scratch<'a>, rate: u32, started: Instant) -> Sessions<'a> {
         Sessions {
             scratch,
             count: options.sessions,

@@ -10,7 +10,8 @@ use orrery_model::status::RegionState;
 
 use super::POLL_INTERVAL;
 use super::sessions::Sessions;
-use crate::control::{Report, Target};
+use super::subject::Subject;
+use crate::control::Report;
 
 /// Taking a region offline waits out a lease, which is longer than this. So a shorter gap hides no outage.
 const UNSEEN_MAX: Duration = Duration::from_secs(1);
@@ -43,14 +44,14 @@ impl Timeline {
     }
 
     /// Returns only if `dev` stops answering.
-    pub async fn follow(&mut self, dev: Target, started: Instant, sessions: &Sessions<'_>) -> anyhow::Error {
+    pub async fn follow(&mut self, subject: &Subject, started: Instant, sessions: &Sessions<'_>) -> anyhow::Error {
         loop {
             if let Some(tenure) = self.tenures.last() {
                 sessions.set_hub(tenure.region);
             }
             tokio::time::sleep(POLL_INTERVAL).await;
             let asked = started.elapsed();
-            match dev.report().await {
+            match subject.report().await {
                 Ok(account) => self.note(&account, asked, started.elapsed()),
                 Err(error) => return error,
             }
@@ -85,6 +86,14 @@ impl Timeline {
 
     pub fn failovers(&self) -> u32 {
         self.epoch.saturating_sub(self.first_epoch)
+    }
+
+    /// For reports that show a move of the hub late, and not why: any region may have been offline at any time.
+    pub fn doubt_failovers(&mut self) {
+        if self.failovers() > 0 {
+            let outage = |region| Outage { region, from: Duration::ZERO, until: Duration::MAX };
+            (self.outages, self.tenures) = ((0..self.regions.len()).map(outage).collect(), Vec::new());
+        }
     }
 
     pub fn weakest_level(&self) -> ConsistencyLevel {

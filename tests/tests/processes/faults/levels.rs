@@ -63,6 +63,28 @@ fn an_account_that_is_read_at_a_weaker_level_than_the_one_checked_is_rejected() 
 }
 
 #[test]
+fn an_account_is_checked_through_its_endpoint_alone() {
+    let account = account(&[EAST, WEST]);
+    let dev = Dev::start(&account.yaml());
+    dev.fault(&["delay", EAST, WEST, "200"]);
+    let (endpoint, ca_file) = (dev.https_endpoint(1), dev.ca_file());
+    let remote = ["--endpoint", &endpoint, "--ca-file", ca_file.to_str().unwrap(), "--rate", "200"];
+    let honest = Check::start(&dev, &remote);
+
+    let summary = Check::start(&dev, &[&remote[..], &["--read-at", "Eventual", "--seconds", "3"]].concat()).summary();
+    assert!(broken(&summary).iter().any(|verdict| verdict["promise"] == "read your writes"), "{summary:#}");
+
+    dev.edit(&account.priorities(&[1, 0]).yaml());
+    wait_for_hub(&dev, WEST);
+    let_it_run();
+    let summary = honest.finish();
+    assert_eq!([&summary["failovers"], &summary["replicas"]], [1, 2]);
+
+    let refusal = dev.command(&["check", "--endpoint", &endpoint, "--faults"]).output().unwrap();
+    assert_eq!(refusal.status.code(), Some(2));
+}
+
+#[test]
 fn the_level_changes_under_load_and_strong_waits_for_the_backlog() {
     let account = account(&[EAST, WEST]);
     let dev = Dev::start(&account.yaml());
