@@ -4,6 +4,7 @@ import base64
 import secrets
 import ssl
 import tempfile
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -316,6 +317,8 @@ def emulator(test):
     )
     host = f"emulator.{namespace.name}.svc.cluster.local"
     wait_for("the emulator", lambda: is_ready(namespace.get("pods", "emulator")) and answers(namespace.cluster, host))
+    # As with Microsoft's emulator, its clients do not verify the certificate.
+    warnings.filterwarnings("ignore", "Unverified HTTPS request")
     client = CosmosClient(
         f"https://{host}:8081/", WELL_KNOWN_KEY, connection_verify=False, **namespace.cluster.proxies()
     )
@@ -431,11 +434,12 @@ def keeping(test):
     load.assert_kept(account.container(name="by-id"))
     test.passed("a container is filled from another under a new partition key, and follows it")
 
-    if not namespace.get("cronjobs", "keep-backup"):
+    if not (schedule := namespace.get("cronjobs", "keep-backup")):
         assert "so the account has no CronJob" in " ".join(account.status()["warnings"])
         test.passed("status says that this cluster cannot schedule backups")
         return
-    namespace.kubectl("create", "job", "--from=cronjob/keep-backup", "now")
+    job = schedule["spec"]["jobTemplate"]["spec"]
+    namespace.apply({"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": "now"}, "spec": job})
     wait_for("the backup", lambda: namespace.get("jobs", "now")["status"].get("succeeded"))
     assert "is complete" in namespace.kubectl("logs", "job/now").stdout
     test.passed("the scheduled backup runs")
