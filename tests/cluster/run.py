@@ -5,17 +5,20 @@ own and deletes them. It leaves the CRDs.
 """
 
 import argparse
+import contextlib
 import os
 import sys
+import threading
 import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from cluster import REPOSITORY, Cluster, run
-from scenarios import UNDER_ONE_OPERATOR, WITH_OWN_OPERATORS
+from scenarios import ONE_AT_A_TIME, UNDER_ONE_OPERATOR, WITH_OWN_OPERATORS
 
 STARTED = time.monotonic()
+ROOM = threading.Lock()
 
 
 class Test:
@@ -39,7 +42,8 @@ class Test:
 
     def run(self):
         try:
-            self.scenario(self)
+            with ROOM if self.scenario in ONE_AT_A_TIME else contextlib.nullcontext():
+                self.scenario(self)
         except Exception:
             self.has_failed = True
             details = [namespace.diagnosis() for namespace in [*self.namespaces, self.operator] if namespace]

@@ -428,9 +428,7 @@ def keeping(test):
 
     with Load(container, container) as load:
         namespace.apply(orders("keep", "by-id", partitionKey={"paths": ["/id"]}, copyFrom={"container": "orders"}))
-        wait_for(
-            "the copy", lambda: namespace.get("containers", "by-id").get("status", {}).get("copy", {}).get("copiedUntil")
-        )
+        wait_for("the copy", lambda: "copiedUntil" in str(namespace.get("containers", "by-id").get("status")))
     load.assert_kept(account.container(name="by-id"))
     test.passed("a container is filled from another under a new partition key, and follows it")
 
@@ -446,5 +444,7 @@ def keeping(test):
 
 
 # These share one operator for the whole cluster. The others bring their own, and run after it has gone.
-UNDER_ONE_OPERATOR = [two_regions, example, upgrade, growth, keeping, emulator]
+UNDER_ONE_OPERATOR = [two_regions, upgrade, growth, keeping, emulator, example]
 WITH_OWN_OPERATORS = [two_clusters]
+# Their manifests run as they are, and two cores have room for the pods of only one of them.
+ONE_AT_A_TIME = [two_regions, example]
