@@ -12,7 +12,8 @@ use crate::table::{Figure, compare, millis};
 pub fn run(settings: &Settings) {
     let dev = Dev::start(&account(1).yaml());
     pauses(settings, &dev, 1, "Writes pause after SIGKILL of the leader", millis(3000), || {
-        let leader = dev.all_nodes().into_iter().find(|node| node.metric("orrery_leaders") > 0.0).unwrap();
+        let leads = || dev.all_nodes().into_iter().find(|node| node.metric("orrery_leaders") > 0.0);
+        let leader = wait_for("the leader to show in the metrics", leads);
         dev.fault(&["stop", &leader.name]);
     });
     drop(dev);
