@@ -93,6 +93,13 @@ class Cluster:
         connection.connect()
         return connection.sock
 
+    def answers(self, host):
+        try:
+            self.dial(host).close()
+        except OSError:
+            return False
+        return True
+
     def close(self):
         if self.tunnel:
             self.tunnel.close()

@@ -47,7 +47,7 @@ def two_regions(test):
         elects_another_leader(test.operator)
         demo.edit(locations=locations(WEST, EAST))
         demo.settle()
-        assert demo.status()["writeRegions"] == [WEST]
+        assert demo.status()["writeRegions"] == [WEST], demo.status()
         test.passed("the other operator replica takes over, and carries out a planned failover")
     test.passed("meanwhile the history kept every promise")
     puts_drift_back(demo)
@@ -60,6 +60,7 @@ def two_regions(test):
     namespace.apply(resource("CosmosAccount", "demo", locations=locations(WEST), storage={"size": "1Gi"}))
     wait_for("a refusal", lambda: "needs every node" in condition(demo.resource(), "Accepted").get("message", ""))
     apply_and_wait(namespace, manifest)
+    demo.settle()
     assert (namespace.uids("persistentvolumeclaims"), demo.connection()["secondaryKey"]) == (claims, keys)
     load.assert_kept(demo.container(EAST))
     test.passed("deleting the resources keeps the data, and applying them again adopts it")
@@ -132,8 +133,14 @@ def elects_another_leader(operator):
     old = leader()
     operator.kubectl("delete", "pod", old, "--wait=false")
     new = wait_for("another leader", lambda: (name := leader()) != old and name)
-    metrics = run("kubectl", "get", "--raw", f"/api/v1/namespaces/{operator.name}/pods/{new}:9090/proxy/metrics").stdout
-    assert "orrery_operator_leader 1" in metrics and "orrery_operator_reconciles_total" in metrics, metrics
+
+    def says_that_it_leads():
+        # A replacement pod can take the lease before the API server has its address.
+        path = f"/api/v1/namespaces/{operator.name}/pods/{new}:9090/proxy/metrics"
+        metrics = run("kubectl", "get", "--raw", path, check=False).stdout
+        return "orrery_operator_leader 1" in metrics and "orrery_operator_reconciles_total" in metrics
+
+    wait_for(f"the metrics of {new}", says_that_it_leads)
 
 
 def deletes_on_request(account):
@@ -316,7 +323,7 @@ def emulator(test):
         },
     )
     host = f"emulator.{namespace.name}.svc.cluster.local"
-    wait_for("the emulator", lambda: is_ready(namespace.get("pods", "emulator")) and answers(namespace.cluster, host))
+    wait_for("the emulator", lambda: is_ready(namespace.get("pods", "emulator")) and namespace.cluster.answers(host))
     # As with Microsoft's emulator, its clients do not verify the certificate.
     warnings.filterwarnings("ignore", "Unverified HTTPS request")
     client = CosmosClient(
@@ -326,14 +333,6 @@ def emulator(test):
     items.create_item({"id": "a", "n": 1})
     assert items.read_item("a", "a")["n"] == 1
     test.passed("the image serves as an emulator")
-
-
-def answers(cluster, host):
-    try:
-        cluster.dial(host).close()
-    except OSError:
-        return False
-    return True
 
 
 def two_clusters(test):

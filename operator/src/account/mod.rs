@@ -90,8 +90,8 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
     pass.check_zones().await;
     status.last_backup_time = pass.ensure_backups(has_authority).await?;
 
-    let findings =
-        report::Findings { pods: &pass.pods, catalog: &catalog, notes: &pass.notes, image: &pass.record.image };
+    let (image, now) = (&pass.record.image, jiff::Timestamp::now());
+    let findings = report::Findings { pods: &pass.pods, catalog: &catalog, notes: &pass.notes, image, now };
     report::describe(status, &site, &findings, generation);
     if let Some(refusal) = refusal {
         let message = format!("the last valid spec stays in force: {}", refusal.message);

@@ -1,5 +1,6 @@
 //! Turns what a pass found into the resource's status, and changes of status into events.
 
+use jiff::Timestamp;
 use orrery_crds::{CosmosAccountStatus, Location, RegionStatus, names};
 use orrery_model::status::{AccountStatus, RegionState};
 
@@ -16,11 +17,12 @@ pub struct Findings<'a> {
     pub catalog: &'a Catalog,
     pub notes: &'a Notes,
     pub image: &'a str,
+    pub now: Timestamp,
 }
 
 /// While the catalog is silent, the hub and the regions stay as it last told them.
 pub fn describe(status: &mut CosmosAccountStatus, site: &Site<'_>, findings: &Findings<'_>, generation: Option<i64>) {
-    let Findings { pods, catalog, notes, image } = *findings;
+    let Findings { pods, catalog, notes, image, .. } = *findings;
     status.endpoint = Some(site.endpoint());
     status.connection_secret = Some(names::connection_secret(site.name));
     status.image = Some(image.into());
@@ -102,13 +104,14 @@ fn ready(site: &Site<'_>, findings: &Findings<'_>, was_founded: bool, absent: &[
     let groups = site.groups();
     let lacks_pods = |location: &Location| {
         let group = groups.iter().find(|group| group.location == Some(location));
-        group.is_some_and(|group| !findings.pods.iter().any(|pod| pod.group == group.name && pod.is_ready))
+        let steady = || findings.pods.iter().filter(|pod| pod.is_steady(findings.now));
+        group.is_some_and(|group| steady().all(|pod| pod.group != group.name))
     };
     let obstacle = |location: &Location| {
         let name = &location.location_name;
         match told.regions.iter().find(|region| region.name == *name) {
             Some(region) if region.state == RegionState::Online && region.serving => {
-                lacks_pods(location).then(|| Verdict::no("Starting", format!("no pod of {name} is ready")))
+                lacks_pods(location).then(|| Verdict::no("Starting", format!("no pod of {name} takes requests yet")))
             }
             Some(region) if region.state != RegionState::Joining => {
                 Some(Verdict::no("RegionDown", format!("{name} does not serve")))
@@ -159,7 +162,7 @@ mod tests {
             describe(
                 &mut status,
                 &site,
-                &Findings { pods, catalog: &catalog, notes: &Notes::default(), image: "i" },
+                &Findings { pods, catalog: &catalog, notes: &Notes::default(), image: "i", now: Timestamp::now() },
                 Some(1),
             );
             status
@@ -182,6 +185,13 @@ mod tests {
         assert_eq!(reasons(&status), ["Serving", "Settled", "NodesDown"]);
         assert_eq!(status.nodes.unwrap(), "8/9");
         assert_eq!(events, [Event::warning("NodesDown", "shop-east-1 has no pod")]);
+    }
+
+    #[test]
+    fn an_account_is_not_ready_before_services_can_have_noticed_its_pods() {
+        let (status, _) = after(|pods, _| pods[..4].iter_mut().for_each(|pod| pod.ready_since = Timestamp::now()));
+        assert_eq!(reasons(&status), ["Starting", "Changing", "Healthy"]);
+        assert_eq!(status.conditions[0].message, "no pod of East takes requests yet");
     }
 
     #[test]

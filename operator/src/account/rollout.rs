@@ -15,7 +15,8 @@ use crate::api::{self, Event, Kind, Object};
 use crate::error::Result;
 use crate::objects::{GROUP_LABEL, pods};
 
-/// So that the catalog's report is newer than the last restart, and a release that soon crashes is caught.
+/// So that the catalog's report is newer than the last restart, Services have begun to route to the pod, and a release
+/// that soon crashes is caught.
 const READY_FOR_MIN: SignedDuration = SignedDuration::from_secs(4);
 
 #[derive(Clone, Debug)]
@@ -31,7 +32,7 @@ pub struct Pod {
     pub is_terminating: bool,
     /// Why Kubernetes cannot run it, such as `ImagePullBackOff`.
     pub trouble: Option<String>,
-    ready_since: Timestamp,
+    pub ready_since: Timestamp,
     revision: String,
     has_claim: bool,
     object: Object,
@@ -62,6 +63,10 @@ impl Pod {
             name,
             object,
         })
+    }
+
+    pub fn is_steady(&self, now: Timestamp) -> bool {
+        self.is_ready && now.duration_since(self.ready_since) >= READY_FOR_MIN
     }
 }
 
@@ -174,7 +179,7 @@ fn next_step(pods: &[Pod], targets: &BTreeMap<String, Target>, catalog: &Catalog
             return Step::Wait(format!("{} is not ready{trouble}", pod.name));
         }
     }
-    if let Some(pod) = pods.iter().find(|pod| now.duration_since(pod.ready_since) < READY_FOR_MIN) {
+    if let Some(pod) = pods.iter().find(|pod| !pod.is_steady(now)) {
         return Step::Wait(format!("{} has only just become ready", pod.name));
     }
     let Some(status) = &catalog.status else { return Step::Wait("the catalog does not answer".into()) };
