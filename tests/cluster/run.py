@@ -27,7 +27,7 @@ class Test:
     def __init__(self, scenario, cluster, operator, options):
         self.scenario, self.cluster, self.operator = scenario, cluster, operator
         self.example, self.keep = options.example, options.keep
-        self.namespaces, self.passes, self.has_failed = [], 0, False
+        self.namespaces, self.passes, self.failure = [], 0, None
 
     def namespace(self):
         self.namespaces.append(self.cluster.namespace(self.scenario.__name__.replace("_", "-")))
@@ -44,11 +44,13 @@ class Test:
         try:
             with ROOM if self.scenario in ONE_AT_A_TIME else contextlib.nullcontext():
                 self.scenario(self)
-        except Exception:
-            self.has_failed = True
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            line = [frame.lineno for frame in frames if frame.filename.endswith("scenarios.py")][-1]
+            self.failure = f"{self.scenario.__name__}, at scenarios.py:{line}: {error!r}"
             details = [namespace.diagnosis() for namespace in [*self.namespaces, self.operator] if namespace]
             self.say("FAILED", "\n".join([traceback.format_exc(), *details]))
-        if not (self.keep and self.has_failed):
+        if not (self.keep and self.failure):
             for namespace in self.namespaces:
                 namespace.uninstall_operator()
                 namespace.delete()
@@ -96,14 +98,16 @@ def main():
                 operator.install_operator(replicas=2)
                 run_all(shared, operator)
             finally:
-                if not (options.keep and any(test.has_failed for test in tests)):
+                if not (options.keep and any(test.failure for test in tests)):
                     operator.uninstall_operator()
                     operator.delete()
         run_all(own, None)
     finally:
         cluster.close()
-    failures = sum(test.has_failed for test in tests)
-    print(f"cluster: {sum(test.passes for test in tests)} passed, {failures} failed")
+    failures = [test.failure for test in tests if test.failure]
+    for failure in failures:
+        print(f"failed: {failure}")
+    print(f"cluster: {sum(test.passes for test in tests)} passed, {len(failures)} failed")
     sys.exit(bool(failures))
 
 
