@@ -11,6 +11,8 @@ use orrery_replication::Call;
 const RETRY_AFTER_MS: u32 = 20;
 /// What is set aside for an answer that is a page of rows.
 const PAGE_BYTES: usize = 64 << 10;
+/// A body that is written is also held as an item, a log entry, messages to the other replicas and a batch for the disk.
+const COPIES_OF_A_WRITE: usize = 4;
 
 pub struct Admission {
     calls: AtomicUsize,
@@ -62,15 +64,16 @@ impl Admission {
 /// Roughly the memory that a call holds while it is in flight.
 pub fn weight(call: &Call) -> usize {
     let Call::Item(request) = call else { return PAGE_BYTES };
+    let written = |body: &[u8]| COPIES_OF_A_WRITE * body.len();
     match &request.operation {
         Operation::Item { operation, .. } | Operation::ItemByRid { operation, .. } => match operation {
             ItemOperation::Create { body }
             | ItemOperation::Upsert { body, .. }
             | ItemOperation::Replace { body, .. }
-            | ItemOperation::Patch { body, .. } => body.len(),
+            | ItemOperation::Patch { body, .. } => written(body),
             ItemOperation::Read { .. } | ItemOperation::Delete { .. } => 0,
         },
-        Operation::Batch { body } | Operation::DrainConflict { outcome: Drained::Store(body), .. } => body.len(),
+        Operation::Batch { body } | Operation::DrainConflict { outcome: Drained::Store(body), .. } => written(body),
         Operation::Procedure { arguments: input, .. } | Operation::Query { request: input } => input.len() + PAGE_BYTES,
         Operation::List(_) | Operation::ChangeFeed { .. } | Operation::ListConflicts(_) => PAGE_BYTES,
         _ => 0,

@@ -13,6 +13,10 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Limits;
 
+/// hyper doubles a connection's buffer whenever a read fills it, and keeps it, so large bodies would make every
+/// connection cost several times its share of the memory.
+const READ_BYTES_MAX: usize = (32 << 10) - 1;
+
 #[derive(Default)]
 pub struct Activity {
     in_flight: AtomicU32,
@@ -119,7 +123,15 @@ impl<S> Watched<S> {
 
 impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let poll = Pin::new(&mut self.stream).poll_read(cx, buffer);
+        let stream = Pin::new(&mut self.stream);
+        let poll = if buffer.remaining() <= READ_BYTES_MAX {
+            stream.poll_read(cx, buffer)
+        } else {
+            let mut part = ReadBuf::new(buffer.initialize_unfilled_to(READ_BYTES_MAX));
+            let (poll, filled) = (stream.poll_read(cx, &mut part), part.filled().len());
+            buffer.advance(filled);
+            poll
+        };
         let activity = &self.activity;
         if poll.is_ready() && activity.in_flight.load(Relaxed) == 0 && !activity.is_multiplexed.load(Relaxed) {
             activity.receiving_head.start();
