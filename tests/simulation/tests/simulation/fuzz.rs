@@ -14,7 +14,7 @@ const CASES: u64 = 200_000;
 const HUGE: [u8; 10] = [0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0x7F, 0];
 
 #[test]
-fn a_damaged_envelope_is_refused_or_read_and_never_outgrows_its_bytes() {
+fn a_damaged_envelope_is_refused_or_read_and_never_balloons() {
     let mut samples: Vec<_> = (0..8).flat_map(|seed| run_seed(seed).samples).collect();
     // Heartbeats would crowd out the rest.
     samples.sort_by_key(|sample| sample.len());
@@ -38,8 +38,10 @@ fn a_damaged_envelope_is_refused_or_read_and_never_outgrows_its_bytes() {
         }
         let decoded = catch_unwind(|| Envelope::decode(&bytes)).unwrap_or_else(|_| panic!("case {case} panics"));
         if let Ok(envelope) = decoded {
+            // It can grow a little, as when a duration's nanoseconds carry into its seconds.
             let encoded = envelope.encode();
-            assert!(encoded.len() <= bytes.len() && Envelope::decode(&encoded).is_ok(), "case {case}");
+            let again = Envelope::decode(&encoded).map(|envelope| envelope.encode());
+            assert!(encoded.len() < 2 * bytes.len() && again.is_ok_and(|again| again == encoded), "case {case}");
             accepted += 1;
         }
     }
