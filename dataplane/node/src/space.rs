@@ -17,7 +17,7 @@ use crate::inbox::Entry;
 
 const FILL_BYTES_PER_SECOND_MAX: f64 = 1e9;
 const COMPACTION_PAUSE_MIN: Duration = Duration::from_secs(2);
-/// The pause after a compaction, as a multiple of the time that it took.
+/// The pause after a compaction, as a multiple of the time that it took. It ends early once there may be more to free.
 const COMPACTION_PAUSE_FACTOR: u32 = 10;
 
 pub struct SpaceKeeper {
@@ -66,11 +66,16 @@ impl SpaceKeeper {
         }
         let disk = self.disk.clone();
         let compact_and_pause = move || {
-            let started = Instant::now();
+            let rows_written = || disk.upgrade().map(|disk| disk.rows_written());
+            let (started, written_before) = (Instant::now(), rows_written());
             if let Some(disk) = disk.upgrade() {
                 disk.compact();
             }
-            std::thread::sleep(COMPACTION_PAUSE_MIN.max(started.elapsed() * COMPACTION_PAUSE_FACTOR));
+            let pause_end = Instant::now() + started.elapsed() * COMPACTION_PAUSE_FACTOR;
+            std::thread::sleep(COMPACTION_PAUSE_MIN);
+            while Instant::now() < pause_end && rows_written() == written_before {
+                std::thread::sleep(COMPACTION_PAUSE_MIN);
+            }
         };
         self.compaction = std::thread::Builder::new().name("compaction".into()).spawn(compact_and_pause).ok();
     }

@@ -103,6 +103,11 @@ impl RocksDisk {
         Ok(RocksDisk { db: Arc::new(DB::open_cf_descriptors(&database, folder, families)?) })
     }
 
+    /// Deletions count too.
+    pub fn rows_written(&self) -> u64 {
+        self.db.latest_sequence_number()
+    }
+
     /// Gives back the space of deleted rows, by rewriting every file that they may be in.
     pub fn compact(&self) {
         for space in [Space::Log(0), Space::Node] {

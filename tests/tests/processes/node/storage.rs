@@ -3,7 +3,7 @@
 use std::fs;
 
 use orrery_model::ConsistencyLevel;
-use orrery_tests::wait_for;
+use orrery_tests::{Turn, wait_for};
 
 use super::pod::Pod;
 use super::region::{Region, orders, status_of, upsert};
@@ -38,6 +38,8 @@ fn one_full_disk_stops_writes_through_every_node_until_it_has_room() {
 #[test]
 fn deleting_items_frees_a_disk_that_they_have_filled() {
     const ITEM_BYTES: usize = 50_000;
+    // Compaction runs at the lowest priority, so a large account beside it would starve it.
+    let _turn = Turn::take();
     let region = Region::start(1, |_, pod| pod.volume = Some("96m"));
     let client = region.pods[0].client();
     let mut statuses = (0..10_000).map(|number| status_of(&client, &upsert(&number.to_string(), ITEM_BYTES)));
