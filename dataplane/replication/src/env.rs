@@ -29,6 +29,7 @@ pub struct Env {
     /// Read after the inputs arrived and after each write to the disk, so never earlier than what a step reacts to.
     pub now: Duration,
     pub wall: Timestamp,
+    pub ticks: usize,
     rng: Xoshiro256PlusPlus,
 
     pub catalog: Arc<Catalog>,
@@ -70,6 +71,7 @@ impl Env {
             me: registry.membership().map(|(_, node)| node).unwrap_or_default(),
             tuning,
             now: clock.monotonic(),
+            ticks: 0,
             wall: clock.wall(),
             clock,
             catalog: Arc::default(),

@@ -162,6 +162,7 @@ impl Node {
     fn tick(&mut self) -> Result<()> {
         let env = &mut self.env;
         self.tick_at = env.now + TICK;
+        env.ticks += 1;
         if let Some(catalog) = &mut self.catalog {
             catalog.group.tick(env);
             catalog.group.cut_log(env);

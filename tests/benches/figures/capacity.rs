@@ -31,6 +31,14 @@ pub fn peak_memory(node: &Node) -> f64 {
     kilobytes.trim().parse::<f64>().unwrap() * 1024.0
 }
 
+/// From the kernel, since a scrape of the node's own metric would be counted in it.
+fn processor_seconds(node: &Node) -> f64 {
+    const CLOCK_TICKS_PER_SECOND: f64 = 100.0;
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", node.pid.unwrap())).unwrap();
+    let user_and_system = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
+    user_and_system.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / CLOCK_TICKS_PER_SECOND
+}
+
 pub fn scale(settings: &Settings) {
     let (few, many) = (settings.items, settings.items * 10);
     let [small, large] = [few, many].map(|count| {
@@ -57,7 +65,7 @@ pub fn idle(settings: &Settings) {
     dev.wait_until_settled();
     std::thread::sleep(REST);
     let nodes = dev.all_nodes();
-    let used = || nodes.iter().map(|node| node.metric("process_cpu_seconds_total")).sum::<f64>();
+    let used = || nodes.iter().map(processor_seconds).sum::<f64>();
     let (began, before) = (Instant::now(), used());
     std::thread::sleep(settings.duration());
     let share = Figure::Share((used() - before) / began.elapsed().as_secs_f64());

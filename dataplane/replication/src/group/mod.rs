@@ -42,6 +42,8 @@ const CONTINUED: &[u8] = &[1];
 const FOUNDED: LogPoint = LogPoint { index: 1, term: 1 };
 /// How far a log may outgrow its limits for the sake of a replica that is catching up.
 const LOG_STRETCH: u64 = 16;
+/// Three fit in the shortest election timeout. More would be most of what an idle replica set costs.
+const HEARTBEAT_TICKS: usize = 3;
 
 pub struct Group {
     record: ReplicaRecord,
@@ -129,7 +131,7 @@ impl Group {
             election_tick: ticks.start,
             min_election_tick: ticks.start,
             max_election_tick: ticks.end,
-            heartbeat_tick: 2,
+            heartbeat_tick: HEARTBEAT_TICKS,
             applied: log.applied.point.index,
             max_size_per_msg: env.tuning.chunk_bytes as u64,
             max_committed_size_per_ready: 8 * env.tuning.chunk_bytes as u64,
@@ -283,7 +285,10 @@ impl Group {
     pub fn tick(&mut self, env: &mut Env) {
         // Raft draws its own timeout from the thread's generator, which a seed could not replay.
         self.raw.raft.set_randomized_election_timeout(self.election_ticks);
-        if self.raw.tick() && self.raw.raft.state != StateRole::Leader {
+        // A new leader waits until it is in phase with the node's others, so that all heartbeats share one envelope.
+        let raft = &self.raw.raft;
+        let waits = raft.state == StateRole::Leader && raft.heartbeat_elapsed() != env.ticks % HEARTBEAT_TICKS;
+        if !waits && self.raw.tick() && self.raw.raft.state != StateRole::Leader {
             self.draw_election_ticks(env);
         }
         self.tick_snapshots(env);

@@ -96,6 +96,8 @@ fn stranded_writes_reach_the_conflicts_feed_and_the_change_feed_is_corrected() {
     client.put(&mut world, "west", "replaced", 2);
     client.put(&mut world, "west", "created", 3);
     client.must(&mut world, "west", Session::delete("kept"));
+    // The feed is read from any one replica.
+    world.run_for(millis(100));
     let changes = |world: &mut World, start| {
         let reply =
             eventual().ask(world, "west", Operation::ChangeFeed { all_versions: false, start, items_max: None });
