@@ -142,6 +142,16 @@ impl<'a> Case<'a> {
         self.writes.iter().map(|(_, write)| *write).enumerate().filter(|(_, write)| write.outcome == Outcome::Applied)
     }
 
+    fn is_listed(&self, change: &Change) -> bool {
+        change.value().is_some_and(|value| self.context.is_in_conflicts_feed(value))
+    }
+
+    /// A write whose region was offline while multi-region writes were off is not merged, but undone and put in the feed.
+    fn was_stranded(&self, write: &Operation, until: Duration) -> bool {
+        self.context.is_offline(write.region, write.start, until)
+            && write.changes().iter().any(|change| self.is_listed(change))
+    }
+
     /// Whether a version that loses a conflict must stand in the conflicts feed.
     fn records_losers(&self) -> bool {
         match self.resolution {
@@ -202,10 +212,11 @@ impl<'a> Case<'a> {
         order: Option<&Matrix>,
     ) -> Option<Evidence> {
         let requirer = |write: usize| {
-            required.iter().copied().find(|&own| {
+            let requirer = required.iter().copied().find(|&own| {
                 let order = order.map(|order| if self.is_calm(own, until) { order } else { &self.by_origin });
                 own == write || order.is_some_and(|order| order.has(own, write))
-            })
+            });
+            requirer.filter(|own| *own == write || !self.was_stranded(self.operation(write), until))
         };
         let supplanter = |old: Version| {
             let newer = self.versions[old.change.item()].iter().filter(|new| new.write > old.write);
@@ -391,13 +402,8 @@ impl<'a> Case<'a> {
     fn check_accounting(&self, key: Key, report: &mut Report) {
         let Some(state) = self.context.final_state(key) else { return };
         let ending = || format!("in the end {key} holds {}", describe_snapshot(&state));
-        let is_listed = |change: &Change| change.value().is_some_and(|value| self.context.is_in_conflicts_feed(value));
-        // A write that was stranded before multi-region writes were turned on is undone, and in the feed.
-        let is_owed = |write: &Operation| {
-            let was_stranded = self.context.is_offline(write.region, write.start, Duration::MAX)
-                && write.changes().iter().any(is_listed);
-            !self.context.never_returned(write.region) && !was_stranded
-        };
+        let is_owed =
+            |write: &Operation| !self.context.never_returned(write.region) && !self.was_stranded(write, Duration::MAX);
         let owed: Vec<usize> =
             self.acknowledged().filter(|(_, write)| is_owed(write)).map(|(write, _)| write).collect();
         if let Some(evidence) = self.find_obsolete(state.into_iter().enumerate(), Duration::MAX, &owed, None) {
@@ -413,7 +419,7 @@ impl<'a> Case<'a> {
                 accounted.extend(open.extract_if(.., |version| self.may_displace(*version, next)));
             }
             let is_lost = |version: &&Version| {
-                version.change.value().is_some() && owed.contains(&version.write) && !is_listed(&version.change)
+                version.change.value().is_some() && owed.contains(&version.write) && !self.is_listed(&version.change)
             };
             if let Some(lost) = open.iter().rfind(is_lost) {
                 let summary = "a write is not applied, superseded, beaten under the policy or in the conflicts feed";

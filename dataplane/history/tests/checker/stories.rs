@@ -160,6 +160,14 @@ fn a_stranded_write_is_excused_only_below_strong_and_only_in_the_feed() {
 }
 
 #[test]
+fn a_write_that_was_stranded_when_multi_region_writes_ended_leaves_no_gap_in_a_prefix() {
+    let start = story(ConsistentPrefix).resolving(Resolution::Feed).put(0, 1);
+    start.clone().outage(EAST).put(1, 2).sees([0, 2, 0]).ends([0, 2, 0], &[1]).passes();
+    start.clone().outage(EAST).put(1, 2).sees([0, 2, 0]).ends([1, 2, 0], &[]).breaks(Promise::ConsistentPrefix);
+    start.put(1, 2).sees([0, 2, 0]).ends([0, 2, 0], &[1]).breaks(Promise::ConsistentPrefix);
+}
+
+#[test]
 fn replicas_must_agree_on_items_etags_and_feeds() {
     let start = story(Eventual).resolving(Resolution::Feed).put(0, 1).by(1, WEST).put(0, 2).ends([1, 0, 0], &[2]);
     start.clone().ends([1, 0, 0], &[2]).passes();
