@@ -62,7 +62,7 @@ class Account:
             return states == ["True", "False", "False"] and are_ready and all(map(is_ready, self.pods().values()))
 
         wait_for(f"{self.name} to settle", has_settled)
-        # Nothing tells when kube-proxy has caught up with a pod's readiness, and on a loaded machine that takes seconds.
+        # Nothing tells when kube-proxy has caught up with a pod's readiness, which can take seconds.
         status = self.status()
         hosts = {urlparse(one["endpoint"]).hostname for one in (status, *status["regions"])}
         wait_for(f"{hosts} to take connections", lambda: all(map(self.namespace.cluster.answers, hosts)))
