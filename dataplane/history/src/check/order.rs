@@ -9,6 +9,9 @@
 use super::bits::Matrix;
 use crate::history::{ITEMS, Item, Value};
 
+const SHORT_EVIDENCE: usize = 4;
+const SHRINK_ATTEMPTS: usize = 8;
+
 /// What an event's answer says of one item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -158,8 +161,29 @@ impl<'a> Order<'a> {
     }
 }
 
-/// Leaves out all that it can of `included` while `fails` stays true, among the events that are `removable`.
+/// Leaves out as much as it can of `included` while `fails` stays true, among the events that are `removable`.
+///
+/// Some evidence is long however it is pruned: to show that an absence is stale, every delete must be pinned down. So
+/// when the first that it finds is long, it looks for other evidence among the remaining events.
 pub fn shrink(included: &mut [bool], removable: impl Fn(usize) -> bool, fails: impl Fn(&[bool]) -> bool) {
+    let evidence = |set: &[bool]| (0..set.len()).filter(|index| set[*index] && removable(*index)).collect::<Vec<_>>();
+    let mut unused = included.to_vec();
+    for _ in 0..SHRINK_ATTEMPTS {
+        let mut found = unused.clone();
+        prune(&mut found, &removable, &fails);
+        let events = evidence(&found);
+        if events.len() < evidence(included).len() {
+            included.copy_from_slice(&found);
+        }
+        events.iter().for_each(|index| unused[*index] = false);
+        if events.len() <= SHORT_EVIDENCE || !fails(&unused) {
+            return;
+        }
+    }
+}
+
+/// Ends where no one event can be left out.
+fn prune(included: &mut [bool], removable: impl Fn(usize) -> bool, fails: impl Fn(&[bool]) -> bool) {
     let mut run = included.len().next_power_of_two();
     while run > 1 {
         run /= 2;
@@ -171,5 +195,22 @@ pub fn shrink(included: &mut [bool], removable: impl Fn(usize) -> bool, fails: i
                 events.iter().for_each(|index| included[*index] = true);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shrunk(causes: &[std::ops::Range<usize>]) -> Vec<usize> {
+        let mut included = [true; 100];
+        shrink(&mut included, |_| true, |set| causes.iter().any(|cause| cause.clone().all(|event| set[event])));
+        (0..100).filter(|event| included[*event]).collect()
+    }
+
+    #[test]
+    fn short_evidence_is_preferred_to_earlier_evidence_that_is_long() {
+        assert_eq!(shrunk(&[0..12, 20..29, 70..72, 90..92]), [70, 71]);
+        assert_eq!(shrunk(&[0..12, 20..26, 40..50]), Vec::from_iter(20..26));
     }
 }

@@ -51,8 +51,7 @@ fn an_account_that_is_read_at_a_weaker_level_than_the_one_checked_is_rejected() 
         let summary = check.summary();
         let found = broken(&summary).into_iter().find(|verdict| verdict["promise"] == promise);
         let lines = found.unwrap_or_else(|| panic!("{summary:#}"))["counterexample"].as_array().unwrap();
-        // Shrinking finds a local minimum: mostly a handful of the thousand operations, and now and then a dozen.
-        assert!((2..=30).contains(&lines.len()), "{lines:#?}");
+        assert!((2..=8).contains(&lines.len()), "{lines:#?}");
     }
     let [.., honest] = checks;
     honest.passes();
