@@ -200,6 +200,8 @@ pub struct History {
     pub staleness: Option<Staleness>,
     /// Set if the account has multi-region writes.
     pub resolution: Option<Resolution>,
+    /// Whether multi-region writes were off at some time. Only then can a write be stranded.
+    pub had_one_write_region: bool,
     /// In the order in which they started.
     pub operations: Vec<Operation>,
     pub outages: Vec<Outage>,

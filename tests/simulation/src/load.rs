@@ -95,6 +95,10 @@ impl Load {
             |key: Key| Some((key, world.catalog().route(world.container().id, &world.epk(&key.to_string()))?.range.0));
         history.partitions = history.operations.iter().filter_map(|operation| route(operation.key)).collect();
         history.outages = world.outages();
+        let founded =
+            world.catalogs.iter().filter(|(_, catalog)| catalog.schema().container(world.container().id).is_some());
+        history.had_one_write_region =
+            founded.map(|(_, catalog)| catalog.policy()).any(|policy| !policy.multi_region_writes);
         history.tenures = tenures(world, &history);
         history.replicas = vec![world.final_state()];
         history.operations.iter().for_each(|operation| tracing::trace!(?operation));

@@ -107,6 +107,7 @@ impl Timeline {
         let age_max = bounded().map(|policy| Duration::from_secs(policy.staleness_seconds_max.into())).max();
         history.staleness = writes_max.zip(age_max).map(|(writes_max, age_max)| Staleness { writes_max, age_max });
         history.resolution = self.policies.iter().any(|policy| policy.multi_region_writes).then_some(resolution);
+        history.had_one_write_region = self.policies.iter().any(|policy| !policy.multi_region_writes);
         (history.outages, history.tenures) = (self.outages, self.tenures);
     }
 }

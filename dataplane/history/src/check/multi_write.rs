@@ -148,7 +148,8 @@ impl<'a> Case<'a> {
 
     /// A write whose region was offline while multi-region writes were off is not merged, but undone and put in the feed.
     fn was_stranded(&self, write: &Operation, until: Duration) -> bool {
-        self.context.is_offline(write.region, write.start, until)
+        self.context.history.had_one_write_region
+            && self.context.is_offline(write.region, write.start, until)
             && write.changes().iter().any(|change| self.is_listed(change))
     }
 

@@ -161,7 +161,9 @@ fn a_stranded_write_is_excused_only_below_strong_and_only_in_the_feed() {
 
 #[test]
 fn a_write_that_was_stranded_when_multi_region_writes_ended_leaves_no_gap_in_a_prefix() {
-    let start = story(ConsistentPrefix).resolving(Resolution::Feed).put(0, 1);
+    let never_ended = story(ConsistentPrefix).resolving(Resolution::Feed).put(0, 1);
+    let start = never_ended.clone().with(|history| history.had_one_write_region = true);
+    never_ended.outage(EAST).put(1, 2).sees([0, 2, 0]).ends([0, 2, 0], &[1]).breaks(Promise::ConsistentPrefix);
     start.clone().outage(EAST).put(1, 2).sees([0, 2, 0]).ends([0, 2, 0], &[1]).passes();
     start.clone().outage(EAST).put(1, 2).sees([0, 2, 0]).ends([1, 2, 0], &[]).breaks(Promise::ConsistentPrefix);
     start.put(1, 2).sees([0, 2, 0]).ends([0, 2, 0], &[1]).breaks(Promise::ConsistentPrefix);
