@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::process::ExitCode;
 use std::time::Duration;
 
 use orrery_node::{Config, Server, Tuning};
@@ -115,15 +116,9 @@ impl Args {
     }
 }
 
-pub fn run(args: Args) -> ! {
+/// Returns only if the node could not start its threads.
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     logging::init_with_audit(args.log_format, args.audit_log);
-    let outcome = serve_on_own_runtime(args).inspect_err(|error| crate::complain(format_args!("{error:#}")));
-    // After a failure or a second signal the store is still open, and an ordinary exit would destroy RocksDB's globals
-    // under its threads.
-    signal_hook::low_level::exit(outcome.is_err().into())
-}
-
-fn serve_on_own_runtime(args: Args) -> anyhow::Result<()> {
     // The replication thread takes one core.
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let threads = args.limits.network_threads.map_or((cores - 1).max(1), usize::from);
@@ -132,10 +127,10 @@ fn serve_on_own_runtime(args: Args) -> anyhow::Result<()> {
         .thread_name("network")
         .enable_all()
         .build()?;
-    let outcome = runtime.block_on(serve(args));
-    // A name lookup that hangs must not keep the process alive.
-    runtime.shutdown_background();
-    outcome
+    let outcome = runtime.block_on(serve(args)).inspect_err(|error| crate::complain(format_args!("{error:#}")));
+    // After a failure or a second signal the store is still open, and an ordinary exit would destroy RocksDB's globals
+    // under its threads. Nor does this wait for a name lookup that hangs.
+    signal_hook::low_level::exit(outcome.is_err().into())
 }
 
 async fn serve(args: Args) -> anyhow::Result<()> {
