@@ -32,7 +32,7 @@ jobs:
             ~/.cache/orrery/rocksdb-*
             ~/.cache/orrery/target
             ~/.cargo/registry
-          key: orrery-${{ runner.os }}-${{ runner.arch }}-${{ hashFiles('Cargo.toml', 'Cargo.lock') }}
+          key: orrery-${{ runner.os }}-${{ runner.arch }}-${{ hashFiles('Cargo.toml', 'Cargo.lock', 'scripts/rocksdb-cxx') }}
           restore-keys: orrery-${{ runner.os }}-${{ runner.arch }}-
       - run: .ci/run build lint test dist archive
       - uses: helm/kind-action@v1
