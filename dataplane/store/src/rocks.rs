@@ -17,6 +17,7 @@ use crate::{Batch, Direction, Disk, KeyRange, Result, Rows, Space, StoreError, V
 
 const STATE: &str = "default";
 const LOG: &str = "log";
+const BLOCK_BYTES: usize = 4 << 10;
 const PREFIX_BYTES: usize = 4;
 const ROW_OVERHEAD_BYTES: usize = 16;
 const SPARE_BYTES_MIN: u64 = 8 << 20;
@@ -45,12 +46,15 @@ impl RocksDisk {
         let spare = options.spare_bytes.max(SPARE_BYTES_MIN);
         let buffer_bytes = (memory / 8).min((spare / 16) as usize);
         let mut tables = BlockBasedOptions::default();
-        tables.set_block_cache(&Cache::new_lru_cache(memory / 2));
-        tables.set_block_size(8 << 10);
+        tables.set_block_cache(&Cache::new_hyper_clock_cache(memory / 2, BLOCK_BYTES));
+        tables.set_block_size(BLOCK_BYTES);
         tables.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
-        // In small pieces: the whole filter of a file of index rows is larger than a shard of the cache.
+        // In pieces, so that a store that has outgrown the cache does not read a file's whole filter for one row.
         tables.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
         tables.set_partition_filters(true);
+        // A read's time goes to misses of the processor's cache. Few pieces, with keys that share prefixes, have fewer.
+        tables.set_metadata_block_size(32 << 10);
+        tables.set_index_block_restart_interval(16);
         tables.set_cache_index_and_filter_blocks(true);
         tables.set_pin_l0_filter_and_index_blocks_in_cache(true);
 
