@@ -121,6 +121,17 @@ pub fn run(context: &Context<'_>, view: &dyn View, scope: &Scope, operation: &Op
     Ok(split(attempt(context, view, scope, operation))?.unwrap_or_else(refused))
 }
 
+/// What [`run`] would give, if the operation is a query that takes little work. Finding out takes no more.
+pub fn run_if_brief(
+    context: &Context<'_>,
+    view: &dyn View,
+    scope: &Scope,
+    operation: &Operation,
+) -> Result<Option<Outcome>> {
+    let Operation::Query { request } = operation else { return Ok(None) };
+    Ok(query::run_if_brief(context, view, scope, request)?.map(Outcome::from))
+}
+
 fn attempt(context: &Context<'_>, view: &dyn View, scope: &Scope, operation: &Operation) -> Attempt<Outcome> {
     let begin = || whole_key(scope).map(|key| Transaction::new(context, view, key));
     Ok(match operation {

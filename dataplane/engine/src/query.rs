@@ -1,6 +1,7 @@
 //! Queries against one view of a partition: gives the query crate its rows and the container's functions.
 
 use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,22 +9,27 @@ use bytes::Bytes;
 use orrery_model::request::{Page, Scope};
 use orrery_model::schema::ScriptKind;
 use orrery_model::{Epk, Error, Item, Reply};
-use orrery_query::index::{Coverage, Indexer};
+use orrery_query::index::{Coverage, Indexer, split_entry};
 use orrery_query::{Keys, Partition, Rids, Source};
 use orrery_script::Functions;
 use orrery_store::derived::rids::Listed;
 use orrery_store::derived::{index, rids};
-use orrery_store::{Direction, Result, StoreError, View, items};
+use orrery_store::{Direction, KeyRange, Result, StoreError, Table, View, items};
 
 use crate::Context;
 
 /// For all the calls of user-defined functions in one request to a partition.
 const UDF_TIME_LIMIT: Duration = Duration::from_secs(4);
+const ADDRESSES_MAX: usize = 1024;
 
 type Answer<T> = std::result::Result<T, Error>;
 
 pub fn run(context: &Context<'_>, view: &dyn View, scope: &Scope, request: &[u8]) -> Result<Reply> {
-    with_partition(context, view, scope, |partition| partition.answer(request))
+    with_partition(context, view, scope, |partition| partition.answer(request)).map(or_refusal)
+}
+
+pub fn run_if_brief(context: &Context<'_>, view: &dyn View, scope: &Scope, request: &[u8]) -> Result<Option<Reply>> {
+    with_partition(context, view, scope, |partition| partition.answer_if_brief(request))
 }
 
 pub fn run_in_script(context: &Context<'_>, view: &dyn View, key: &Epk, spec: &[u8], page: &Page) -> Result<Reply> {
@@ -37,16 +43,29 @@ pub fn run_in_script(context: &Context<'_>, view: &dyn View, key: &Epk, spec: &[
             ..rows
         })
     })
+    .map(or_refusal)
 }
 
-fn with_partition(
+fn or_refusal(answer: Answer<Reply>) -> Reply {
+    answer.unwrap_or_else(Reply::from)
+}
+
+fn with_partition<T>(
     context: &Context<'_>,
     view: &dyn View,
     scope: &Scope,
-    query: impl FnOnce(Partition<'_>) -> Answer<Reply>,
-) -> Result<Reply> {
+    query: impl FnOnce(Partition<'_>) -> T,
+) -> Result<T> {
     let earlier = context.derived.index().earlier(view)?;
-    let rows = Rows { context, view, scope, earlier, last_listed: RefCell::new(None), fault: Cell::new(None) };
+    let rows = Rows {
+        context,
+        view,
+        scope,
+        in_scope: Table::Item.scope(scope),
+        earlier,
+        addresses: RefCell::default(),
+        fault: Cell::new(None),
+    };
     let functions = Functions::new(UDF_TIME_LIMIT);
     let udfs = |name: &str, arguments: &[Option<String>]| {
         let script = context.schema.script(context.container.id, ScriptKind::Function, name);
@@ -54,17 +73,18 @@ fn with_partition(
             .ok_or_else(|| Error::bad_request(format!("The container has no user-defined function {name:?}.")))?;
         Ok(functions.call(name, &script.body, arguments)?)
     };
-    let reply = query(Partition { source: &rows, scope, settings: &context.container.settings, udfs: &udfs });
-    rows.fault.take().map_or_else(|| Ok(reply.unwrap_or_else(Reply::from)), Err)
+    let answer = query(Partition { source: &rows, scope, settings: &context.container.settings, udfs: &udfs });
+    rows.fault.take().map_or(Ok(answer), Err)
 }
 
 struct Rows<'a> {
     context: &'a Context<'a>,
     view: &'a dyn View,
     scope: &'a Scope,
+    in_scope: KeyRange,
     earlier: Arc<[Indexer]>,
-    /// A scan reads the item that it has just listed, and need not look for it again.
-    last_listed: RefCell<Option<Listed>>,
+    /// The addresses that listings and index entries have lately shown, by rid. Each spares a lookup.
+    addresses: RefCell<HashMap<u64, Bytes>>,
     /// The query crate knows only refusals, so a fault of the disk passes around it.
     fault: Cell<Option<StoreError>>,
 }
@@ -79,16 +99,24 @@ impl Rows<'_> {
     }
 
     fn listed<'s>(&'s self, listing: impl Iterator<Item = Result<Listed>> + 's) -> Rids<'s> {
-        Box::new(
-            listing.map(|listed| self.checked(listed).map(|listed| self.last_listed.borrow_mut().insert(listed).rid)),
-        )
+        Box::new(listing.map(|listed| {
+            let Listed { key, id, rid, .. } = self.checked(listed)?;
+            self.remember(rid, items::row_key(Table::Item, &key, &id).into());
+            Ok(rid)
+        }))
     }
 
-    fn locate(&self, rid: u64) -> Answer<Option<(Epk, String)>> {
-        match &*self.last_listed.borrow() {
-            Some(listed) if listed.rid == rid => Ok(Some((listed.key.clone(), listed.id.clone()))),
-            _ => self.checked(rids::locate(self.view, rid)),
+    fn remember(&self, rid: u64, address: Bytes) {
+        let mut addresses = self.addresses.borrow_mut();
+        if addresses.len() == ADDRESSES_MAX {
+            addresses.clear();
         }
+        addresses.insert(rid, address);
+    }
+
+    fn address(&self, rid: u64) -> Answer<Option<Bytes>> {
+        let known = self.addresses.borrow().get(&rid).cloned();
+        known.map_or_else(|| self.checked(rids::address(self.view, rid)), |address| Ok(Some(address)))
     }
 
     fn is_live(&self, item: &Item) -> bool {
@@ -106,7 +134,13 @@ impl Source for Rows<'_> {
     }
 
     fn entries(&self, start: &[u8], end: &[u8], backward: bool) -> Keys<'_> {
-        Box::new(index::scan(self.view, start, end, direction(backward)).map(|entry| self.checked(entry)))
+        Box::new(index::scan(self.view, start, end, direction(backward)).map(|row| {
+            let (entry, address) = self.checked(row)?;
+            if !address.is_empty() {
+                self.remember(split_entry(&entry)?.1, address);
+            }
+            Ok(entry)
+        }))
     }
 
     fn rids(&self, first: u64, backward: bool) -> Rids<'_> {
@@ -122,14 +156,15 @@ impl Source for Rows<'_> {
         if self.context.container.settings.default_ttl.is_some() {
             return Ok(self.item(rid, false)?.is_some());
         }
-        Ok(self.locate(rid)?.is_some_and(|(key, _)| self.scope.contains(&key)))
+        Ok(self.address(rid)?.is_some_and(|address| self.in_scope.contains(&address)))
     }
 
     fn item(&self, rid: u64, even_if_hidden: bool) -> Answer<Option<Bytes>> {
-        let Some((key, id)) = self.locate(rid)?.filter(|(key, _)| even_if_hidden || self.scope.contains(key)) else {
+        let Some(address) = self.address(rid)?.filter(|address| even_if_hidden || self.in_scope.contains(address))
+        else {
             return Ok(None);
         };
-        let item = self.checked(items::get(self.view, &key, &id))?;
+        let item = self.checked(items::at(self.view, &address))?;
         Ok(item.filter(|item| even_if_hidden || self.is_live(item)).map(|item| item.body))
     }
 }

@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 
 use crate::Keys;
 use crate::admission::{self, Admission, Ticket};
+use crate::driver::{self, Seat};
 use crate::inbox::{Caller, Entry, Inbox};
 use crate::metrics::{Metrics, RequestSample};
 use crate::peers::Peers;
@@ -21,6 +22,7 @@ struct Parts {
     state: Arc<State>,
     admission: Arc<Admission>,
     inbox: Arc<Inbox>,
+    seat: Seat,
     peers: Arc<Peers>,
     metrics: Metrics,
 }
@@ -72,7 +74,7 @@ impl NodeHandle {
         let admission = Admission::new(state.config.calls_max, state.config.call_bytes_max());
         let inbox = Arc::new(Inbox::new(state.config.inbox_bytes_max()));
         let peers = Peers::new(state.clone(), inbox.clone(), peer_port);
-        NodeHandle(Arc::new(Parts { state, admission, inbox, peers, metrics }))
+        NodeHandle(Arc::new(Parts { state, admission, inbox, seat: Seat::default(), peers, metrics }))
     }
 
     /// For calls that must get through when clients' do not.
@@ -91,16 +93,29 @@ impl NodeHandle {
     }
 
     async fn submit(&self, call: Call, ticket: Option<Ticket>) -> Reply {
-        let changes_nothing = match &call {
-            Call::Item(request) => !request.operation.is_write(),
-            other => matches!(other, Call::SyncCatalog | Call::Status),
-        };
+        let is_read = matches!(&call, Call::Item(request) if !request.operation.is_write());
+        let changes_nothing = is_read || matches!(call, Call::SyncCatalog | Call::Status);
         let (reply, answer) = oneshot::channel();
-        self.0.inbox.push(Entry::Call(call, Caller { reply, ticket }));
+        let entry = Entry::Call(call, Caller { reply, ticket });
+        // A write ends in a sync, for which the caller's thread must not wait.
+        if is_read && self.is_alone().await {
+            driver::serve_here(self, entry)
+        } else {
+            self.0.inbox.push(entry)
+        }
         answer.await.unwrap_or_else(|_| {
             let message = format!("Node {} stopped before it could answer.", self.name());
             if changes_nothing { Error::unavailable(message) } else { Error::unknown_outcome(message) }.into()
         })
+    }
+
+    /// Whether the caller's is the only call in flight, once the requests that its thread has in hand have had their go.
+    async fn is_alone(&self) -> bool {
+        let is_only_call = || self.0.admission.calls_in_flight() == 1;
+        if is_only_call() {
+            tokio::task::yield_now().await;
+        }
+        is_only_call()
     }
 
     pub(crate) fn state(&self) -> &Arc<State> {
@@ -113,6 +128,10 @@ impl NodeHandle {
 
     pub(crate) fn inbox(&self) -> &Arc<Inbox> {
         &self.0.inbox
+    }
+
+    pub(crate) fn seat(&self) -> &Seat {
+        &self.0.seat
     }
 
     pub(crate) fn peers(&self) -> &Arc<Peers> {

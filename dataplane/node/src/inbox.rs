@@ -23,6 +23,8 @@ pub enum Entry {
     Input(Input),
     Frame(Vec<Envelope>, Room),
     Call(Call, Caller),
+    /// A turn on another thread has left work that is due before the replication thread would wake.
+    Nudge,
 }
 
 pub struct Caller {
@@ -45,7 +47,14 @@ pub struct Inbox {
 struct Lanes {
     internal: VecDeque<Entry>,
     clients: VecDeque<Entry>,
+    is_awaited: bool,
     closed: bool,
+}
+
+impl Lanes {
+    fn is_empty(&self) -> bool {
+        self.internal.is_empty() && self.clients.is_empty()
+    }
 }
 
 impl Inbox {
@@ -76,12 +85,20 @@ impl Inbox {
     /// Moves one turn's entries to `turn`, waiting at most `patience` for the first. False once the inbox is closed.
     pub fn take(&self, patience: Duration, turn: &mut Vec<Entry>) -> bool {
         let mut lanes = self.lanes.lock();
-        if lanes.internal.is_empty() && lanes.clients.is_empty() && !lanes.closed && !patience.is_zero() {
+        if lanes.is_empty() && !lanes.closed && !patience.is_zero() {
+            lanes.is_awaited = true;
             self.arrival.wait_for(&mut lanes, patience);
+            lanes.is_awaited = false;
         }
         take_share(&mut lanes.internal, turn);
         take_share(&mut lanes.clients, turn);
         !lanes.closed
+    }
+
+    /// Whether the replication thread waits here, and nothing has come for it.
+    pub fn is_quiet(&self) -> bool {
+        let lanes = self.lanes.lock();
+        lanes.is_awaited && lanes.is_empty()
     }
 
     pub fn close(&self) {
@@ -135,6 +152,21 @@ mod tests {
         assert!(inbox.room_for(1).now_or_never().is_none());
         inbox.take(Duration::ZERO, &mut Vec::new());
         assert!(inbox.room_for(1000).now_or_never().is_some());
+    }
+
+    #[test]
+    fn it_is_quiet_only_while_its_reader_waits() {
+        let inbox = Inbox::new(1000);
+        assert!(!inbox.is_quiet());
+        std::thread::scope(|scope| {
+            scope.spawn(|| inbox.take(Duration::from_secs(60), &mut Vec::new()));
+            while !inbox.is_quiet() {
+                std::thread::yield_now();
+            }
+            inbox.push(Entry::Nudge);
+            assert!(!inbox.is_quiet());
+        });
+        assert!(!inbox.is_quiet());
     }
 
     #[test]

@@ -1,8 +1,9 @@
 //! Drives replication with threads, a disk and sockets.
 //!
-//! One thread owns the replication state machine. Everything else hands it inputs through the inbox: the gateway's
+//! One thread drives the replication state machine. Everything else hands it inputs through the inbox: the gateway's
 //! calls, other nodes' messages, and the results of jobs that ran on the worker threads. Its outputs never block it:
-//! messages go to a bounded queue for each peer, and replies to whoever is waiting.
+//! messages go to a bounded queue for each peer, and replies to whoever is waiting. On a quiet node a read takes a short
+//! cut past the inbox, which `driver` describes.
 //!
 //! ```text
 //! gateway ──admission──┐                       ┌──▶ replies

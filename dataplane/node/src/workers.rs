@@ -1,14 +1,12 @@
 //! The threads that run queries, scripts and whatever else is too slow for the replication thread.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 
-use orrery_replication::{Input, Job};
-use tokio::runtime::{Builder, Runtime};
+use orrery_replication::Job;
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::mpsc;
 
-use crate::NodeError;
-use crate::inbox::{Entry, Inbox};
+use crate::{NodeError, NodeHandle, driver};
 
 /// The script engine and the query parser recurse, within limits of their own. Untouched pages cost nothing.
 const STACK_BYTES: usize = 32 << 20;
@@ -16,32 +14,44 @@ const STACK_BYTES: usize = 32 << 20;
 const THREADS_PER_CORE: usize = 4;
 const THREADS_MAX: usize = 32;
 
-/// Threads start when there is work for them and end when there has been none for a while. The queue needs no bound of
-/// its own, because replication bounds the jobs that it hands out.
+/// Only its blocking threads are used. They start when there is work for them and end when there has been none for a
+/// while. Their queue needs no bound of its own, because replication bounds the jobs that it hands out.
+pub fn pool() -> std::io::Result<Runtime> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    Builder::new_current_thread()
+        .max_blocking_threads((cores * THREADS_PER_CORE).min(THREADS_MAX))
+        .thread_stack_size(STACK_BYTES)
+        .thread_name("worker")
+        .build()
+}
+
+#[derive(Clone)]
 pub struct Workers {
-    /// Only its pool of blocking threads is used.
-    pool: Runtime,
-    inbox: Arc<Inbox>,
+    pool: Handle,
     failures: mpsc::Sender<NodeError>,
 }
 
 impl Workers {
-    pub fn new(inbox: Arc<Inbox>, failures: mpsc::Sender<NodeError>) -> std::io::Result<Workers> {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let pool = Builder::new_current_thread()
-            .max_blocking_threads((cores * THREADS_PER_CORE).min(THREADS_MAX))
-            .thread_stack_size(STACK_BYTES)
-            .thread_name("worker")
-            .build()?;
-        Ok(Workers { pool, inbox, failures })
+    pub fn new(pool: &Runtime, failures: mpsc::Sender<NodeError>) -> Workers {
+        Workers { pool: pool.handle().clone(), failures }
     }
 
-    pub fn run(&self, job: Job) {
-        let (inbox, failures) = (self.inbox.clone(), self.failures.clone());
-        self.pool.spawn_blocking(move || match catch_unwind(AssertUnwindSafe(|| job.run())) {
-            Ok(result) => inbox.push(Entry::Input(Input::JobDone(result))),
-            // Replication would wait for this result for ever, and a partition with it.
-            Err(payload) => drop(failures.try_send(NodeError::panic("a worker thread", &*payload))),
+    pub fn run(&self, node: &NodeHandle, job: Job) {
+        let (workers, node) = (self.clone(), node.clone());
+        self.pool.spawn_blocking(move || workers.supervise(|| driver::finish_job(&node, job.run())));
+    }
+
+    pub fn run_here_if_brief(&self, node: &NodeHandle, job: Job) {
+        self.supervise(|| match job.run_if_brief() {
+            Some(result) => driver::finish_job(node, result),
+            None => self.run(node, job),
         });
+    }
+
+    /// After a panic, replication would wait for the job's result for ever, and a partition with it.
+    fn supervise(&self, work: impl FnOnce()) {
+        if let Err(payload) = catch_unwind(AssertUnwindSafe(work)) {
+            let _ = self.failures.try_send(NodeError::panic("a query or script", &*payload));
+        }
     }
 }

@@ -35,6 +35,8 @@ pub const CONTINUATION_BYTES_MAX: usize = 4096;
 /// A request within these takes too little work, outside the partitions, to be worth moving to another thread.
 pub const LIGHT_BODY_BYTES_MAX: usize = 8 * 1024;
 pub const LIGHT_ROWS_MAX: u64 = 1000;
+/// A partition's work within this is too little for that as well: about twenty items of 1 KB.
+pub const BRIEF_STEPS: u64 = 4000;
 /// How many partitions one page asks at a time.
 pub const PARTITIONS_AT_ONCE: usize = 8;
 

@@ -62,6 +62,12 @@ impl Setting {
             log_start: progress.trimmed + 1,
         }
     }
+
+    fn context(&self) -> Context<'_> {
+        let Setting { rules, catalog, mint, now, lsn, log_start, .. } = self;
+        let (container, derived, schema) = (&rules.control.container, &rules.derived, catalog.schema());
+        Context { container, derived, schema, mint, now: *now, lsn: *lsn, log_start: *log_start }
+    }
 }
 
 #[derive(Debug)]
@@ -86,10 +92,17 @@ impl Job {
         Job { id: JobId::default(), partition, setting, task: Task::Resolve(cases) }
     }
 
+    /// What [`run`](Self::run) would give, if the job is a query that takes little work. Finding out takes no more.
+    pub fn run_if_brief(&self) -> Option<JobResult> {
+        let Task::Request(request) = &self.task else { return None };
+        let (context, view) = (self.setting.context(), &*self.setting.view);
+        let outcome = orrery_engine::run_if_brief(&context, view, &request.scope, &request.operation).transpose()?;
+        let product = outcome.map(|outcome| Product::Outcome(Box::new(outcome)));
+        Some(JobResult { id: self.id, partition: self.partition, product })
+    }
+
     pub fn run(self) -> JobResult {
-        let Setting { view, rules, catalog, mint, now, lsn, log_start } = &self.setting;
-        let (container, derived, schema) = (&rules.control.container, &rules.derived, catalog.schema());
-        let context = Context { container, derived, schema, mint, now: *now, lsn: *lsn, log_start: *log_start };
+        let (context, view) = (self.setting.context(), &self.setting.view);
         let product = match &self.task {
             Task::Request(request) => orrery_engine::run(&context, &**view, &request.scope, &request.operation)
                 .map(|outcome| Product::Outcome(Box::new(outcome))),

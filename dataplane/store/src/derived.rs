@@ -15,7 +15,7 @@ use orrery_model::{Epk, Item, Timestamp};
 use self::expiry::Expiry;
 use self::index::Index;
 use self::unique::UniqueKeys;
-use crate::{Result, Staged, View};
+use crate::{Result, Staged, Table, View, items};
 
 /// What a container's definition asks to be derived from each item, worked out once.
 #[derive(Debug)]
@@ -57,7 +57,7 @@ impl Derived {
         size::update(rows, change)?;
         self.unique_keys.update(rows, change);
         self.expiry.update(rows, change)?;
-        self.index.update(rows, before, after)
+        self.index.update(rows, &items::row_key(Table::Item, key, id).into(), before, after)
     }
 
     /// Called when this definition comes into force, before any item is written under it. `previous` is `None` for

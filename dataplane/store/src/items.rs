@@ -17,7 +17,12 @@ pub fn locate(row_key: &[u8]) -> Result<(Epk, String)> {
 
 /// Finds an item whether or not it has expired.
 pub fn get(view: &dyn View, key: &Epk, id: &str) -> Result<Option<Item>> {
-    view.get(&row_key(Table::Item, key, id))?.map(|value| codec::decode(&value)).transpose()
+    at(view, &row_key(Table::Item, key, id))
+}
+
+/// An item's *address* is the key of its row.
+pub fn at(view: &dyn View, address: &[u8]) -> Result<Option<Item>> {
+    view.get(address)?.map(|value| codec::decode(&value)).transpose()
 }
 
 /// Replaces `before`, which must be what is stored, and updates the derived tables with it.

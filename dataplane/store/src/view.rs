@@ -67,6 +67,10 @@ impl KeyRange {
         KeyRange { start: self.start, end: self.end.min(key.into()) }
     }
 
+    pub fn contains(&self, key: &[u8]) -> bool {
+        (&self.start[..]..&self.end[..]).contains(&key)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.start >= self.end
     }

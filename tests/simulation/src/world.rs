@@ -204,7 +204,8 @@ impl World {
             }
             Output::Job(job) => {
                 let duration = millis(if self.rng.random_ratio(1, 20) { 60 } else { 2 }).mul_f64(self.rng.random());
-                self.schedule(now + duration, Happening::Arrival { to: from, boot, input: Input::JobDone(job.run()) });
+                let result = job.run_if_brief().unwrap_or_else(|| job.run());
+                self.schedule(now + duration, Happening::Arrival { to: from, boot, input: Input::JobDone(result) });
             }
             Output::Catalog(catalog) => {
                 process.catalog = Some(catalog.clone());

@@ -57,3 +57,25 @@ fn a_continuation_outlives_its_node_a_restart_and_a_new_policy() {
         });
     }
 }
+
+#[test]
+fn writes_point_reads_and_other_queries_go_on_while_a_query_runs_to_its_time_limit() {
+    let dev = Dev::start(&Account::new("shop", &["West"]).container("items", json!({})).yaml());
+    let (node, items) = (dev.nodes("West").remove(0), Container::new("shop", "items"));
+    let (client, item) = (node.client(), json!({"id": "a", "pk": 1}).to_string());
+    let endless = json!({"id": "endless", "body": "function () { for (;;); }"}).to_string();
+    for request in [Request::post(format!("{}/udfs", items.path()), endless), items.upsert(1, item.clone())] {
+        insist(&client, &request).success().unwrap();
+    }
+
+    std::thread::scope(|scope| {
+        let slow = scope.spawn(|| client.send(&items.query("SELECT VALUE udf.endless() FROM c")).unwrap());
+        wait_for("the query to start", || (node.metric("orrery_calls_in_flight") > 0.0).then_some(()));
+        for request in [items.upsert(1, item.clone()), items.read(1, "a"), items.query("SELECT * FROM c")] {
+            client.send(&request).unwrap().success().unwrap();
+        }
+        assert!(!slow.is_finished(), "the others waited for the query");
+        let refusal = slow.join().unwrap();
+        assert_eq!(refusal.status, 408, "{}", refusal.message());
+    });
+}

@@ -78,9 +78,11 @@ fn matches(runtime: &mut Runtime<'_>, text: &str, pattern: Pattern) -> Result<Va
     let at = match runtime.patterns.0.iter().position(|(own, _)| *own == pattern) {
         Some(at) => at,
         None => {
-            runtime.spend(50 * source_bytes as u64)?;
+            // The least that it costs is paid first, so that a run that cannot afford it compiles nothing.
+            let (_, steps_min) = SIZES[0];
+            runtime.spend(50 * source_bytes as u64 + steps_min)?;
             let Compiled { regex, steps } = recall_or_compile(&pattern)?;
-            runtime.spend(steps)?;
+            runtime.spend(steps.saturating_sub(steps_min))?;
             runtime.patterns.0.truncate(PAID_MAX - 1);
             runtime.patterns.0.push((pattern, regex));
             runtime.patterns.0.len() - 1

@@ -1,6 +1,6 @@
 //! What is indexed of an item, as keys. The store keeps them, and partitions read them.
 //!
-//! An *entry* is an index's id, a *term* and the item's rid, with no value. There are three kinds of index:
+//! An *entry* is an index's id, a *term* and the item's rid. There are three kinds of index:
 //!
 //! - One for each path that the policy includes, whose id is a hash of the path. A term is the key of a value. The
 //!   elements of an array share one path. Outside arrays, an array or object has its type as a term.
@@ -17,15 +17,15 @@ mod rules;
 
 use std::sync::Arc;
 
-use orrery_model::path;
 use orrery_model::schema::{ComputedProperty, ContainerSettings, IndexingPolicy};
+use orrery_model::{Error, path};
 use serde::{Deserialize, Serialize};
 
 use self::rules::Rule;
 use crate::bind::bind_computed;
 use crate::bound::{Expr, ITEM};
-use crate::hash;
 use crate::need::{Path, Segment};
+use crate::{Result, hash};
 
 pub(crate) const PATH_TERM_BYTES_MAX: usize = 128;
 pub(crate) const TUPLE_TERM_BYTES_MAX: usize = 256;
@@ -123,6 +123,12 @@ impl<'a> Coverage<'a> {
         let is_in = |indexer: &Indexer, id| indexer.tuples.iter().any(|own| own.id == id);
         self.current.tuples.iter().filter(move |tuple| self.earlier.iter().all(|earlier| is_in(earlier, tuple.id)))
     }
+}
+
+/// An entry's term, after whatever it starts with, and its rid.
+pub fn split_entry(entry: &[u8]) -> Result<(&[u8], u64)> {
+    let (term, rid) = entry.split_last_chunk().ok_or_else(|| Error::internal("An index entry is malformed."))?;
+    Ok((term, u64::from_be_bytes(*rid)))
 }
 
 fn member_id(parent: u64, name: &str) -> u64 {

@@ -6,10 +6,8 @@
 
 use std::sync::Arc;
 
-use orrery_model::Error;
-
 use super::{Rids, Source};
-use crate::index::SHAPES;
+use crate::index::{SHAPES, split_entry};
 use crate::limits::{ENTRY_STEPS, ITEM_STEPS, READ_BYTES_PER_STEP, SEEK_STEPS};
 use crate::need::{Path, Segment};
 use crate::{Result, json, key};
@@ -31,12 +29,6 @@ impl Reader<'_> {
     pub fn flip(&self, number: u64) -> u64 {
         if self.backward { !number } else { number }
     }
-}
-
-/// An entry's term, after whatever it starts with, and its rid.
-pub fn split_entry(entry: &[u8]) -> Result<(&[u8], u64)> {
-    let (term, rid) = entry.split_last_chunk().ok_or_else(|| Error::internal("An index entry is malformed."))?;
-    Ok((term, u64::from_be_bytes(*rid)))
 }
 
 /// Index entries to read.

@@ -12,9 +12,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::collector::Position;
-use crate::eval::{Clock, Udfs};
+use crate::eval::{Clock, Udfs, no_udfs};
 use crate::index::Coverage;
-use crate::limits::Effort;
+use crate::limits::{BRIEF_STEPS, Effort, ITEM_STEPS_MAX, LIGHT_BODY_BYTES_MAX};
 use crate::metrics::Metrics;
 use crate::page::{self, Request};
 use crate::program::{Program, Spec};
@@ -107,32 +107,46 @@ impl Partition<'_> {
     /// Answers an `Operation::Query`.
     pub fn answer(self, request: &[u8]) -> Result<Reply> {
         let Task { body, work } = decode(request)?;
-        let (answer, charge) = match work {
+        match work {
             Work::Fetch(fetch) => {
-                let program = Program::compile(&Spec::read(&body)?, self.settings, Some(fetch.clock))?;
-                let fetched = run::fetch(self, &program, &fetch)?;
-                (encode(&fetched), fetched.metrics.charge())
+                self.fetch(&body, &fetch, ITEM_STEPS_MAX).map(|fetched| reply(&fetched, &fetched.metrics))
             }
-            Work::Page(page, now) => {
-                let page = self.page(&body, &page, now)?;
-                (encode(&page), page.charge)
-            }
-        };
-        Ok(Reply { charge, ..Reply::new(200, answer) })
+            Work::Page(page, now) => self.page(&body, &page, now).map(|page| reply(&page, &page.metrics)),
+        }
+    }
+
+    /// What [`answer`](Self::answer) would give, if that is rows and takes little work. Finding out takes no more.
+    pub fn answer_if_brief(self, request: &[u8]) -> Option<Reply> {
+        let task = (request.len() <= LIGHT_BODY_BYTES_MAX).then(|| decode(request))?;
+        let Ok(Task { body, work: Work::Fetch(fetch) }) = task else { return None };
+        let fetch = Fetch { steps_max: fetch.steps_max.min(BRIEF_STEPS), ..fetch };
+        // A user's function may take any time.
+        let fetched = Partition { udfs: &no_udfs, ..self }.fetch(&body, &fetch, BRIEF_STEPS).ok()?;
+        (fetched.metrics.steps < BRIEF_STEPS).then(|| reply(&fetched, &fetched.metrics))
+    }
+
+    fn fetch(self, body: &[u8], fetch: &Fetch, item_steps_max: u64) -> Result<Fetched> {
+        let program = Program::compile(&Spec::read(body)?, self.settings, Some(fetch.clock))?;
+        run::fetch(self, &program, fetch, item_steps_max)
     }
 
     /// One page of a query that reads this partition alone, as a script's do.
     pub fn page(self, body: &[u8], page: &Page, now: Timestamp) -> Result<QueryPage> {
         let request = Request::new(body, self.settings, page, now, Effort::DEFAULT)?;
-        let fetch = |_, _, fetch: Fetch| std::future::ready(run::fetch(self, &request.program, &fetch));
+        let fetch = |_, _, fetch: Fetch| std::future::ready(run::fetch(self, &request.program, &fetch, ITEM_STEPS_MAX));
         let targets = page::targets(&[EpkRange::ALL], self.scope, None);
         let answer = futures::FutureExt::now_or_never(request.page(targets, fetch, self.udfs));
         answer.unwrap_or_else(|| Err(Error::internal("A query waited, with nothing to wait for.")))
     }
 }
 
+fn reply(answer: &impl Serialize, metrics: &Metrics) -> Reply {
+    Reply { charge: metrics.charge(), ..Reply::new(200, encode(answer)) }
+}
+
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {
-    postcard::to_stdvec(value).expect("these types have a postcard encoding").into()
+    let size = postcard::experimental::serialized_size(value).expect("these types have a postcard encoding");
+    postcard::to_extend(value, Vec::with_capacity(size)).expect("these types have a postcard encoding").into()
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {

@@ -7,15 +7,15 @@
 use bytes::Bytes;
 
 use super::access::{self, Order, Probe, Walk};
-use super::cursor::{Cursor, Reader, split_entry};
+use super::cursor::{Cursor, Reader};
 use super::{Fetch, Fetched, Partition, Unfinished};
 use crate::bound::{Expr, ITEM, Input};
 use crate::collector::{Collector, Position, Row};
 use crate::eval::Runtime;
 use crate::eval::aggregate::Aggregate;
-use crate::index::PATH_TERM_BYTES_MAX;
+use crate::index::{PATH_TERM_BYTES_MAX, split_entry};
 use crate::key::{self, tag};
-use crate::limits::{ENTRY_STEPS, ITEM_STEPS, ITEM_STEPS_MAX, READ_BYTES_PER_STEP, SEEK_STEPS};
+use crate::limits::{ENTRY_STEPS, ITEM_STEPS, SEEK_STEPS};
 use crate::metrics::Metrics;
 use crate::program::{Layout, Program};
 use crate::value::Value;
@@ -25,15 +25,19 @@ use crate::{Result, hash, json};
 const SMALL_BUCKET_MAX: usize = 32;
 /// Enough to look at the few shapes that most containers have before any item is read in vain.
 const SHAPES_CREDIT: u64 = 2000;
+/// A head start over the scan, so that a range of a few dozen entries reads no item in vain.
+const RANGE_CREDIT: u64 = 32 * ENTRY_STEPS;
 /// When more items than this do not decide a MIN or MAX, the filter is selective, and its own indexes serve better.
 const PROBED_MAX: usize = 16;
 
-pub fn fetch(partition: Partition<'_>, program: &Program, fetch: &Fetch) -> Result<Fetched> {
+/// An item that takes more than `item_steps_max` is an error.
+pub fn fetch(partition: Partition<'_>, program: &Program, fetch: &Fetch, item_steps_max: u64) -> Result<Fetched> {
     let mut metrics = Metrics { requests: 1, ..Metrics::default() };
     let (filter, order) = access::choose(partition, program, &mut metrics);
     let mut run = Run {
         program,
         fetch,
+        item_steps_max,
         reader: Reader { source: partition.source, backward: program.is_descending(), steps: 0 },
         runtime: Runtime::new(program.slot_count, fetch.clock, partition.settings.geometry, partition.udfs),
         collector: Collector::new(fetch.rows_max, fetch.bytes_max),
@@ -52,6 +56,7 @@ pub fn fetch(partition: Partition<'_>, program: &Program, fetch: &Fetch) -> Resu
 struct Run<'a> {
     program: &'a Program,
     fetch: &'a Fetch,
+    item_steps_max: u64,
     reader: Reader<'a>,
     runtime: Runtime<'a>,
     collector: Collector,
@@ -129,6 +134,9 @@ impl<'a> Run<'a> {
             self.read(bucket, next, true)?;
             self.close(&prefix);
             return Ok(());
+        }
+        if self.filter.is_open() && matches!(order, Order::ByRid(_) | Order::Unknown) {
+            self.filter.feed(RANGE_CREDIT, &mut self.reader)?;
         }
         match order {
             Order::ByRid(prefix) => self.read(Bucket::of_all(prefix.clone(), Kind::InOrder), 0, true).map(drop),
@@ -397,7 +405,8 @@ impl<'a> Run<'a> {
         }
         self.reader.steps += ITEM_STEPS;
         let Some(body) = self.reader.source.item(rid, false)? else { return Ok(false) };
-        self.reader.steps += (body.len() / READ_BYTES_PER_STEP) as u64;
+        self.runtime.allow(self.item_steps_max);
+        self.runtime.spend_on_reading(body.len())?;
         self.metrics.items_read += 1;
         self.metrics.bytes_read += body.len() as u64;
         self.runtime.variables[ITEM] = if reads_nothing { Value::Null } else { json::parse_stored(&body, properties)? };
@@ -411,7 +420,7 @@ impl<'a> Run<'a> {
         let (Program { head, layout, .. }, collector) = (self.program, &mut self.collector);
         let floor = floor.max(&self.fetch.from);
         let (mut number, mut has_rows) = (0_u32, false);
-        self.runtime.allow(ITEM_STEPS_MAX);
+        self.runtime.allow(self.item_steps_max);
         self.runtime.for_each_tuple(&head.steps, &mut |runtime| {
             let mut position = Vec::with_capacity(32);
             runtime.push_columns(&mut position, &head.order)?;

@@ -1,7 +1,9 @@
 //! A container whose partitions apply every write at once.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
 use futures::FutureExt;
@@ -12,7 +14,9 @@ use orrery_model::schema::{self, DeclaredContainer, Schema};
 use orrery_model::{EpkRange, Error, Lsn, Operation, RangeId, RegionId, Reply, Timestamp};
 use orrery_query::{Effort, Query, QueryPage};
 use orrery_store::derived::Derived;
-use orrery_store::{Batch, Direction, Disk, MemoryDisk, Space, Staged, Table, Writes, codec, items};
+use orrery_store::{
+    Batch, Direction, Disk, KeyRange, MemoryDisk, Rows, Space, Staged, Table, View, Writes, codec, items,
+};
 use serde_json::{Value, json};
 
 const SPACE: Space = Space::State(1);
@@ -27,6 +31,32 @@ pub struct Container {
     /// One for all the partitions, so that the same writes make the same rids however many there are.
     mint: Mint,
     pub now: Timestamp,
+    pub last_cost: Cell<Cost>,
+}
+
+/// Of one request to a partition.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub lookups: usize,
+    /// Those of the attempt to run it as a brief query, and whether that succeeded.
+    pub brief_lookups: usize,
+    pub is_brief: bool,
+}
+
+struct Counted {
+    view: Arc<dyn View>,
+    lookups: AtomicUsize,
+}
+
+impl View for Counted {
+    fn get(&self, key: &[u8]) -> orrery_store::Result<Option<Bytes>> {
+        self.lookups.fetch_add(1, Ordering::Relaxed);
+        self.view.get(key)
+    }
+
+    fn scan(&self, range: &KeyRange, direction: Direction) -> Rows<'_> {
+        self.view.scan(range, direction)
+    }
 }
 
 /// All of a request but its body and continuation.
@@ -60,6 +90,7 @@ impl Container {
             definition,
             mint: Mint::new(RegionId(1), RangeId(0), Drawn::default()),
             now: Timestamp(1_800_000_000_000_000),
+            last_cost: Cell::default(),
         }
     }
 
@@ -124,7 +155,14 @@ impl Container {
         let Container { definition: container, derived, schema, mint, .. } = self;
         let context = Context { container, derived, schema, mint, now: self.now, lsn: Lsn::new(1, 0), log_start: 1 };
         let disk = &self.disks[partition];
-        let outcome = orrery_engine::run(&context, &*disk.snapshot(SPACE), scope, operation).unwrap();
+        let [full, brief] = [(); 2].map(|()| Counted { view: disk.snapshot(SPACE), lookups: 0.into() });
+        let outcome = orrery_engine::run(&context, &full, scope, operation).unwrap();
+        let answered = orrery_engine::run_if_brief(&context, &brief, scope, operation).unwrap();
+        let (lookups, brief_lookups) = (full.lookups.into_inner(), brief.lookups.into_inner());
+        self.last_cost.set(Cost { lookups, brief_lookups, is_brief: answered.is_some() });
+        if let Some(answered) = answered {
+            assert_eq!(answered.reply, outcome.reply, "a brief run must answer as a full one does");
+        }
         for change in &outcome.changes {
             let Scope::Key(key) = scope else { panic!("a write has a key") };
             let (before, after) = (change.before.as_ref(), change.after.as_ref());

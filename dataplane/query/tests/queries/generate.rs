@@ -79,6 +79,8 @@ impl Random {
         let mut item = json!({
             "id": id.to_string(), "pk": id % 5,
             "a": self.value(), "b": self.value(), "n": self.below(40), "o": {"x": self.value()}, "tags": tags,
+            // The index rows of the larger items hold their address.
+            "padding": "x".repeat(self.pick(&[0, 1500])),
         });
         item.as_object_mut().unwrap().retain(|name, _| name == "id" || name == "pk" || !self.one_in(6));
         item

@@ -1,6 +1,7 @@
 //! Queries against partitions in memory, through the real engine and store.
 
 mod container;
+mod cost;
 mod fuzz;
 mod generate;
 mod golden;

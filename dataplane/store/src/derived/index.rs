@@ -1,4 +1,7 @@
-//! The rows of a container's indexes: one for each entry that [`Indexer`] gives an item, with no value.
+//! The rows of a container's indexes: one for each entry that [`Indexer`] gives an item.
+//!
+//! An entry names its item by rid, so reading the item takes two lookups. The rows of an item with few entries also hold
+//! its address, which leaves one. With every path indexed, doing so for all items could double the size of a store.
 //!
 //! When the definition changes, a rebuild visits every item in small steps while writes and queries go on. Until it
 //! ends, a row lists the *earlier* definitions, and each item has the entries that one of those or the present one
@@ -14,7 +17,7 @@ use orrery_query::index::{Definition, Indexer};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::{Direction, KeyRange, Result, RowKey, Staged, StoreError, Table, View, codec};
+use crate::{Direction, KeyRange, Result, Row, RowKey, Staged, StoreError, Table, View, codec};
 
 /// A step of a rebuild runs on the replication thread.
 const STEP_ITEMS_MAX: usize = 128;
@@ -22,6 +25,8 @@ const STEP_BYTES_MAX: usize = 256 << 10;
 const STEP_SWEPT_MAX: usize = 1024;
 /// Each makes writes dearer. When a policy changes more often than this within one rebuild, all rows are swept away.
 const EARLIER_MAX: usize = 4;
+/// The copies of an item's address may add the item's own size divided by this.
+const ADDRESSES_DIVISOR: usize = 4;
 
 /// How far a rebuild has come. Each holds the key of the last row that was dealt with.
 #[derive(Serialize, Deserialize)]
@@ -57,26 +62,32 @@ impl Index {
         Ok(known.1.clone())
     }
 
-    pub(super) fn update(&self, rows: &mut Staged<'_>, before: Option<&Item>, after: Option<&Item>) -> Result<()> {
-        let wanted = after.map_or(Ok(Vec::new()), |item| entries(&self.indexer, item))?;
+    pub(super) fn update(
+        &self,
+        rows: &mut Staged<'_>,
+        address: &Bytes,
+        before: Option<&Item>,
+        after: Option<&Item>,
+    ) -> Result<()> {
+        let (wanted, value) = after.map(|item| entries(&self.indexer, address, item)).transpose()?.unwrap_or_default();
         let Some(before) = before else {
-            wanted.into_iter().for_each(|entry| rows.put(entry, Bytes::new()));
+            wanted.into_iter().for_each(|entry| rows.put(entry, value.clone()));
             return Ok(());
         };
         let mut is_certain = vec![true; wanted.len()];
         for indexer in self.earlier(rows)?.iter().chain([&self.indexer]) {
-            let mut next = 0;
-            for entry in entries(indexer, before)? {
+            let ((former, former_value), mut next) = (entries(indexer, address, before)?, 0);
+            for entry in former {
                 while wanted.get(next).is_some_and(|own| *own < entry) {
                     is_certain[next] = false;
                     next += 1;
                 }
                 if wanted.get(next) == Some(&entry) { next += 1 } else { rows.delete(entry) }
             }
-            is_certain[next..].fill(false);
+            is_certain[if former_value == value { next } else { 0 }..].fill(false);
         }
         let missing = wanted.into_iter().zip(is_certain).filter(|(_, is_certain)| !is_certain);
-        missing.for_each(|(entry, _)| rows.put(entry, Bytes::new()));
+        missing.for_each(|(entry, _)| rows.put(entry, value.clone()));
         Ok(())
     }
 
@@ -121,34 +132,38 @@ impl Index {
 
     /// Returns the key after which to go on, unless these items were the last.
     fn visit_items(&self, rows: &mut Staged<'_>, last: &[u8]) -> Result<Option<Bytes>> {
-        let (mut items, mut bytes, mut resume) = (Vec::<Item>::new(), 0, None);
+        let (mut items, mut bytes, mut resume) = (Vec::<(Bytes, Item)>::new(), 0, None);
         for row in rows.scan(&Table::Item.range().after(last), Direction::Forward) {
             let (key, value) = row?;
             bytes += value.len();
-            items.push(codec::decode(&value)?);
+            items.push((key.clone(), codec::decode(&value)?));
             if items.len() == STEP_ITEMS_MAX || bytes >= STEP_BYTES_MAX {
                 resume = Some(key);
                 break;
             }
         }
-        items.iter().try_for_each(|item| self.update(rows, Some(item), Some(item)))?;
+        items.iter().try_for_each(|(address, item)| self.update(rows, address, Some(item), Some(item)))?;
         Ok(resume)
     }
 }
 
-/// The entries from `start` up to, but without, `end`.
+/// The entries from `start` up to, but without, `end`, each with its item's address or with nothing.
 pub fn scan<'a>(
     view: &'a dyn View,
     start: &[u8],
     end: &[u8],
     direction: Direction,
-) -> impl Iterator<Item = Result<Bytes>> + use<'a> {
+) -> impl Iterator<Item = Result<Row>> + use<'a> {
     let range = KeyRange { start: Table::Index.key().raw(start).into(), end: Table::Index.key().raw(end).into() };
-    view.scan(&range, direction).map(|row| row.map(|(key, _)| key.slice(1..)))
+    view.scan(&range, direction).map(|row| row.map(|(key, address)| (key.slice(1..), address)))
 }
 
-fn entries(indexer: &Indexer, item: &Item) -> Result<Vec<Bytes>> {
-    indexer.entries(Table::Index as u8, &item.body, item.rid).map_err(|error| StoreError::Corrupt(error.message))
+/// The keys of an item's rows, and the value of each.
+fn entries(indexer: &Indexer, address: &Bytes, item: &Item) -> Result<(Vec<Bytes>, Bytes)> {
+    let keys = indexer.entries(Table::Index as u8, &item.body, item.rid);
+    let keys = keys.map_err(|error| StoreError::Corrupt(error.message))?;
+    let is_worth_its_room = keys.len() * address.len() <= item.body.len() / ADDRESSES_DIVISOR;
+    Ok((keys, if is_worth_its_room { address.clone() } else { Bytes::new() }))
 }
 
 fn earlier_key() -> RowKey {

@@ -34,7 +34,7 @@ pub(super) fn update(rows: &mut Staged<'_>, Change { key, id, before, after }: C
     }
 }
 
-/// The value is the key of the item's own row.
+/// The value is the item's address.
 fn by_rid(rid: u64) -> RowKey {
     Table::Rid.key().number(rid)
 }
@@ -83,9 +83,9 @@ pub fn from<'a>(
     view.scan(&range, direction).map(|row| row.and_then(|(position, value)| read(position, &value)))
 }
 
-/// The key and id of the item that has this rid, whether or not it has expired.
-pub fn locate(view: &dyn View, rid: u64) -> Result<Option<(Epk, String)>> {
-    view.get(&by_rid(rid))?.map(|row_key| items::locate(&row_key)).transpose()
+/// Of the item that has this rid, whether or not it has expired.
+pub fn address(view: &dyn View, rid: u64) -> Result<Option<Bytes>> {
+    view.get(&by_rid(rid))
 }
 
 /// A logical partition, or the keys below a hierarchical prefix, may be a tiny part of the partition.
