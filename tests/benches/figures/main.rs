@@ -11,6 +11,7 @@ mod postgres;
 mod queries;
 mod recovery;
 mod soak;
+mod socket;
 mod speed;
 mod table;
 
@@ -58,6 +59,9 @@ struct Settings {
     /// Items of 1 KB in a container. `scale` and `queries` also take ten times as many, and `refill` a quarter
     #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u64).range(4..))]
     items: u64,
+    /// Small properties to add to each item of `queries`, all of them indexed
+    #[arg(long, default_value_t = 0)]
+    extra_properties: u64,
     /// Requests a second in `replication` [default: half of etcd's peak] and `load` [default: its peak]
     #[arg(long, value_parser = value_parser!(u32).range(1..))]
     rate: Option<u32>,

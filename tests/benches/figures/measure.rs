@@ -21,6 +21,7 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     RUNTIME.block_on(future)
 }
 
+#[derive(Default)]
 pub struct Sample {
     /// Ascending.
     latencies: Vec<Duration>,
@@ -32,6 +33,12 @@ impl Sample {
         assert!(!latencies.is_empty(), "no request was completed");
         latencies.sort_unstable();
         Sample { latencies, length }
+    }
+
+    pub fn add(&mut self, other: Sample) {
+        self.latencies.extend(other.latencies);
+        self.latencies.sort_unstable();
+        self.length += other.length;
     }
 
     pub fn per_second(&self) -> f64 {
