@@ -427,7 +427,10 @@ def keeping(test):
 
     with Load(container, container) as load:
         namespace.apply(orders("keep", "by-id", partitionKey={"paths": ["/id"]}, copyFrom={"container": "orders"}))
-        wait_for("the copy", lambda: namespace.get("containers", "by-id").get("status", {}).get("copy", {}).get("copiedUntil"))
+        wait_for(
+            "the copy",
+            lambda: namespace.get("containers", "by-id").get("status", {}).get("copy", {}).get("copiedUntil"),
+        )
     load.assert_kept(account.container(name="by-id"))
     test.passed("a container is filled from another under a new partition key, and follows it")
 
