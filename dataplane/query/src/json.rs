@@ -21,19 +21,13 @@ pub fn read<'de, Seed: DeserializeSeed<'de>>(text: &'de [u8], seed: Seed) -> ser
 
 /// For text from a user. Of two members with one name, the later stands.
 pub fn parse(text: &[u8]) -> serde_json::Result<Value> {
-    read(text, Reader { depth: 0, may_repeat_names: true })
+    read(text, Reader { depth: 0, only: None, may_repeat_names: true })
 }
 
-/// For text that this database wrote. With `only`, reads just those properties of the outermost object.
+/// For text that this database wrote. With `only`, reads just those properties of the outermost object. It
+/// cannot stop at the first of each: an item is stored as it was written, and of two with one name the later counts.
 pub fn parse_stored(text: &[u8], only: Option<&[Arc<str>]>) -> Result<Value> {
-    let reader = Reader { depth: 0, may_repeat_names: false };
-    let Some(names) = only else { return read(text, reader).map_err(malformed) };
-    let mut members = Vec::with_capacity(names.len());
-    match read(text, Picker { reader, names, members: &mut members }) {
-        // Stopping at the last that is wanted looks like an error to the parser.
-        Err(error) if members.len() < names.len() => Err(malformed(error)),
-        _ => Ok(Value::object(members)),
-    }
+    read(text, Reader { depth: 0, only, may_repeat_names: false }).map_err(malformed)
 }
 
 pub fn malformed(error: serde_json::Error) -> Error {
@@ -41,21 +35,22 @@ pub fn malformed(error: serde_json::Error) -> Error {
 }
 
 #[derive(Clone, Copy)]
-struct Reader {
+struct Reader<'a> {
     depth: usize,
+    only: Option<&'a [Arc<str>]>,
     may_repeat_names: bool,
 }
 
-impl Reader {
+impl Reader<'_> {
     fn inner<E: de::Error>(self) -> std::result::Result<Self, E> {
         if self.depth == VALUE_DEPTH_MAX {
             return Err(E::custom(format_args!("it nests deeper than {VALUE_DEPTH_MAX} levels")));
         }
-        Ok(Reader { depth: self.depth + 1, ..self })
+        Ok(Reader { depth: self.depth + 1, only: None, ..self })
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Reader {
+impl<'de> DeserializeSeed<'de> for Reader<'_> {
     type Value = Value;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> std::result::Result<Value, D::Error> {
@@ -63,7 +58,7 @@ impl<'de> DeserializeSeed<'de> for Reader {
     }
 }
 
-impl<'de> Visitor<'de> for Reader {
+impl<'de> Visitor<'de> for Reader<'_> {
     type Value = Value;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -104,51 +99,20 @@ impl<'de> Visitor<'de> for Reader {
 
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> std::result::Result<Value, A::Error> {
         let (inner, mut members) = (self.inner()?, Vec::new());
-        while let Some(name) = access.next_key_seed(Name(|name: &str| name.into()))? {
-            members.push((name, access.next_value_seed(inner)?));
+        let wanted = |name: &str| match self.only {
+            Some(names) => names.binary_search_by(|own| (**own).cmp(name)).ok().map(|at| names[at].clone()),
+            None => Some(name.into()),
+        };
+        while let Some(name) = access.next_key_seed(Name(&wanted))? {
+            match name {
+                Some(name) => members.push((name, access.next_value_seed(inner)?)),
+                None => drop(access.next_value::<IgnoredAny>()?),
+            }
         }
         if self.may_repeat_names {
             keep_last_of_each_name(&mut members);
         }
         Ok(Value::object(members))
-    }
-}
-
-/// Reads an object only until it has the members with these names, which are sorted.
-struct Picker<'a> {
-    reader: Reader,
-    names: &'a [Arc<str>],
-    members: &'a mut Vec<Member>,
-}
-
-impl<'de> DeserializeSeed<'de> for Picker<'_> {
-    type Value = ();
-
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> std::result::Result<(), D::Error> {
-        deserializer.deserialize_map(self)
-    }
-}
-
-impl<'de> Visitor<'de> for Picker<'_> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> std::result::Result<(), A::Error> {
-        let Picker { reader, names, members } = self;
-        let inner = reader.inner()?;
-        let find = |name: &str| names.binary_search_by(|own| (**own).cmp(name));
-        while members.len() < names.len()
-            && let Some(found) = access.next_key_seed(Name(&find))?
-        {
-            match found {
-                Ok(at) => members.push((names[at].clone(), access.next_value_seed(inner)?)),
-                Err(_) => drop(access.next_value::<IgnoredAny>()?),
-            }
-        }
-        Ok(())
     }
 }
 
@@ -223,24 +187,4 @@ fn write(text: &mut Vec<u8>, value: &Value) -> std::io::Result<()> {
         }
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn picked(stored: &str, names: &[&str]) -> Result<String> {
-        let names: Vec<Arc<str>> = names.iter().map(|name| (*name).into()).collect();
-        Ok(text(&parse_stored(stored.as_bytes(), Some(&names))?)?.unwrap())
-    }
-
-    #[test]
-    fn stored_text_is_read_as_far_as_the_last_wanted_property() {
-        let whole = r#"{"c":{"a":1},"b":2,"a":[3]}"#;
-        assert_eq!(picked(whole, &["a", "c", "z"]).unwrap(), r#"{"c":{"a":1},"a":[3]}"#);
-        assert_eq!(picked(whole, &[]).unwrap(), "{}");
-        let cut = &whole[..whole.len() - 4];
-        assert_eq!(picked(cut, &["b"]).unwrap(), r#"{"b":2}"#);
-        assert_eq!(picked(cut, &["a", "b"]).unwrap_err().status, 500);
-    }
 }

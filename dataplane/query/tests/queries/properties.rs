@@ -1,5 +1,6 @@
 //! A query's result depends on the items alone: not on indexes, page sizes, allowances of work or partitions.
 
+use orrery_model::request::ItemOperation;
 use orrery_query::Effort;
 use serde_json::{Value, json};
 
@@ -178,5 +179,15 @@ fn deleting_each_page_as_it_comes_loses_no_row_among_ties() {
             }
         }
         assert_eq!(deleted, 90, "{order}");
+    }
+}
+
+#[test]
+fn of_two_properties_with_one_name_the_later_counts_with_an_index_and_without() {
+    for container in [unindexed(), Container::new(1, json!({}))] {
+        let body = r#"{"id":"x","pk":1,"a":1,"a":2,"b":3}"#.into();
+        assert_eq!(container.change(&json!({"pk": 1}), ItemOperation::Create { body }).status, 201);
+        assert_eq!(container.query("SELECT VALUE [c.a, c.b] FROM c WHERE c.a = 2").unwrap(), [json!([2, 3])]);
+        assert!(container.query("SELECT * FROM c WHERE c.a = 1").unwrap().is_empty());
     }
 }
