@@ -52,7 +52,7 @@ pub(crate) fn items(context: &Context<'_>, view: &dyn View, scope: &Scope, page:
     let mut last = None;
     for listed in rids::scan(view, scope, after.as_deref()) {
         let listed = listed?;
-        let stored = items::get(view, &listed.key, &listed.id)?;
+        let stored = items::at(view, &listed.address)?;
         let Some(item) = stored.filter(|item| !context.derived.has_expired(item, context.now)) else { continue };
         if !rows.has_room(1, item.body.len()) {
             return Ok(rows.into_reply(last.map(hex::encode)));

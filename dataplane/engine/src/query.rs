@@ -100,8 +100,8 @@ impl Rows<'_> {
 
     fn listed<'s>(&'s self, listing: impl Iterator<Item = Result<Listed>> + 's) -> Rids<'s> {
         Box::new(listing.map(|listed| {
-            let Listed { key, id, rid, .. } = self.checked(listed)?;
-            self.remember(rid, items::row_key(Table::Item, &key, &id).into());
+            let Listed { address, rid, .. } = self.checked(listed)?;
+            self.remember(rid, address);
             Ok(rid)
         }))
     }

@@ -34,7 +34,7 @@ use bytes::Bytes;
 use futures::FutureExt;
 use orrery_model::request::{Page, Scope};
 use orrery_model::schema::Container;
-use orrery_model::{EpkRange, Error, Operation, Reply, Timestamp};
+use orrery_model::{EpkRange, Error, Operation, Reply, Timestamp, compact};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -160,7 +160,7 @@ async fn answer<Answer: Future<Output = Reply>>(
 ) -> Result<QueryPage> {
     let body = Bytes::copy_from_slice(body);
     let send = |range, scope, work| {
-        ask(range, scope, Operation::Query { request: partition::encode(&Task { body: body.clone(), work }) })
+        ask(range, scope, Operation::Query { request: compact::encode(&Task { body: body.clone(), work }) })
     };
     // Users' JavaScript runs only in partitions.
     if request.program.merges_with_udf() {

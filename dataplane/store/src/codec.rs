@@ -1,16 +1,12 @@
 //! The encoding of row values.
 
 use bytes::Bytes;
+/// For rows that are written often. Adding a field to such a type changes the format.
+pub use orrery_model::compact::encode;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::{Result, StoreError};
-
-/// Compact, for rows that are written often. Adding a field to such a type changes the format.
-pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
-    let size = postcard::experimental::serialized_size(value).expect("row types have a postcard encoding");
-    postcard::to_extend(value, Vec::with_capacity(size)).expect("row types have a postcard encoding").into()
-}
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     postcard::from_bytes(bytes).map_err(|error| corrupt::<T>(&error))

@@ -9,13 +9,14 @@ pub mod rids;
 pub mod size;
 mod unique;
 
+use bytes::Bytes;
 use orrery_model::schema::Container;
 use orrery_model::{Epk, Item, Timestamp};
 
 use self::expiry::Expiry;
 use self::index::Index;
 use self::unique::UniqueKeys;
-use crate::{Result, Staged, Table, View, items};
+use crate::{Result, Staged, View};
 
 /// What a container's definition asks to be derived from each item, worked out once.
 #[derive(Debug)]
@@ -27,11 +28,12 @@ pub struct Derived {
 
 /// One item's step from one version to the next.
 #[derive(Clone, Copy)]
-struct Change<'a> {
-    key: &'a Epk,
-    id: &'a str,
-    before: Option<&'a Item>,
-    after: Option<&'a Item>,
+pub(crate) struct Change<'a> {
+    pub key: &'a Epk,
+    pub id: &'a str,
+    pub address: &'a Bytes,
+    pub before: Option<&'a Item>,
+    pub after: Option<&'a Item>,
 }
 
 impl Derived {
@@ -43,21 +45,13 @@ impl Derived {
         }
     }
 
-    /// Stages the rows that change when `after` replaces `before`.
-    pub fn update(
-        &self,
-        rows: &mut Staged<'_>,
-        key: &Epk,
-        id: &str,
-        before: Option<&Item>,
-        after: Option<&Item>,
-    ) -> Result<()> {
-        let change = Change { key, id, before, after };
+    /// Stages the rows that follow from the change.
+    pub(crate) fn update(&self, rows: &mut Staged<'_>, change: Change<'_>) -> Result<()> {
         rids::update(rows, change);
         size::update(rows, change)?;
         self.unique_keys.update(rows, change);
         self.expiry.update(rows, change)?;
-        self.index.update(rows, &items::row_key(Table::Item, key, id).into(), before, after)
+        self.index.update(rows, change.address, change.before, change.after)
     }
 
     /// Called when this definition comes into force, before any item is written under it. `previous` is `None` for

@@ -1,8 +1,9 @@
 //! The items that readers see.
 
+use bytes::Bytes;
 use orrery_model::{Epk, Item};
 
-use crate::derived::Derived;
+use crate::derived::{Change, Derived};
 use crate::{KeyReader, Result, RowKey, Staged, Table, View, codec};
 
 pub fn row_key(table: Table, key: &Epk, id: &str) -> RowKey {
@@ -34,6 +35,7 @@ pub fn write(
     before: Option<&Item>,
     after: Option<&Item>,
 ) -> Result<()> {
-    rows.set(row_key(Table::Item, key, id), after.map(codec::encode));
-    derived.update(rows, key, id, before, after)
+    let address = Bytes::from(row_key(Table::Item, key, id));
+    rows.set(address.clone(), after.map(codec::encode));
+    derived.update(rows, Change { key, id, address: &address, before, after })
 }

@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use bytes::Bytes;
-use orrery_model::{EpkRange, Error, Timestamp};
+use orrery_model::{EpkRange, Error, Timestamp, compact};
 use serde::{Deserialize, Serialize};
 
 use crate::collector::Position;
@@ -44,7 +44,7 @@ type Seal = [u8; 4];
 
 impl Continuation {
     pub fn encode(&self, program: &Program) -> String {
-        URL_SAFE_NO_PAD.encode([&self.seal(program)[..], &crate::partition::encode(self)].concat())
+        URL_SAFE_NO_PAD.encode([&self.seal(program)[..], &compact::encode(self)].concat())
     }
 
     /// The caller must check the seal, once it has compiled the query.
@@ -67,6 +67,6 @@ impl Continuation {
         };
         let directions = program.head.order.iter().map(|column| u8::from(column.descending));
         let form: Vec<u8> = [VERSION, layout, program.tails.len() as u8].into_iter().chain(directions).collect();
-        (hash::extend(hash::extend(0, &form), &crate::partition::encode(self)) as u32).to_be_bytes()
+        (hash::extend(hash::extend(0, &form), &compact::encode(self)) as u32).to_be_bytes()
     }
 }

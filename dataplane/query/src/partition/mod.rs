@@ -7,7 +7,7 @@ mod run;
 use bytes::Bytes;
 use orrery_model::request::{Page, Scope};
 use orrery_model::schema::ContainerSettings;
-use orrery_model::{EpkRange, Error, Reply, Timestamp};
+use orrery_model::{EpkRange, Error, Reply, Timestamp, compact};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -141,12 +141,7 @@ impl Partition<'_> {
 }
 
 fn reply(answer: &impl Serialize, metrics: &Metrics) -> Reply {
-    Reply { charge: metrics.charge(), ..Reply::new(200, encode(answer)) }
-}
-
-pub(crate) fn encode(value: &impl Serialize) -> Bytes {
-    let size = postcard::experimental::serialized_size(value).expect("these types have a postcard encoding");
-    postcard::to_extend(value, Vec::with_capacity(size)).expect("these types have a postcard encoding").into()
+    Reply { charge: metrics.charge(), ..Reply::new(200, compact::encode(answer)) }
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {

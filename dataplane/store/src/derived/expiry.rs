@@ -38,7 +38,7 @@ impl Expiry {
         Some(Timestamp(item.written.0.saturating_add(seconds * 1_000_000)))
     }
 
-    pub fn update(&self, rows: &mut Staged<'_>, Change { key, id, before, after }: Change<'_>) -> Result<()> {
+    pub fn update(&self, rows: &mut Staged<'_>, Change { key, id, before, after, .. }: Change<'_>) -> Result<()> {
         let row_key = |item: &Item| {
             let deadline = self.deadline(item)?;
             Some(Bytes::from(Table::Expiry.key().number(deadline.0).epk(key).raw(id.as_bytes())))
@@ -93,7 +93,7 @@ impl Expiry {
         let (stored, resume) = next_rows(rows, &Table::Item.range().after(last))?;
         for (row_key, value) in stored {
             let ((key, id), item) = (items::locate(&row_key)?, codec::decode::<Item>(&value)?);
-            self.update(rows, Change { key: &key, id: &id, before: None, after: Some(&item) })?;
+            self.update(rows, Change { key: &key, id: &id, address: &row_key, before: None, after: Some(&item) })?;
         }
         Ok(resume)
     }

@@ -8,18 +8,17 @@ use orrery_model::request::Scope;
 use orrery_model::{Epk, EpkRange};
 
 use super::Change;
-use crate::{Direction, KeyReader, Result, RowKey, Staged, Table, View, items};
+use crate::{Direction, KeyReader, Result, Row, RowKey, Staged, Table, View};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listed {
     /// Resumes a [`scan`] after this item, in this partition or in those that it splits into.
     pub position: Bytes,
-    pub key: Epk,
-    pub id: String,
+    pub address: Bytes,
     pub rid: u64,
 }
 
-pub(super) fn update(rows: &mut Staged<'_>, Change { key, id, before, after }: Change<'_>) {
+pub(super) fn update(rows: &mut Staged<'_>, Change { key, id, address, before, after }: Change<'_>) {
     let (before, after) = (before.map(|item| item.rid), after.map(|item| item.rid));
     if before == after {
         return;
@@ -29,7 +28,7 @@ pub(super) fn update(rows: &mut Staged<'_>, Change { key, id, before, after }: C
         rows.delete(by_key(key, rid));
     }
     if let Some(rid) = after {
-        rows.put(by_rid(rid), items::row_key(Table::Item, key, id));
+        rows.put(by_rid(rid), address.clone());
         rows.put(by_key(key, rid), id.to_owned());
     }
 }
@@ -64,10 +63,10 @@ pub fn scan<'a>(
 ) -> impl Iterator<Item = Result<Listed>> + use<'a> {
     let is_by_key = after.map_or_else(|| is_narrow(scope), |position| Table::KeyRid.holds(position));
     let range = if is_by_key { Table::KeyRid.scope(scope) } else { Table::Rid.range() };
-    let scope = scope.clone();
+    let in_scope = Table::Item.scope(scope);
     view.scan(&range.after(after.unwrap_or_default()), Direction::Forward)
-        .map(|row| row.and_then(|(position, value)| read(position, &value)))
-        .filter(move |listed| listed.as_ref().map_or(true, |listed| scope.contains(&listed.key)))
+        .map(|row| read(row?))
+        .filter(move |listed| listed.as_ref().map_or(true, |listed| in_scope.contains(&listed.address)))
 }
 
 /// The items from the rid `first` on, up or down: those of one logical partition, or else all.
@@ -80,7 +79,7 @@ pub fn from<'a>(
     let table = key.map_or_else(|| Table::Rid.key(), |key| Table::KeyRid.key().epk(key));
     let (first, all) = (table.clone().number(first), table.range());
     let range = if direction == Direction::Forward { all.starting_at(first) } else { all.before(first.raw(&[0])) };
-    view.scan(&range, direction).map(|row| row.and_then(|(position, value)| read(position, &value)))
+    view.scan(&range, direction).map(|row| read(row?))
 }
 
 /// Of the item that has this rid, whether or not it has expired.
@@ -96,13 +95,10 @@ pub fn is_narrow(scope: &Scope) -> bool {
     }
 }
 
-fn read(position: Bytes, value: &[u8]) -> Result<Listed> {
+fn read((position, value): Row) -> Result<Listed> {
     let mut reader = KeyReader::new(&position);
-    let (key, id) = if Table::Rid.holds(&position) {
-        items::locate(value)?
-    } else {
-        (reader.epk()?, String::from_utf8_lossy(value).into_owned())
-    };
+    let address =
+        if Table::Rid.holds(&position) { value } else { Table::Item.key().epk(&reader.epk()?).raw(&value).into() };
     let rid = reader.number()?;
-    Ok(Listed { position, key, id, rid })
+    Ok(Listed { position, address, rid })
 }

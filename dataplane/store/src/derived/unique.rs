@@ -24,7 +24,7 @@ impl UniqueKeys {
         self.0.is_empty()
     }
 
-    pub fn update(&self, rows: &mut Staged<'_>, Change { key, id, before, after }: Change<'_>) {
+    pub fn update(&self, rows: &mut Staged<'_>, Change { key, id, before, after, .. }: Change<'_>) {
         if self.is_empty() {
             return;
         }
