@@ -14,6 +14,9 @@ pub const ITEM_BYTES_MAX: usize = 2 << 20;
 pub const ID_BYTES_MAX: usize = 1023;
 /// The system properties never take more.
 pub const SYSTEM_BYTES_MAX: usize = 224;
+/// `serde_json` refuses to pass on an object that starts with this name. Inside an item it does so at once. As the
+/// item's own property, the name would be stored, and would then fail every batch, feed or backup that met the item.
+const RESERVED_NAME: &str = "$serde_json::private::RawValue";
 
 /// Clients send these back with an item that they have read. They are dropped, and written anew.
 pub fn is_system_property(name: &str) -> bool {
@@ -36,6 +39,9 @@ impl<'a> Document<'a> {
             str::from_utf8(body).map_err(|error| Error::bad_request(format!("The item is not UTF-8: {error}.")))?;
         let members = json::members(body)
             .map_err(|error| Error::bad_request(format!("The item is not a JSON object: {error}.")))?;
+        if members.iter().any(|member| member.name() == RESERVED_NAME) {
+            return Err(Error::bad_request(format!("The property name {RESERVED_NAME:?} is reserved.")));
+        }
 
         let mut text = String::with_capacity(body.len() + SYSTEM_BYTES_MAX);
         let mut scalars = 0;

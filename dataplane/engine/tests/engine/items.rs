@@ -86,7 +86,7 @@ fn numbers_and_strings_come_back_as_they_were_written() {
 fn a_malformed_item_is_refused_with_the_cause() {
     let nested = |depth| format!(r#"{{"id":"x","pk":"a","v":{}{}}}"#, "[".repeat(depth), "]".repeat(depth));
     let with_id = |id: String| body(json!({"id": id}));
-    let cases: [(Bytes, &str); 15] = [
+    let cases: [(Bytes, &str); 17] = [
         ("".into(), "not a JSON object"),
         ("[]".into(), "not a JSON object"),
         (r#"{"id":"x","pk":"a"} {}"#.into(), "not a JSON object"),
@@ -100,6 +100,8 @@ fn a_malformed_item_is_refused_with_the_cause() {
         (r#"{"id":"x","pk":["a"]}"#.into(), "not an array"),
         (r#"{"id":"x","pk":"a","v":1e999}"#.into(), "binary64"),
         (r#"{"id":"x","pk":"a","v":"\ud800"}"#.into(), "surrogate"),
+        (r#"{"\u0024serde_json::private::RawValue":"1","id":"x","pk":"a"}"#.into(), "is reserved"),
+        (r#"{"id":"x","pk":"a","v":{"$serde_json::private::RawValue":"1"}}"#.into(), "RawValue"),
         (nested(129).into(), "nests more than 128"),
         (nested(500_000).into(), "nests more than 128"),
     ];
