@@ -63,5 +63,10 @@ for (const [queries, arrange] of [
 
 const found = await client.databases.query("SELECT VALUE d.id FROM d WHERE STARTSWITH(d.id, 'que')").fetchAll();
 assert.deepEqual(found.resources, ["queries"]);
+await database.containers.create({ id: "metered", partitionKey: "/other", throughput: 700 });
+const byKey = { query: "SELECT VALUE r.id FROM root r WHERE r.partitionKey.paths[0] = @path", parameters: [{ name: "@path", value: "/other" }] };
+assert.deepEqual((await database.containers.query(byKey).fetchAll()).resources, ["metered"]);
+const offers = await client.offers.query("SELECT VALUE o.content.offerThroughput FROM o WHERE o.content.offerThroughput < 1000").fetchAll();
+assert.deepEqual(offers.resources, [700]);
 await assert.rejects(rows("SELECT * FORM c", false), { code: 400, message: /line 1, column 10/ });
 client.dispose();

@@ -89,6 +89,9 @@ impl Binder<'_> {
         if matches!(&*name, "FULLTEXTSCORE" | "RRF") {
             return Err(at.error(self.text, "Not supported", format_args!("{name}, and full-text ranking in general")));
         }
+        if name == "HASH" {
+            return Err(at.error(self.text, "Not supported", format_args!("HASH, whose result is not documented")));
+        }
         let Some(function) = functions::named(&name) else {
             return Err(self.error(at, format_args!("'{name}' is not a recognized built-in function name")));
         };
