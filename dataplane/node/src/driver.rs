@@ -15,7 +15,6 @@ use std::time::Duration;
 use orrery_replication::{CallId, Catalog, Clock, Input, Job, JobResult, Node, Output};
 use orrery_store::StoreError;
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
 
 use crate::inbox::{Caller, Entry};
 use crate::workers::{self, Workers};
@@ -37,28 +36,25 @@ struct Driver {
     calls: u64,
     /// When the replication thread will wake by itself.
     sleeps_until: Duration,
-    failures: mpsc::Sender<NodeError>,
     /// After a failure the state machine must not advance again.
     has_failed: bool,
 }
 
-/// The thread ends when the inbox is closed. A failure closes it, and is sent to `failures`.
-pub fn spawn(machine: Node, node: NodeHandle, failures: mpsc::Sender<NodeError>) -> Result<JoinHandle<()>, NodeError> {
+/// The thread ends when the inbox is closed, as it is when the node fails.
+pub fn spawn(machine: Node, node: NodeHandle) -> Result<JoinHandle<()>, NodeError> {
     let thread = std::thread::Builder::new().name("replication".into()).stack_size(STACK_BYTES);
-    thread.spawn(move || run(machine, &node, failures)).map_err(NodeError::Thread)
+    thread.spawn(move || run(machine, &node)).map_err(NodeError::Thread)
 }
 
-fn run(machine: Node, node: &NodeHandle, failures: mpsc::Sender<NodeError>) {
+fn run(machine: Node, node: &NodeHandle) {
     // Dropping it waits for the jobs that are running.
     let pool = match workers::pool() {
         Ok(pool) => pool,
-        Err(cause) => return fail(node, &failures, NodeError::Thread(cause)),
+        Err(cause) => return node.fail(NodeError::Thread(cause)),
     };
-    let outlets =
-        Outlets { workers: Workers::new(&pool, failures.clone()), callers: HashMap::new(), report_at: Duration::ZERO };
+    let outlets = Outlets { workers: Workers::new(&pool), callers: HashMap::new(), report_at: Duration::ZERO };
     let Seat(seat) = node.seat();
-    *seat.lock() =
-        Some(Driver { machine, outlets, calls: 0, sleeps_until: Duration::ZERO, failures, has_failed: false });
+    *seat.lock() = Some(Driver { machine, outlets, calls: 0, sleeps_until: Duration::ZERO, has_failed: false });
 
     let (mut entries, mut patience) = (Vec::new(), Duration::ZERO);
     while node.inbox().take(patience, &mut entries) {
@@ -108,11 +104,6 @@ fn borrow_turn(node: &NodeHandle, entry: Entry, start: impl FnMut(&Workers, Job)
     }
 }
 
-fn fail(node: &NodeHandle, failures: &mpsc::Sender<NodeError>, error: NodeError) {
-    node.inbox().close();
-    let _ = failures.try_send(error);
-}
-
 impl Driver {
     fn supervise(&mut self, node: &NodeHandle, work: impl FnOnce(&mut Driver) -> Result<(), StoreError>) {
         if self.has_failed {
@@ -124,7 +115,7 @@ impl Driver {
             Err(payload) => NodeError::panic("replication", &*payload),
         };
         self.has_failed = true;
-        fail(node, &self.failures, error);
+        node.fail(error);
     }
 
     fn turn(

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use orrery_model::{Error, Reply};
 use orrery_replication::{Call, Catalog, NodeStatus};
 use rustls::ServerConfig;
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
-use crate::Keys;
 use crate::admission::{self, Admission, Ticket};
 use crate::driver::{self, Seat};
 use crate::inbox::{Caller, Entry, Inbox};
 use crate::metrics::{Metrics, RequestSample};
 use crate::peers::Peers;
 use crate::state::{Phase, State};
+use crate::{Keys, NodeError};
 
 #[derive(Clone)]
 pub struct NodeHandle(Arc<Parts>);
@@ -25,6 +25,7 @@ struct Parts {
     seat: Seat,
     peers: Arc<Peers>,
     metrics: Metrics,
+    failures: mpsc::Sender<NodeError>,
 }
 
 impl NodeHandle {
@@ -70,11 +71,22 @@ impl NodeHandle {
         self.0.metrics.record_request(sample);
     }
 
-    pub(crate) fn new(state: Arc<State>, metrics: Metrics, peer_port: u16) -> NodeHandle {
+    pub(crate) fn new(
+        state: Arc<State>,
+        metrics: Metrics,
+        peer_port: u16,
+        failures: mpsc::Sender<NodeError>,
+    ) -> NodeHandle {
         let admission = Admission::new(state.config.calls_max, state.config.call_bytes_max());
         let inbox = Arc::new(Inbox::new(state.config.inbox_bytes_max()));
         let peers = Peers::new(state.clone(), inbox.clone(), peer_port);
-        NodeHandle(Arc::new(Parts { state, admission, inbox, seat: Seat::default(), peers, metrics }))
+        NodeHandle(Arc::new(Parts { state, admission, inbox, seat: Seat::default(), peers, metrics, failures }))
+    }
+
+    /// Stops replication, and tells the server why. The first cause counts.
+    pub(crate) fn fail(&self, cause: NodeError) {
+        self.inbox().close();
+        let _ = self.0.failures.try_send(cause);
     }
 
     /// For calls that must get through when clients' do not.

@@ -28,6 +28,7 @@ mod peer_port;
 mod peers;
 mod probes;
 mod reload;
+mod rest;
 mod server;
 mod space;
 mod state;

@@ -15,7 +15,7 @@ use crate::folder::{DataFolder, Volume};
 use crate::metrics::Metrics;
 use crate::space::SpaceKeeper;
 use crate::state::{Phase, State};
-use crate::{Config, NodeError, NodeHandle, bind, driver, peer_port, probes, reload, watcher};
+use crate::{Config, NodeError, NodeHandle, bind, driver, peer_port, probes, reload, rest, watcher};
 
 /// When a whole region stops at once, there may be nobody left to take over.
 const RETIRE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -45,14 +45,15 @@ impl Server {
         let options = RocksOptions { memory_bytes: config.store_bytes(), spare_bytes };
         let disk = Arc::new(RocksDisk::open(&folder.store_path(), options).map_err(|cause| folder.give_up(cause))?);
         let space = SpaceKeeper::new(Arc::downgrade(&disk));
+        rest::spawn(Arc::downgrade(&disk))?;
         let disk = Arc::new(metrics.timed(disk));
         let machine = Node::open(&config.name, disk, clock.clone(), rand::random(), config.tuning.clone())
             .map_err(|cause| folder.give_up(cause))?;
 
         let state = Arc::new(State::new(config, folder, clock, files, machine.identity()));
-        let node = NodeHandle::new(state, metrics, peer_address.port());
         let (failure, failures) = mpsc::channel(1);
-        let driver = Some(driver::spawn(machine, node.clone(), failure)?);
+        let node = NodeHandle::new(state, metrics, peer_address.port(), failure);
+        let driver = Some(driver::spawn(machine, node.clone())?);
         let mut listeners = JoinSet::new();
         listeners.spawn(peer_port::serve(peer_listener, node.clone()));
         listeners.spawn(probes::serve(metrics_listener, node.clone()));

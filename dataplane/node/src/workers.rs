@@ -4,7 +4,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use orrery_replication::Job;
 use tokio::runtime::{Builder, Handle, Runtime};
-use tokio::sync::mpsc;
 
 use crate::{NodeError, NodeHandle, driver};
 
@@ -28,30 +27,29 @@ pub fn pool() -> std::io::Result<Runtime> {
 #[derive(Clone)]
 pub struct Workers {
     pool: Handle,
-    failures: mpsc::Sender<NodeError>,
 }
 
 impl Workers {
-    pub fn new(pool: &Runtime, failures: mpsc::Sender<NodeError>) -> Workers {
-        Workers { pool: pool.handle().clone(), failures }
+    pub fn new(pool: &Runtime) -> Workers {
+        Workers { pool: pool.handle().clone() }
     }
 
     pub fn run(&self, node: &NodeHandle, job: Job) {
-        let (workers, node) = (self.clone(), node.clone());
-        self.pool.spawn_blocking(move || workers.supervise(|| driver::finish_job(&node, job.run())));
+        let node = node.clone();
+        self.pool.spawn_blocking(move || supervise(&node, || driver::finish_job(&node, job.run())));
     }
 
     pub fn run_here_if_brief(&self, node: &NodeHandle, job: Job) {
-        self.supervise(|| match job.run_if_brief() {
+        supervise(node, || match job.run_if_brief() {
             Some(result) => driver::finish_job(node, result),
             None => self.run(node, job),
         });
     }
+}
 
-    /// After a panic, replication would wait for the job's result for ever, and a partition with it.
-    fn supervise(&self, work: impl FnOnce()) {
-        if let Err(payload) = catch_unwind(AssertUnwindSafe(work)) {
-            let _ = self.failures.try_send(NodeError::panic("a query or script", &*payload));
-        }
+/// After a panic, replication would wait for the job's result for ever, and a partition with it.
+fn supervise(node: &NodeHandle, work: impl FnOnce()) {
+    if let Err(payload) = catch_unwind(AssertUnwindSafe(work)) {
+        node.fail(NodeError::panic("a query or script", &*payload));
     }
 }

@@ -5,6 +5,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use rocksdb::{
@@ -21,6 +22,8 @@ const BLOCK_BYTES: usize = 4 << 10;
 const PREFIX_BYTES: usize = 4;
 const ROW_OVERHEAD_BYTES: usize = 16;
 const SPARE_BYTES_MIN: u64 = 8 << 20;
+/// How many flushed files are merged at once into the level below, which is rewritten each time.
+const FILES_PER_MERGE: i32 = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct RocksOptions {
@@ -38,6 +41,8 @@ impl Default for RocksOptions {
 
 pub struct RocksDisk {
     db: Arc<DB>,
+    memtable_bytes: u64,
+    state_bytes_written: AtomicU64,
 }
 
 impl RocksDisk {
@@ -69,6 +74,7 @@ impl RocksDisk {
         state.set_compression_type(DBCompressionType::Lz4);
         state.set_write_buffer_size(buffer_bytes);
         state.set_max_write_buffer_number(3);
+        state.set_level_zero_file_num_compaction_trigger(FILES_PER_MERGE);
         // Most reads are of rows that no memtable has, and a search of one is some twenty cache misses.
         state.set_memtable_whole_key_filtering(true);
         state.set_memtable_prefix_bloom_ratio(0.01);
@@ -104,7 +110,33 @@ impl RocksDisk {
         database.set_max_file_opening_threads(1);
 
         let families = [ColumnFamilyDescriptor::new(STATE, state), ColumnFamilyDescriptor::new(LOG, log)];
-        Ok(RocksDisk { db: Arc::new(DB::open_cf_descriptors(&database, folder, families)?) })
+        let db = Arc::new(DB::open_cf_descriptors(&database, folder, families)?);
+        Ok(RocksDisk { db, memtable_bytes: buffer_bytes as u64, state_bytes_written: AtomicU64::new(0) })
+    }
+
+    pub fn memtable_bytes(&self) -> u64 {
+        self.memtable_bytes
+    }
+
+    /// Since the store was opened, and without Raft logs.
+    pub fn state_bytes_written(&self) -> u64 {
+        self.state_bytes_written.load(Ordering::Relaxed)
+    }
+
+    /// A lookup searches the memtable and every flushed file that is not merged yet. This flushes the one, and has the
+    /// others merged in the background, now and as they come, until [`favour_writes`](Self::favour_writes).
+    pub fn favour_reads(&self) -> Result<()> {
+        self.db.flush_cf(family(&self.db, Space::Node))?;
+        self.merge_files_by(1)
+    }
+
+    pub fn favour_writes(&self) -> Result<()> {
+        self.merge_files_by(FILES_PER_MERGE)
+    }
+
+    fn merge_files_by(&self, count: i32) -> Result<()> {
+        let trigger = ("level0_file_num_compaction_trigger", &*count.to_string());
+        Ok(self.db.set_options_cf(family(&self.db, Space::Node), &[trigger])?)
     }
 
     /// Deletions count too.
@@ -122,11 +154,15 @@ impl RocksDisk {
 
 impl Disk for RocksDisk {
     fn write(&self, batch: Batch, sync: bool) -> Result<()> {
-        let bytes = batch.steps.iter().map(|(_, step)| match step {
-            Step::Set(key, value) => ROW_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, Bytes::len),
-            Step::Clear(_) => 0,
-        });
-        let mut rocks = WriteBatch::with_capacity_bytes(ROW_OVERHEAD_BYTES + bytes.sum::<usize>());
+        let (mut bytes, mut state_bytes) = (ROW_OVERHEAD_BYTES, 0);
+        for (space, step) in &batch.steps {
+            let Step::Set(key, value) = step else { continue };
+            let row_bytes = ROW_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, Bytes::len);
+            bytes += row_bytes;
+            state_bytes += if matches!(space, Space::Log(_)) { 0 } else { row_bytes as u64 };
+        }
+        self.state_bytes_written.fetch_add(state_bytes, Ordering::Relaxed);
+        let mut rocks = WriteBatch::with_capacity_bytes(bytes);
         let (state, log) = (family(&self.db, Space::Node), family(&self.db, Space::Log(0)));
         let mut full_key = Vec::new();
         for (space, step) in batch.steps {
@@ -248,5 +284,43 @@ impl From<rocksdb::Error> for StoreError {
             ErrorKind::Corruption => StoreError::Corrupt(error.into_string()),
             _ => StoreError::Io(error.into_string()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, Instant};
+
+    use super::*;
+
+    #[test]
+    fn favouring_reads_leaves_no_memtable_or_unmerged_file_to_search() {
+        let folder = tempfile::tempdir().unwrap();
+        let disk = RocksDisk::open(folder.path(), RocksOptions::default()).unwrap();
+        let count = |property: &str| disk.db.property_int_value(property).unwrap().unwrap();
+        let put = |value: &'static str| {
+            let mut batch = Batch::default();
+            batch.put(Space::State(1), "key", value);
+            batch.put(Space::Log(1), "key", value);
+            disk.write(batch, false).unwrap();
+        };
+        put("old");
+        disk.db.flush().unwrap();
+        put("new");
+        assert_eq!(disk.state_bytes_written(), 2 * (ROW_OVERHEAD_BYTES as u64 + 6));
+
+        disk.favour_reads().unwrap();
+        let deadline = Instant::now() + Duration::from_secs(120);
+        while count("rocksdb.num-files-at-level0") > 0 {
+            assert!(Instant::now() < deadline, "the files are never merged");
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        assert_eq!(count("rocksdb.num-entries-active-mem-table"), 0);
+        assert_eq!(disk.live(Space::State(1)).get(b"key").unwrap().unwrap(), "new");
+
+        disk.favour_writes().unwrap();
+        put("newer");
+        disk.db.flush().unwrap();
+        assert_eq!((count("rocksdb.num-files-at-level0"), count("rocksdb.compaction-pending")), (1, 0));
     }
 }

@@ -49,7 +49,7 @@ impl End {
         let (data, files) = (DataFolder::open(&config.data, false).unwrap(), reload::read_files(&config).unwrap());
         let identity = NodeIdentity { name: name.into(), disk: DiskId(1), catalog: None };
         let state = State::new(config, data, Arc::new(SystemClock::new()), files, identity);
-        let node = NodeHandle::new(Arc::new(state), Metrics::new(), address.port());
+        let node = NodeHandle::new(Arc::new(state), Metrics::new(), address.port(), tokio::sync::mpsc::channel(1).0);
         let mut port = JoinSet::new();
         port.spawn(peer_port::serve(listener, node.clone()));
         End { node, address, _port: port, _folder: folder }
