@@ -10,6 +10,10 @@ pub const PARTITION_KEY_PATH: &str = "/key";
 /// The path to give to last-writer-wins.
 pub const RANK_PATH: &str = "/rank";
 
+/// Each returns every item of a logical partition: by a scan, by a range of an index, and in the order of one.
+pub(crate) const QUERIES: [&str; 3] =
+    ["SELECT * FROM c", "SELECT * FROM c WHERE c[\"value\"] > 0", "SELECT * FROM c ORDER BY c.rank DESC"];
+
 /// A conflict procedure that no two runs would agree on: it picks a side at random, and stores a random number.
 pub const RESOLVER: &str = "function resolve(incoming, existing) {
   if (Math.random() < 0.5) return;

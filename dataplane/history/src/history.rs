@@ -72,6 +72,7 @@ impl Change {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
     Read(Item),
+    /// A listing or a query of the whole logical partition.
     ReadAll,
     /// Changes to distinct items. More than one make a transactional batch.
     Write(Vec<Change>),

@@ -75,6 +75,8 @@ pub struct Step {
     pub level: ConsistencyLevel,
     pub token: Option<SessionToken>,
     pub operation: Call,
+    /// A query to send in place of the operation, which is then a listing that gives the same items.
+    pub query: Option<&'static str>,
 }
 
 #[derive(Default)]
@@ -151,10 +153,13 @@ impl Workload {
         let carries_token = asked.min(level) == ConsistencyLevel::Session;
         let token = self.sessions[session].tokens.get(&key).filter(|_| carries_token).cloned();
         let operation = self.call(key, &action);
+        // Half of the reads of all items are queries.
+        let form = self.operations.len() % (2 * document::QUERIES.len());
+        let query = document::QUERIES.get(form).copied().filter(|_| action == Action::ReadAll);
         self.sessions[session].waiting = Some(self.operations.len());
         let outcome = Outcome::Unknown;
         self.operations.push(Operation { session, region, key, level, action, outcome, start: now, end: now });
-        Some(Step { region, key, level: asked, token, operation })
+        Some(Step { region, key, level: asked, token, operation, query })
     }
 
     /// Records the answer to the session's last request. `None` says that it was lost.

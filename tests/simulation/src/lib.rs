@@ -11,6 +11,7 @@ mod load;
 mod machine;
 mod nemesis;
 mod network;
+mod query;
 mod scenario;
 mod world;
 

@@ -1,12 +1,14 @@
 //! Sends the workload's requests, one at a time for each session, and tells it what became of them.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use orrery_history::{History, Key, Options, Outcome, Tenure, Workload};
-use orrery_model::Error;
+use orrery_model::{Error, Reply};
 use orrery_replication::{Call, CallId};
 use rand::RngExt;
 
+use crate::query::KeyQuery;
 use crate::{REGIONS, World, millis, seconds};
 
 /// A client that has waited this long goes on without knowing.
@@ -16,13 +18,15 @@ pub struct Load {
     workload: Workload,
     /// For each session: the call that it waits for, if any, and when it next acts by itself.
     sessions: Vec<(Option<CallId>, Duration)>,
+    /// By session, for those whose call is a query's.
+    queries: BTreeMap<usize, KeyQuery>,
     pause_max: Duration,
 }
 
 impl Load {
     pub fn new(options: Options, pause_max: Duration) -> Load {
         let sessions = vec![(None, Duration::ZERO); options.sessions];
-        Load { workload: Workload::new(options), sessions, pause_max }
+        Load { workload: Workload::new(options), sessions, queries: BTreeMap::new(), pause_max }
     }
 
     pub fn run_until(&mut self, world: &mut World, limit: Duration) {
@@ -40,13 +44,21 @@ impl Load {
         let (call, due) = self.sessions[session];
         let answer = call.and_then(|call| world.answers.remove(&call));
         if call.is_some() && (answer.is_some() || world.now() >= due) {
-            self.workload.complete(session, world.now(), answer.flatten().as_ref());
+            self.complete(world, session, answer.flatten());
             // Many pauses are very short, since that is when a replica is behind.
             let pause = self.pause_max.mul_f64(world.rng.random::<f64>().powi(3));
             self.sessions[session] = (None, world.now() + Duration::from_micros(pause.as_micros() as u64 + 10));
         } else if call.is_none() && world.now() >= due {
             self.sessions[session] = self.send(world, session);
         }
+    }
+
+    fn complete(&mut self, world: &World, session: usize, reply: Option<Reply>) {
+        let reply = match self.queries.remove(&session) {
+            Some(query) => reply.map(|reply| query.page(reply)),
+            None => reply,
+        };
+        self.workload.complete(session, world.now(), reply.as_ref());
     }
 
     fn send(&mut self, world: &mut World, session: usize) -> (Option<CallId>, Duration) {
@@ -65,7 +77,11 @@ impl Load {
             return (None, now + millis(100));
         }
         let node = nodes.swap_remove(world.rng.random_range(0..nodes.len()));
-        let request = world.request(&node, &step.key.to_string(), step.level, step.token, step.operation);
+        let key = step.key.to_string();
+        let query = step.query.map(|text| KeyQuery::new(world.container(), world.epk(&key), text));
+        let operation = query.as_ref().map_or(step.operation, KeyQuery::operation);
+        self.queries.extend(query.map(|query| (session, query)));
+        let request = world.request(&node, &key, step.level, step.token, operation);
         (Some(world.send(&node, Call::Item(request))), now + CLIENT_TIMEOUT)
     }
 
@@ -74,7 +90,7 @@ impl Load {
         for session in 0..self.sessions.len() {
             if let (Some(call), _) = std::mem::replace(&mut self.sessions[session], (None, Duration::MAX)) {
                 let reply = world.answer(call);
-                self.workload.complete(session, world.now(), reply.as_ref());
+                self.complete(world, session, reply);
             }
         }
     }

@@ -1,6 +1,7 @@
 //! Queries through real nodes.
 
 use orrery_client::{Container, Request};
+use orrery_model::ConsistencyLevel::{Eventual, Session, Strong};
 use orrery_tests::{Account, Dev, KEY, insist, node_js, succeed, wait_for};
 use serde_json::{Value, json};
 
@@ -56,6 +57,31 @@ fn a_continuation_outlives_its_node_a_restart_and_a_new_policy() {
                 .then_some(())
         });
     }
+}
+
+#[test]
+fn a_query_across_partitions_is_stale_only_at_a_level_that_allows_it() {
+    let account = Account::new("shop", &["East", "West"]).container("items", json!({"throughput": 20_000}));
+    let (dev, items) = (Dev::start(&account.yaml()), Container::new("shop", "items"));
+    let (east, west, total) = (dev.client(0), dev.client(1), items.query("SELECT VALUE SUM(c.n) FROM c"));
+    let set_all = |n: u64| {
+        for key in 0..10 {
+            insist(&east, &items.upsert(key, json!({"id": "a", "pk": key, "n": n}).to_string())).success().unwrap();
+        }
+        insist(&east, &total).session().to_owned()
+    };
+    let first = set_all(1);
+    assert!(first.contains(','), "a token for each partition: {first}");
+    assert_eq!(insist(&west, &total.clone().session(&first)).rows().unwrap(), [10]);
+
+    dev.fault(&["cut", "East", "West"]);
+    let at_session = total.clone().level(Session).session(&set_all(2));
+    assert_eq!(insist(&west, &total.clone().level(Eventual)).rows().unwrap(), [10]);
+    assert_eq!(west.send(&at_session).unwrap().status, 503);
+    assert_eq!(west.send(&total.level(Strong)).unwrap().status, 400);
+
+    dev.fault(&["heal"]);
+    assert_eq!(insist(&west, &at_session).rows().unwrap(), [20]);
 }
 
 #[test]

@@ -130,7 +130,7 @@ fn request(container: &Container, step: Step, range: Option<u32>) -> Request {
             ItemOperation::Delete { id, if_match } => conditional(container.delete(key, &id), if_match),
         },
         Operation::Batch { body } => container.batch(key, body),
-        Operation::List(_) => container.list().key(key),
+        Operation::List(_) => step.query.map_or_else(|| container.list(), |text| container.query(text)).key(key),
         Operation::ChangeFeed { all_versions, start, items_max } => {
             let feed = if all_versions { container.all_changes() } else { container.changes() };
             let feed = feed.key(key).items_max(items_max.unwrap_or(1000));
