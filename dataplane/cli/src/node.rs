@@ -140,8 +140,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     let mut server = Server::start(args.config())?;
     let options =
         orrery_gateway::Options { memory_bytes: args.memory, advertise_request_host: args.dev_control.is_some() };
-    let gateway =
-        gateway_listener.map(|listener| tokio::spawn(orrery_gateway::serve(listener, server.handle(), options)));
+    let gateway = gateway_listener.map(|listener| orrery_gateway::spawn(listener, server.handle(), options));
 
     let (peer, metrics) = (server.peer_address(), server.metrics_address());
     crate::say(serde_json::json!({"peer": peer, "gateway": gateway_address, "metrics": metrics}));

@@ -27,6 +27,7 @@ use std::sync::Arc;
 
 use orrery_node::NodeHandle;
 use tokio::net::TcpListener;
+use tokio::task::JoinHandle;
 
 pub use crate::answer::refusal;
 use crate::dispatch::Gateway;
@@ -41,9 +42,10 @@ pub struct Options {
     pub advertise_request_host: bool,
 }
 
-/// Serves until the node closes, and returns once the requests in flight have been answered.
-pub async fn serve(listener: TcpListener, node: NodeHandle, options: Options) {
+/// Serves until the node closes, and ends once the requests in flight have been answered.
+pub fn spawn(listener: TcpListener, node: NodeHandle, options: Options) -> JoinHandle<()> {
     let limits = Limits::for_memory(options.memory_bytes);
     let gateway = Arc::new(Gateway::new(node.clone(), options, &limits));
-    server::serve(listener, gateway, limits, node.closing()).await;
+    // A future is compiled in the crate that polls it. Spawning it here keeps the whole gateway out of the caller's.
+    tokio::spawn(async move { server::serve(listener, gateway, limits, node.closing()).await })
 }
