@@ -3,6 +3,10 @@
 //! Raft logs have a column family of their own, because their rows are written once and soon cleared. Both families
 //! share the write-ahead log, which is what keeps batches in order across a crash.
 
+mod admission;
+mod merging;
+mod view;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,11 +14,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use rocksdb::{
     BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType,
-    DBRecoveryMode, DataBlockIndexType, Env, ErrorKind, Options, ReadOptions, Snapshot, WriteBatch,
+    DBRecoveryMode, DataBlockIndexType, Env, ErrorKind, Options, WriteBatch,
 };
 
+use self::admission::BlockCache;
+use self::view::RocksView;
 use crate::disk::Step;
-use crate::{Batch, Direction, Disk, KeyRange, Result, Rows, Space, StoreError, View};
+use crate::{Batch, Disk, Result, Space, StoreError, View};
 
 const STATE: &str = "default";
 const LOG: &str = "log";
@@ -24,6 +30,7 @@ const ROW_OVERHEAD_BYTES: usize = 16;
 const SPARE_BYTES_MIN: u64 = 8 << 20;
 /// How many flushed files are merged at once into the level below, which is rewritten each time.
 const FILES_PER_MERGE: i32 = 4;
+const LEVELS: i32 = 7;
 
 #[derive(Clone, Copy, Debug)]
 pub struct RocksOptions {
@@ -41,6 +48,7 @@ impl Default for RocksOptions {
 
 pub struct RocksDisk {
     db: Arc<DB>,
+    cache: BlockCache,
     memtable_bytes: u64,
     state_bytes_written: AtomicU64,
 }
@@ -50,8 +58,9 @@ impl RocksDisk {
         let memory = options.memory_bytes;
         let spare = options.spare_bytes.max(SPARE_BYTES_MIN);
         let buffer_bytes = (memory / 8).min((spare / 16) as usize);
+        let cache = BlockCache { blocks: Cache::new_hyper_clock_cache(memory / 2, BLOCK_BYTES), capacity: memory / 2 };
         let mut tables = BlockBasedOptions::default();
-        tables.set_block_cache(&Cache::new_hyper_clock_cache(memory / 2, BLOCK_BYTES));
+        tables.set_block_cache(&cache.blocks);
         tables.set_block_size(BLOCK_BYTES);
         tables.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
         // In pieces, so that a store that has outgrown the cache does not read a file's whole filter for one row.
@@ -69,11 +78,14 @@ impl RocksDisk {
         log.set_write_buffer_size(buffer_bytes / 2);
 
         tables.set_bloom_filter(10.0, false);
-        let mut state = Options::default();
+        // A block that would shrink by less than a quarter is not worth expanding at each read.
+        let mut state =
+            Options::default().get_options_from_string("compression_opts={max_compressed_bytes_per_kb=768}")?;
         state.set_block_based_table_factory(&tables);
         state.set_compression_type(DBCompressionType::Lz4);
         state.set_write_buffer_size(buffer_bytes);
         state.set_max_write_buffer_number(3);
+        state.set_num_levels(LEVELS);
         state.set_level_zero_file_num_compaction_trigger(FILES_PER_MERGE);
         // Most reads are of rows that no memtable has, and a search of one is some twenty cache misses.
         state.set_memtable_whole_key_filtering(true);
@@ -111,32 +123,7 @@ impl RocksDisk {
 
         let families = [ColumnFamilyDescriptor::new(STATE, state), ColumnFamilyDescriptor::new(LOG, log)];
         let db = Arc::new(DB::open_cf_descriptors(&database, folder, families)?);
-        Ok(RocksDisk { db, memtable_bytes: buffer_bytes as u64, state_bytes_written: AtomicU64::new(0) })
-    }
-
-    pub fn memtable_bytes(&self) -> u64 {
-        self.memtable_bytes
-    }
-
-    /// Since the store was opened, and without Raft logs.
-    pub fn state_bytes_written(&self) -> u64 {
-        self.state_bytes_written.load(Ordering::Relaxed)
-    }
-
-    /// A lookup searches the memtable and every flushed file that is not merged yet. This flushes the one, and has the
-    /// others merged in the background, now and as they come, until [`favour_writes`](Self::favour_writes).
-    pub fn favour_reads(&self) -> Result<()> {
-        self.db.flush_cf(family(&self.db, Space::Node))?;
-        self.merge_files_by(1)
-    }
-
-    pub fn favour_writes(&self) -> Result<()> {
-        self.merge_files_by(FILES_PER_MERGE)
-    }
-
-    fn merge_files_by(&self, count: i32) -> Result<()> {
-        let trigger = ("level0_file_num_compaction_trigger", &*count.to_string());
-        Ok(self.db.set_options_cf(family(&self.db, Space::Node), &[trigger])?)
+        Ok(RocksDisk { db, cache, memtable_bytes: buffer_bytes as u64, state_bytes_written: AtomicU64::new(0) })
     }
 
     /// Deletions count too.
@@ -187,77 +174,11 @@ impl Disk for RocksDisk {
     }
 
     fn live(&self, space: Space) -> Arc<dyn View> {
-        Arc::new(RocksView::new(Pinned::new(self.db.clone(), |_| None), space))
+        Arc::new(RocksView::live(self.db.clone(), space))
     }
 
     fn snapshot(&self, space: Space) -> Arc<dyn View> {
-        Arc::new(RocksView::new(Pinned::new(self.db.clone(), |db| Some(db.snapshot())), space))
-    }
-}
-
-type MaybeSnapshot<'a> = Option<Snapshot<'a>>;
-
-self_cell::self_cell!(
-    struct Pinned {
-        owner: Arc<DB>,
-        #[covariant]
-        dependent: MaybeSnapshot,
-    }
-);
-
-struct RocksView {
-    pinned: Pinned,
-    space: Space,
-    for_gets: ReadOptions,
-}
-
-impl RocksView {
-    fn new(pinned: Pinned, space: Space) -> RocksView {
-        RocksView { for_gets: read_options(&pinned), pinned, space }
-    }
-}
-
-fn read_options(pinned: &Pinned) -> ReadOptions {
-    let mut options = ReadOptions::default();
-    if let Some(snapshot) = pinned.borrow_dependent() {
-        options.set_snapshot(snapshot);
-    }
-    options
-}
-
-impl View for RocksView {
-    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        let db = self.pinned.borrow_owner();
-        let value = db.get_pinned_cf_opt(family(db, self.space), prefixed(self.space, key), &self.for_gets)?;
-        Ok(value.map(|value| Bytes::copy_from_slice(&value)))
-    }
-
-    fn scan(&self, range: &KeyRange, direction: Direction) -> Rows<'_> {
-        if range.is_empty() {
-            return Box::new(std::iter::empty());
-        }
-        let db = self.pinned.borrow_owner();
-        let mut options = read_options(&self.pinned);
-        options.set_iterate_lower_bound(prefixed(self.space, &range.start));
-        options.set_iterate_upper_bound(prefixed(self.space, &range.end));
-        let mut cursor = db.raw_iterator_cf_opt(family(db, self.space), options);
-        let (mut started, mut finished) = (false, false);
-        Box::new(std::iter::from_fn(move || {
-            if finished {
-                return None;
-            }
-            match (std::mem::replace(&mut started, true), direction) {
-                (false, Direction::Forward) => cursor.seek_to_first(),
-                (false, Direction::Backward) => cursor.seek_to_last(),
-                (true, Direction::Forward) => cursor.next(),
-                (true, Direction::Backward) => cursor.prev(),
-            }
-            let Some((key, value)) = cursor.item() else {
-                finished = true;
-                return cursor.status().err().map(|error| Err(error.into()));
-            };
-            Some(Ok((Bytes::copy_from_slice(&key[PREFIX_BYTES..]), Bytes::copy_from_slice(value))))
-        }))
+        Arc::new(RocksView::snapshot(self.db.clone(), space, self.cache.clone()))
     }
 }
 
@@ -284,43 +205,5 @@ impl From<rocksdb::Error> for StoreError {
             ErrorKind::Corruption => StoreError::Corrupt(error.into_string()),
             _ => StoreError::Io(error.into_string()),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::time::{Duration, Instant};
-
-    use super::*;
-
-    #[test]
-    fn favouring_reads_leaves_no_memtable_or_unmerged_file_to_search() {
-        let folder = tempfile::tempdir().unwrap();
-        let disk = RocksDisk::open(folder.path(), RocksOptions::default()).unwrap();
-        let count = |property: &str| disk.db.property_int_value(property).unwrap().unwrap();
-        let put = |value: &'static str| {
-            let mut batch = Batch::default();
-            batch.put(Space::State(1), "key", value);
-            batch.put(Space::Log(1), "key", value);
-            disk.write(batch, false).unwrap();
-        };
-        put("old");
-        disk.db.flush().unwrap();
-        put("new");
-        assert_eq!(disk.state_bytes_written(), 2 * (ROW_OVERHEAD_BYTES as u64 + 6));
-
-        disk.favour_reads().unwrap();
-        let deadline = Instant::now() + Duration::from_secs(120);
-        while count("rocksdb.num-files-at-level0") > 0 {
-            assert!(Instant::now() < deadline, "the files are never merged");
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        assert_eq!(count("rocksdb.num-entries-active-mem-table"), 0);
-        assert_eq!(disk.live(Space::State(1)).get(b"key").unwrap().unwrap(), "new");
-
-        disk.favour_writes().unwrap();
-        put("newer");
-        disk.db.flush().unwrap();
-        assert_eq!((count("rocksdb.num-files-at-level0"), count("rocksdb.compaction-pending")), (1, 0));
     }
 }

@@ -1,0 +1,90 @@
+//! Reads of one space of the database, as it is or as a snapshot has it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rocksdb::{DB, ReadOptions, Snapshot};
+
+use super::admission::{Admission, BlockCache};
+use super::{PREFIX_BYTES, family, prefixed};
+use crate::{Direction, KeyRange, Result, Rows, Space, View};
+
+type MaybeSnapshot<'a> = Option<Snapshot<'a>>;
+
+self_cell::self_cell!(
+    struct Pinned {
+        owner: Arc<DB>,
+        #[covariant]
+        dependent: MaybeSnapshot,
+    }
+);
+
+pub struct RocksView {
+    pinned: Pinned,
+    space: Space,
+    for_gets: ReadOptions,
+    /// With the options for the gets that it does not admit. A live view has none: it serves writes, which read an item
+    /// again when they are applied.
+    admission: Option<(Admission, ReadOptions)>,
+}
+
+impl RocksView {
+    pub fn live(db: Arc<DB>, space: Space) -> RocksView {
+        RocksView { pinned: Pinned::new(db, |_| None), space, for_gets: ReadOptions::default(), admission: None }
+    }
+
+    pub fn snapshot(db: Arc<DB>, space: Space, cache: BlockCache) -> RocksView {
+        let pinned = Pinned::new(db, |db| Some(db.snapshot()));
+        let (for_gets, mut uncached) = (read_options(&pinned), read_options(&pinned));
+        uncached.fill_cache(false);
+        RocksView { pinned, space, for_gets, admission: Some((Admission::new(cache), uncached)) }
+    }
+}
+
+fn read_options(pinned: &Pinned) -> ReadOptions {
+    let mut options = ReadOptions::default();
+    if let Some(snapshot) = pinned.borrow_dependent() {
+        options.set_snapshot(snapshot);
+    }
+    options
+}
+
+impl View for RocksView {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let db = self.pinned.borrow_owner();
+        let options = match &self.admission {
+            Some((admission, uncached)) if !admission.admits(key) => uncached,
+            _ => &self.for_gets,
+        };
+        let value = db.get_pinned_cf_opt(family(db, self.space), prefixed(self.space, key), options)?;
+        Ok(value.map(|value| Bytes::copy_from_slice(&value)))
+    }
+
+    fn scan(&self, range: &KeyRange, direction: Direction) -> Rows<'_> {
+        if range.is_empty() {
+            return Box::new(std::iter::empty());
+        }
+        let db = self.pinned.borrow_owner();
+        let mut options = read_options(&self.pinned);
+        options.set_iterate_lower_bound(prefixed(self.space, &range.start));
+        options.set_iterate_upper_bound(prefixed(self.space, &range.end));
+        let mut cursor = db.raw_iterator_cf_opt(family(db, self.space), options);
+        let (mut started, mut finished) = (false, false);
+        Box::new(std::iter::from_fn(move || {
+            if finished {
+                return None;
+            }
+            match (std::mem::replace(&mut started, true), direction) {
+                (false, Direction::Forward) => cursor.seek_to_first(),
+                (false, Direction::Backward) => cursor.seek_to_last(),
+                (true, Direction::Forward) => cursor.next(),
+                (true, Direction::Backward) => cursor.prev(),
+            }
+            let Some((key, value)) = cursor.item() else {
+                finished = true;
+                return cursor.status().err().map(|error| Err(error.into()));
+            };
+            Some(Ok((Bytes::copy_from_slice(&key[PREFIX_BYTES..]), Bytes::copy_from_slice(value))))
+        }))
+    }
+}
