@@ -22,7 +22,7 @@ const ROWS: u64 = 10;
 const ITEMS_PER_KEY: u64 = 50;
 /// A prime above any count of items. Multiplying by it scatters the items of a result over the whole container.
 const SCATTER: u64 = 2_654_435_761;
-/// Lets the compactions that loading has set off come to their end.
+/// Lets the disk settle after PostgreSQL's load. Our own store has merged its files while that went on.
 const REST: Duration = Duration::from_secs(5);
 /// The two sides and the two sizes take turns of this length, so that a slow spell of the machine falls on all alike.
 const ROUND: Duration = Duration::from_secs(1);
