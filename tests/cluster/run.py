@@ -5,20 +5,17 @@ own and deletes them. It leaves the CRDs.
 """
 
 import argparse
-import contextlib
 import os
 import sys
-import threading
 import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from cluster import REPOSITORY, Cluster, run
-from scenarios import ONE_AT_A_TIME, UNDER_ONE_OPERATOR, WITH_OWN_OPERATORS
+from scenarios import ALONE, UNDER_ONE_OPERATOR, WITH_OWN_OPERATORS
 
 STARTED = time.monotonic()
-ROOM = threading.Lock()
 
 
 class Test:
@@ -42,8 +39,7 @@ class Test:
 
     def run(self):
         try:
-            with ROOM if self.scenario in ONE_AT_A_TIME else contextlib.nullcontext():
-                self.scenario(self)
+            self.scenario(self)
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)
             line = [frame.lineno for frame in frames if frame.filename.endswith("scenarios.py")][-1]
@@ -96,7 +92,8 @@ def main():
             operator = cluster.namespace("operator")
             try:
                 operator.install_operator(replicas=2)
-                run_all(shared, operator)
+                run_all([one for one in shared if one not in ALONE], operator)
+                run_all([one for one in shared if one in ALONE], operator)
             finally:
                 if not (options.keep and any(test.failure for test in tests)):
                     operator.uninstall_operator()

@@ -448,5 +448,6 @@ def keeping(test):
 # These share one operator for the whole cluster. The others bring their own, and run after it has gone.
 UNDER_ONE_OPERATOR = [two_regions, upgrade, growth, keeping, emulator, example]
 WITH_OWN_OPERATORS = [two_clusters]
-# Their manifests run as they are, and two cores have room for the pods of only one of them.
-ONE_AT_A_TIME = [two_regions, example]
+# It runs after the others of its group. Its dozen pods leave two cores no room for those of `two_regions`, and their
+# start can hold other pods up for seconds, which costs a replica set its leader while an upgrade has a member down.
+ALONE = [example]
