@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use nix::time::ClockId;
 use orrery_model::Timestamp;
 use orrery_replication::Clock;
 
@@ -25,4 +26,9 @@ impl Clock for SystemClock {
     fn wall(&self) -> Timestamp {
         Timestamp(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64)
     }
+}
+
+/// What all the threads of this process have used so far.
+pub fn processor_time() -> Duration {
+    ClockId::CLOCK_PROCESS_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
 }

@@ -3,23 +3,35 @@
 //! RocksDB merges files only as writes push it to, so a store would stay as its last write left it. Each kind of tidying
 //! waits for the writes that pay for it. The newest files are merged after a memtable's worth, which is at worst four
 //! times as often as otherwise. All files are merged after half the store's size, as in a bulk load or a refill, which
-//! at worst writes each byte twice more. That goes in steps, and is given up when writes resume.
+//! at worst writes each byte twice more. That goes in steps, each of which waits until the node has nothing else to do.
 
 use std::sync::Weak;
 use std::time::Duration;
 
 use orrery_store::{RocksDisk, StoreError};
 
-use crate::NodeError;
+use crate::{NodeError, clock};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Writes count as paused while an interval has fewer, since heartbeats and leases never quite stop.
 const PAUSE_BYTES: u64 = 64 << 10;
+/// The processor time of an interval up to which a node is idle. A step takes seconds, and slows the reads beside it.
+const IDLE_TIME_MAX: Duration = Duration::from_millis(100);
+
+/// What is known at the end of an interval.
+struct Reading {
+    written: u64,
+    memtable_bytes: u64,
+    store_bytes: u64,
+    is_idle: bool,
+}
 
 #[derive(Debug, PartialEq)]
-enum Transition {
-    Paused { merges_all: bool },
-    Resumed,
+enum Chore {
+    FavourReads,
+    FavourWrites,
+    /// A step of merging all files, from this key on.
+    MergeDown(Vec<u8>),
 }
 
 /// Follows the count of bytes written, from one interval to the next.
@@ -29,20 +41,23 @@ struct Pace {
     written_when_tidied: u64,
     written_when_merged: u64,
     is_resting: bool,
+    /// How far a merge of all files has come, while one is due.
+    merged_until: Option<Vec<u8>>,
 }
 
 impl Pace {
-    fn observe(&mut self, written: u64, memtable_bytes: u64, store_bytes: u64) -> Option<Transition> {
-        let is_paused = written - std::mem::replace(&mut self.written, written) < PAUSE_BYTES;
-        if is_paused && written - self.written_when_tidied >= memtable_bytes {
-            (self.written_when_tidied, self.is_resting) = (written, true);
-            let merges_all = written - self.written_when_merged >= store_bytes / 2;
-            if merges_all {
-                self.written_when_merged = written;
-            }
-            return Some(Transition::Paused { merges_all });
+    fn observe(&mut self, Reading { written, memtable_bytes, store_bytes, is_idle }: Reading) -> Option<Chore> {
+        if written - std::mem::replace(&mut self.written, written) >= PAUSE_BYTES {
+            return std::mem::take(&mut self.is_resting).then_some(Chore::FavourWrites);
         }
-        (!is_paused && std::mem::take(&mut self.is_resting)).then_some(Transition::Resumed)
+        if written - self.written_when_tidied >= memtable_bytes {
+            (self.written_when_tidied, self.is_resting) = (written, true);
+            if written - self.written_when_merged >= store_bytes / 2 {
+                (self.written_when_merged, self.merged_until) = (written, Some(Vec::new()));
+            }
+            return Some(Chore::FavourReads);
+        }
+        self.merged_until.take_if(|_| is_idle).map(Chore::MergeDown)
     }
 }
 
@@ -53,57 +68,70 @@ pub fn spawn(disk: Weak<RocksDisk>) -> Result<(), NodeError> {
 }
 
 fn follow(disk: &Weak<RocksDisk>) {
-    let (mut pace, mut merged_until) = (Pace::default(), None);
+    let mut pace = Pace::default();
     loop {
+        let used_before = clock::processor_time();
         std::thread::sleep(INTERVAL);
+        let is_idle = clock::processor_time() <= used_before + IDLE_TIME_MAX;
         let Some(disk) = disk.upgrade() else { return };
-        merged_until = step(&disk, &mut pace, merged_until).unwrap_or_else(|cause| {
+        if let Err(cause) = step(&disk, &mut pace, is_idle) {
             tracing::warn!(%cause, "the store could not be tidied");
-            None
-        });
+        }
     }
 }
 
-/// `merged_until` is how far a merge of all files has come, if one is under way. Returns the same for the next step.
-fn step(disk: &RocksDisk, pace: &mut Pace, merged_until: Option<Vec<u8>>) -> Result<Option<Vec<u8>>, StoreError> {
-    match pace.observe(disk.state_bytes_written(), disk.memtable_bytes(), disk.state_bytes()?) {
-        Some(Transition::Paused { merges_all }) => disk.favour_reads().map(|()| merges_all.then(Vec::new)),
-        Some(Transition::Resumed) => disk.favour_writes().map(|()| None),
-        None => merged_until.map_or(Ok(None), |from| disk.merge_down(&from)),
+fn step(disk: &RocksDisk, pace: &mut Pace, is_idle: bool) -> Result<(), StoreError> {
+    let (written, memtable_bytes) = (disk.state_bytes_written(), disk.memtable_bytes());
+    match pace.observe(Reading { written, memtable_bytes, store_bytes: disk.state_bytes()?, is_idle }) {
+        Some(Chore::FavourReads) => disk.favour_reads(),
+        Some(Chore::FavourWrites) => disk.favour_writes(),
+        Some(Chore::MergeDown(from)) => disk.merge_down(&from).map(|next| pace.merged_until = next),
+        None => Ok(()),
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Transition::{Paused, Resumed};
     use super::*;
 
-    const LIGHT: Transition = Paused { merges_all: false };
-    const WHOLE: Transition = Paused { merges_all: true };
-
-    /// With a memtable of 1,000 KB and a store of 6,000.
-    fn transitions(kilobytes_by_interval: &[u64]) -> Vec<(usize, Transition)> {
+    /// Each interval is idle (`.`), busy with reads (`r`), or has that many hundreds of KB written. The memtable has
+    /// 1,000 KB, and the store 6,000. Returns each one's chore: favouring `R`eads or `W`rites, or one of the three steps
+    /// of a merge.
+    fn chores(intervals: &str) -> String {
         let (mut pace, mut written) = (Pace::default(), 0);
-        let observe = |(interval, kilobytes): (usize, &u64)| {
-            written += kilobytes << 10;
-            Some((interval, pace.observe(written, 1000 << 10, 6000 << 10)?))
+        let observe = |interval: char| {
+            written += interval.to_digit(10).map_or(1, |hundreds| u64::from(hundreds) * 100) << 10;
+            let is_idle = interval == '.';
+            match pace.observe(Reading { written, memtable_bytes: 1000 << 10, store_bytes: 6000 << 10, is_idle }) {
+                Some(Chore::FavourReads) => 'R',
+                Some(Chore::FavourWrites) => 'W',
+                Some(Chore::MergeDown(from)) => {
+                    pace.merged_until = (from.len() < 2).then(|| vec![0; from.len() + 1]);
+                    ['a', 'b', 'c'][from.len()]
+                }
+                None => '-',
+            }
         };
-        kilobytes_by_interval.iter().enumerate().filter_map(observe).collect()
+        intervals.chars().map(observe).collect()
     }
 
     #[test]
     fn a_pause_after_a_load_tidies_once_and_the_next_load_ends_the_rest() {
-        assert_eq!(transitions(&[0, 900, 900, 1, 0, 1, 900, 900]), [(3, LIGHT), (6, Resumed)]);
+        assert_eq!(chores(".99r..99"), "---R--W-");
     }
 
     #[test]
     fn bursts_are_tidied_only_once_they_add_up_to_a_memtable() {
-        assert_eq!(transitions(&[400, 0, 400, 0, 400, 0, 400, 0]), [(5, LIGHT), (6, Resumed)]);
+        assert_eq!(chores("4.4.4.4."), "-----RW-");
     }
 
     #[test]
     fn all_files_are_merged_only_after_writes_of_half_the_store() {
-        let expected = [(1, LIGHT), (2, Resumed), (3, WHOLE), (4, Resumed), (5, LIGHT)];
-        assert_eq!(transitions(&[2000, 0, 2000, 0, 2000, 0]), expected);
+        assert_eq!(chores("99..99.....99.."), "--R-W-Rabc-W-R-");
+    }
+
+    #[test]
+    fn a_merge_of_all_files_gives_way_to_reads_and_writes_and_then_goes_on() {
+        assert_eq!(chores("9999rr.r1..."), "----R-a-Wbc-");
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use nix::time::ClockId;
+use nix::unistd::Pid;
 use orrery_client::Request;
 use orrery_model::ConsistencyLevel::Eventual;
 use orrery_tests::{Dev, Node, insist};
@@ -33,10 +35,8 @@ pub fn peak_memory(node: &Node) -> f64 {
 
 /// From the kernel, since a scrape of the node's own metric would be counted in it.
 fn processor_seconds(node: &Node) -> f64 {
-    const CLOCK_TICKS_PER_SECOND: f64 = 100.0;
-    let stat = std::fs::read_to_string(format!("/proc/{}/stat", node.pid.unwrap())).unwrap();
-    let user_and_system = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
-    user_and_system.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / CLOCK_TICKS_PER_SECOND
+    let clock = ClockId::pid_cpu_clock_id(Pid::from_raw(node.pid.unwrap())).unwrap();
+    Duration::from(clock.now().unwrap()).as_secs_f64()
 }
 
 pub fn scale(settings: &Settings) {

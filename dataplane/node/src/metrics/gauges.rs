@@ -9,13 +9,11 @@ use orrery_replication::{Call, Catalog, NodeStatus};
 
 use super::definitions::*;
 use super::page::Page;
-use crate::NodeHandle;
 use crate::state::Phase;
+use crate::{NodeHandle, clock};
 
 /// A scrape must be answered most of all when the replication thread is not answering.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(1);
-/// The unit of the times in `/proc`, on every Linux that we run on.
-const TICKS_PER_SECOND: f64 = 100.0;
 
 /// Only the catalog's leader knows how the regions are, and the others' copies would add nothing.
 pub async fn account_status(node: &NodeHandle) -> Option<AccountStatus> {
@@ -63,7 +61,7 @@ pub fn write_node(page: &mut Page, node: &NodeHandle, status: &NodeStatus) {
         (&DISK_FULL, Some(state.disk_full.load(Ordering::Relaxed).into())),
         (&RELOAD_FAILING, Some(state.reload_failing.load(Ordering::Relaxed).into())),
         (&PROCESS_MEMORY, resident_bytes()),
-        (&PROCESS_CPU, processor_seconds()),
+        (&PROCESS_CPU, Some(clock::processor_time().as_secs_f64())),
     ];
     for (definition, reading) in readings {
         if let Some(reading) = reading {
@@ -86,11 +84,4 @@ fn resident_bytes() -> Option<f64> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
     let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?.split_whitespace().next()?;
     Some(kibibytes.parse::<f64>().ok()? * 1024.0)
-}
-
-fn processor_seconds() -> Option<f64> {
-    let stat = fs::read_to_string("/proc/self/stat").ok()?;
-    // The program's name may hold spaces. The user and system times are the 12th and 13th fields after it.
-    let times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(2);
-    Some(times.map(|ticks| ticks.parse::<f64>().ok()).sum::<Option<f64>>()? / TICKS_PER_SECOND)
 }
