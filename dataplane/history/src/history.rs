@@ -72,8 +72,8 @@ impl Change {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
     Read(Item),
-    /// A listing or a query of the whole logical partition.
-    ReadAll,
+    /// Reads the whole logical partition, with this query or else with a listing.
+    ReadAll(Option<&'static str>),
     /// Changes to distinct items. More than one make a transactional batch.
     Write(Vec<Change>),
     /// The next page of the logical partition's change feed. Each feed has one reader. That of the latest versions

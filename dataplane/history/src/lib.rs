@@ -27,4 +27,4 @@ pub use history::{
     Snapshot, Staleness, Stored, Tenure, Value,
 };
 pub use report::{Counterexample, Promise, Report, Verdict};
-pub use workload::{Options, Step, Workload};
+pub use workload::{Ask, Options, Step, Workload};

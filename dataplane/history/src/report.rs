@@ -156,7 +156,8 @@ impl History {
         let Operation { session, key, level, .. } = operation;
         let asked = match &operation.action {
             Action::Read(item) => format!("read {} at {level}", item_id(*item)),
-            Action::ReadAll => format!("read all at {level}"),
+            Action::ReadAll(None) => format!("read all at {level}"),
+            Action::ReadAll(Some(query)) => format!("query `{query}` at {level}"),
             Action::Write(changes) if changes.len() == 1 => changes[0].to_string(),
             Action::Write(changes) => format!("batch [{}]", join(changes.iter().map(ToString::to_string))),
             Action::Feed { all_versions: true } => "read the feed of all versions".to_owned(),

@@ -74,9 +74,14 @@ pub struct Step {
     pub key: Key,
     pub level: ConsistencyLevel,
     pub token: Option<SessionToken>,
-    pub operation: Call,
-    /// A query to send in place of the operation, which is then a listing that gives the same items.
-    pub query: Option<&'static str>,
+    pub ask: Ask,
+}
+
+#[derive(Clone, Debug)]
+pub enum Ask {
+    Call(Call),
+    /// The text of a query of the logical partition.
+    Query(&'static str),
 }
 
 #[derive(Default)]
@@ -152,14 +157,11 @@ impl Workload {
         // As in the SDKs, only requests at Session carry a token.
         let carries_token = asked.min(level) == ConsistencyLevel::Session;
         let token = self.sessions[session].tokens.get(&key).filter(|_| carries_token).cloned();
-        let operation = self.call(key, &action);
-        // Half of the reads of all items are queries.
-        let form = self.operations.len() % (2 * document::QUERIES.len());
-        let query = document::QUERIES.get(form).copied().filter(|_| action == Action::ReadAll);
+        let ask = self.ask(key, &action);
         self.sessions[session].waiting = Some(self.operations.len());
         let outcome = Outcome::Unknown;
         self.operations.push(Operation { session, region, key, level, action, outcome, start: now, end: now });
-        Some(Step { region, key, level: asked, token, operation, query })
+        Some(Step { region, key, level: asked, token, ask })
     }
 
     /// Records the answer to the session's last request. `None` says that it was lost.
@@ -211,14 +213,14 @@ impl Workload {
         if let Some((key, item)) = self.sessions[session].wrote.take()
             && self.rng.random_ratio(1, 3)
         {
-            return (key, if self.rng.random() { Action::Read(item) } else { Action::ReadAll });
+            return (key, if self.rng.random() { Action::Read(item) } else { self.read_all() });
         }
         if self.rng.random_ratio(1, 16) {
             // Mostly a recent one.
             let back = self.rng.random_range(0..self.keys.len());
             let key = self.keys.len() - 1 - self.rng.random_range(0..=back);
             if self.keys[key].requests < REQUESTS_PER_KEY + REVISITS_PER_KEY {
-                return (Key(key as u32), Action::ReadAll);
+                return (Key(key as u32), self.read_all());
             }
         }
         let key = self.draw_key();
@@ -234,7 +236,7 @@ impl Workload {
         let item = self.rng.random_range(0..ITEMS);
         let action = match self.rng.random_range(0..100) {
             0..25 => Action::Read(item),
-            25..50 => Action::ReadAll,
+            25..50 => self.read_all(),
             50..88 => Action::Write(vec![self.draw_change(key, item)]),
             _ => {
                 let count = self.rng.random_range(2..=ITEMS);
@@ -242,6 +244,11 @@ impl Workload {
             }
         };
         (key, action)
+    }
+
+    /// Half of these are queries.
+    fn read_all(&self) -> Action {
+        Action::ReadAll(document::QUERIES.get(self.operations.len() % (2 * document::QUERIES.len())).copied())
     }
 
     fn draw_key(&mut self) -> Key {
@@ -304,26 +311,25 @@ impl Workload {
         .next()
     }
 
-    fn call(&mut self, key: Key, action: &Action) -> Call {
+    fn ask(&mut self, key: Key, action: &Action) -> Ask {
         let state = &self.keys[key.0 as usize];
         let etag = |change: Change| change.expected().and(state.versions[change.item()].as_ref()).map(|(_, etag)| etag);
         let body = |item, value| document::body(key, item, value).to_string().into();
         let id = |item| item_id(item).to_string();
         let operation = match action {
             Action::Read(item) => ItemOperation::Read { id: id(*item), if_none_match: None },
-            Action::ReadAll => return Call::List(Page::default()),
+            Action::ReadAll(query) => return query.map_or(Ask::Call(Call::List(Page::default())), Ask::Query),
             &Action::Feed { all_versions } => {
                 let unopened = if all_versions { FeedStart::Now } else { FeedStart::Beginning };
                 let start = state.cursors[usize::from(all_versions)].position.map_or(unopened, FeedStart::After);
                 // Small pages try the boundaries between them.
                 let items_max = (self.settled.is_none() && self.rng.random()).then(|| self.rng.random_range(1..4));
-                return Call::ChangeFeed { all_versions, start, items_max };
+                return Ask::Call(Call::ChangeFeed { all_versions, start, items_max });
             }
             Action::Write(changes) if changes.len() > 1 => {
                 let entry = |change: &Change| document::batch_entry(key, *change, etag(*change).map(String::as_str));
-                return Call::Batch {
-                    body: changes.iter().map(entry).collect::<serde_json::Value>().to_string().into(),
-                };
+                let entries: serde_json::Value = changes.iter().map(entry).collect();
+                return Ask::Call(Call::Batch { body: entries.to_string().into() });
             }
             Action::Write(changes) => {
                 let if_match = etag(changes[0]).cloned();
@@ -339,6 +345,6 @@ impl Workload {
                 }
             }
         };
-        Call::Item { operation, triggers: Triggers::default() }
+        Ask::Call(Call::Item { operation, triggers: Triggers::default() })
     }
 }

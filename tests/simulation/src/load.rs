@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use orrery_history::{History, Key, Options, Outcome, Tenure, Workload};
+use orrery_history::{Ask, History, Key, Options, Outcome, Tenure, Workload};
 use orrery_model::{Error, Reply};
 use orrery_replication::{Call, CallId};
 use rand::RngExt;
@@ -78,9 +78,13 @@ impl Load {
         }
         let node = nodes.swap_remove(world.rng.random_range(0..nodes.len()));
         let key = step.key.to_string();
-        let query = step.query.map(|text| KeyQuery::new(world.container(), world.epk(&key), text));
-        let operation = query.as_ref().map_or(step.operation, KeyQuery::operation);
-        self.queries.extend(query.map(|query| (session, query)));
+        let operation = match step.ask {
+            Ask::Call(operation) => operation,
+            Ask::Query(text) => {
+                let query = KeyQuery::new(world.container(), world.epk(&key), text);
+                self.queries.entry(session).insert_entry(query).get().operation()
+            }
+        };
         let request = world.request(&node, &key, step.level, step.token, operation);
         (Some(world.send(&node, Call::Item(request))), now + CLIENT_TIMEOUT)
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use orrery_client::{Container, Request, Response};
-use orrery_history::{History, Key, Options, Step, Workload};
+use orrery_history::{Ask, History, Key, Options, Step, Workload};
 use orrery_model::request::{FeedStart, ItemOperation};
 use orrery_model::{Error, Operation, Reply, SessionToken};
 use tokio::time::{sleep, sleep_until};
@@ -117,10 +117,20 @@ impl<'a> Sessions<'a> {
 }
 
 fn request(container: &Container, step: Step, range: Option<u32>) -> Request {
-    let (key, is_write) = (step.key.to_string(), step.operation.is_write());
+    let key = step.key.to_string();
+    let token = range.zip(step.token).map(|(range, token)| format!("{range}:{token}")).unwrap_or_default();
+    let request = match step.ask {
+        Ask::Call(operation) if operation.is_write() => call(container, key, operation),
+        Ask::Call(operation) => call(container, key, operation).level(step.level),
+        Ask::Query(text) => container.query(text).key(key).level(step.level),
+    };
+    request.session(&token)
+}
+
+fn call(container: &Container, key: String, operation: Operation) -> Request {
     let conditional =
         |request: Request, etag: Option<String>| etag.iter().fold(request, |request, etag| request.if_match(etag));
-    let request = match step.operation {
+    match operation {
         Operation::Item { operation, .. } => match operation {
             ItemOperation::Read { id, .. } => container.read(key, &id),
             ItemOperation::Create { body } => container.create(key, body),
@@ -130,7 +140,7 @@ fn request(container: &Container, step: Step, range: Option<u32>) -> Request {
             ItemOperation::Delete { id, if_match } => conditional(container.delete(key, &id), if_match),
         },
         Operation::Batch { body } => container.batch(key, body),
-        Operation::List(_) => step.query.map_or_else(|| container.list(), |text| container.query(text)).key(key),
+        Operation::List(_) => container.list().key(key),
         Operation::ChangeFeed { all_versions, start, items_max } => {
             let feed = if all_versions { container.all_changes() } else { container.changes() };
             let feed = feed.key(key).items_max(items_max.unwrap_or(1000));
@@ -140,7 +150,5 @@ fn request(container: &Container, step: Step, range: Option<u32>) -> Request {
             }
         }
         other => unreachable!("the workload never asks for {other:?}"),
-    };
-    let token = range.zip(step.token).map(|(range, token)| format!("{range}:{token}")).unwrap_or_default();
-    if is_write { request.session(&token) } else { request.session(&token).level(step.level) }
+    }
 }

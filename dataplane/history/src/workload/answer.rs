@@ -30,8 +30,8 @@ pub fn interpret(operation: &mut Operation, reply: &Reply, state: &mut KeyState)
             Ok(Outcome::Saw(std::array::from_fn(|index| (index == item).then_some(value))))
         }
         // One page is one snapshot. Two are not.
-        (Action::ReadAll, 200) if reply.continuation.is_some() => Ok(Outcome::Unknown),
-        (Action::ReadAll, 200) => {
+        (Action::ReadAll(_), 200) if reply.continuation.is_some() => Ok(Outcome::Unknown),
+        (Action::ReadAll(_), 200) => {
             let (page, mut snapshot) = (document::parse(&reply.body)?, [None; ITEMS]);
             for document in document::rows(&page)? {
                 let (item, value) = note_version(document, key, state)?;

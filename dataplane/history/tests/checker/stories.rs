@@ -73,7 +73,7 @@ impl Story {
     }
 
     fn sees(self, state: [u32; 3]) -> Story {
-        self.then(Action::ReadAll, Outcome::Saw(snapshot(state)))
+        self.then(Action::ReadAll(None), Outcome::Saw(snapshot(state)))
     }
 
     /// A page that lists these values of the first item. An empty one is the end of a settled feed.

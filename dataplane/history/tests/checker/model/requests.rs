@@ -2,9 +2,9 @@
 
 use std::rc::Rc;
 
-use orrery_history::{Key, Step, Value};
+use orrery_history::{Ask, Key, Step, Value};
 use orrery_model::ConsistencyLevel::{BoundedStaleness, Eventual, Strong};
-use orrery_model::request::{FeedStart, ItemOperation};
+use orrery_model::request::{FeedStart, ItemOperation, Page};
 use orrery_model::{Lsn, Operation, RegionId, Reply, SessionToken};
 use rand::RngExt;
 use serde_json::{Value as Json, json};
@@ -41,7 +41,9 @@ fn as_batch_entry(operation: &ItemOperation) -> Json {
 
 impl Model {
     pub fn serve(&mut self, step: &Step) -> Reply {
-        let (region, key, is_write) = (step.region, step.key, step.operation.is_write());
+        let listing = Operation::List(Page::default());
+        let operation = if let Ask::Call(operation) = &step.ask { operation } else { &listing };
+        let (region, key, is_write) = (step.region, step.key, operation.is_write());
         let is_hub = self.hub == region || self.offline == Some(region);
         if is_write && !is_hub && self.options.resolution.is_none() {
             return Reply::new(403, "");
@@ -50,7 +52,7 @@ impl Model {
         if waits && !self.wait(step) {
             return Reply::new(503, "");
         }
-        let reply = match &step.operation {
+        let reply = match operation {
             Operation::Item { operation: ItemOperation::Read { id, .. }, .. } => {
                 let found = self.read(region, key)[index_of(id)].map(|version| render(key, index_of(id), version));
                 found.map_or(Reply::new(404, ""), |item| Reply::new(200, item.to_string()))
