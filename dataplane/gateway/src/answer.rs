@@ -121,21 +121,38 @@ pub fn envelop(reply: Reply, parent: Option<Rid>, key: &str) -> Reply {
     if reply.status != 200 {
         return reply;
     }
-    let parent = parent.map(|rid| rid.to_string()).unwrap_or_default();
-    let head = format!(r#"{{"_rid":"{parent}","{key}":"#);
-    let tail = format!(r#","_count":{}}}"#, reply.item_count.unwrap_or(0));
+    let (head, tail) = envelope(parent, key, reply.item_count.unwrap_or(0));
     Reply { body: Bytes::from([head.as_bytes(), &reply.body, tail.as_bytes()].concat()), ..reply }
+}
+
+/// A page of a feed that holds these rows.
+pub fn page_reply(rows: &[impl AsRef<[u8]>], parent: Option<Rid>, key: &str) -> Reply {
+    let (head, tail) = envelope(parent, key, rows.len() as u32);
+    array_between(&head, rows, &tail)
 }
 
 /// A reply whose body is the JSON array of these rows.
 pub fn rows_reply(rows: &[impl AsRef<[u8]>]) -> Reply {
-    let mut body = Vec::with_capacity(rows.iter().map(|row| row.as_ref().len() + 1).sum::<usize>() + 2);
+    array_between("", rows, "")
+}
+
+/// What stands before and after the array of a page.
+fn envelope(parent: Option<Rid>, key: &str, count: u32) -> (String, String) {
+    let parent = parent.map(|rid| rid.to_string()).unwrap_or_default();
+    (format!(r#"{{"_rid":"{parent}","{key}":"#), format!(r#","_count":{count}}}"#))
+}
+
+fn array_between(head: &str, rows: &[impl AsRef<[u8]>], tail: &str) -> Reply {
+    let row_bytes: usize = rows.iter().map(|row| row.as_ref().len() + 1).sum();
+    let mut body = Vec::with_capacity(head.len() + row_bytes + 2 + tail.len());
+    body.extend_from_slice(head.as_bytes());
     body.push(b'[');
     for (index, row) in rows.iter().enumerate() {
         body.extend((index > 0).then_some(b','));
         body.extend_from_slice(row.as_ref());
     }
     body.push(b']');
+    body.extend_from_slice(tail.as_bytes());
     Reply { item_count: Some(rows.len() as u32), ..Reply::new(200, body) }
 }
 

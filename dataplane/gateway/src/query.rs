@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderName;
-use orrery_model::EpkRange;
 use orrery_model::request::Scope;
-use orrery_model::{Error, Reply};
+use orrery_model::{EpkRange, Error, Reply, Rid};
 use orrery_query::QueryPage;
 use tokio::sync::Semaphore;
 
@@ -41,10 +40,10 @@ pub async fn over_rows(exchange: &Exchange<'_>, rows: Vec<(u64, Bytes)>) -> Resu
     aside(move || orrery_query::query_resources(&body, rows, &page, headers::now())).await
 }
 
-/// The body is still a bare array.
-pub fn answer(page: QueryPage, headers: &Headers<'_>, elapsed: Duration) -> Answer {
-    let mut answer =
-        Answer::from(Reply { charge: page.charge, continuation: page.continuation, ..answer::rows_reply(&page.rows) });
+/// The rows stand under `key`, as a feed of `parent`.
+pub fn answer(page: QueryPage, parent: Option<Rid>, key: &str, headers: &Headers<'_>, elapsed: Duration) -> Answer {
+    let rows = answer::page_reply(&page.rows, parent, key);
+    let mut answer = Answer::from(Reply { charge: page.charge, continuation: page.continuation, ..rows });
     if headers.wants_query_metrics {
         answer.set(QUERY_METRICS, page.metrics.header(elapsed));
     }

@@ -121,17 +121,15 @@ fn list(exchange: &Exchange<'_>, feed: Feed) -> Result<Answer, Error> {
         }
         rows.push(row);
     }
-    let reply = Reply { charge: READ_CHARGE, continuation, ..answer::rows_reply(&rows) };
-    Ok(answer::envelop(reply, feed.parent(), feed.envelope()).into())
+    Ok(Reply { charge: READ_CHARGE, continuation, ..answer::page_reply(&rows, feed.parent(), feed.envelope()) }.into())
 }
 
 async fn search(exchange: &Exchange<'_>, feed: Feed) -> Result<Answer, Error> {
     let started = Instant::now();
     let numbered = |resource: &Arc<Resource>| Ok((resource.rid.serial(), row(exchange, resource)?));
     let rows = exchange.catalog.schema().members(feed).map(numbered).collect::<Result<_, Error>>()?;
-    let mut answer = query::answer(query::over_rows(exchange, rows).await?, exchange.headers, started.elapsed());
-    answer.reply = answer::envelop(answer.reply, feed.parent(), feed.envelope());
-    Ok(answer)
+    let page = query::over_rows(exchange, rows).await?;
+    Ok(query::answer(page, feed.parent(), feed.envelope(), exchange.headers, started.elapsed()))
 }
 
 async fn change(exchange: &Exchange<'_>, command: Command) -> Result<Answer, Stop> {

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use orrery_model::request::Page;
 use orrery_model::rid::Child;
 use orrery_model::{Epk, Error, Operation, Reply, Rid};
+use orrery_query::QueryPage;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -67,10 +68,8 @@ pub async fn search(partitions: &Partitions<'_>) -> Result<Answer, Error> {
         }
     }
     rows.sort_unstable_by_key(|(rid, _)| *rid);
-    let page = query::over_rows(partitions.exchange, rows).await?;
-    let mut answer = query::answer(page, partitions.exchange.headers, started.elapsed());
-    answer.reply = answer::envelop(Reply { charge, ..answer.reply }, Some(partitions.rid()), "Conflicts");
-    Ok(answer)
+    let page = QueryPage { charge, ..query::over_rows(partitions.exchange, rows).await? };
+    Ok(query::answer(page, Some(partitions.rid()), "Conflicts", partitions.exchange.headers, started.elapsed()))
 }
 
 /// Without a partition key it asks each partition, because the JavaScript SDK sends none.

@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use orrery_model::request::{PAGE_BYTES_MAX, PAGE_ROWS_DEFAULT, Page, Scope};
-use orrery_model::{Epk, Error, Operation, Reply};
+use orrery_model::{Epk, Error, Operation, Reply, compact};
 use serde::{Deserialize, Serialize};
 
 use super::Partitions;
@@ -25,7 +25,7 @@ impl Cursor {
     }
 
     pub fn encode(&self) -> String {
-        URL_SAFE_NO_PAD.encode(postcard::to_stdvec(self).expect("a cursor is plain data"))
+        URL_SAFE_NO_PAD.encode(compact::encode(self))
     }
 
     /// The continuation for the range that ends at `end`.

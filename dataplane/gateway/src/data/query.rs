@@ -6,7 +6,7 @@ use orrery_model::{EpkRange, Error, Reply};
 use orrery_query::{LIGHT_BODY_BYTES_MAX, Query};
 
 use super::Partitions;
-use crate::answer::{self, Answer};
+use crate::answer::Answer;
 use crate::{headers, query};
 
 pub async fn run(partitions: &Partitions<'_>) -> Result<Answer, Error> {
@@ -27,9 +27,7 @@ pub async fn run(partitions: &Partitions<'_>) -> Result<Answer, Error> {
     };
     let ask = |index: usize, scope, operation| partitions.ask(ranges[index].id, scope, operation);
     let page = orrery_query::execute(request, ask).await?;
-    let mut answer = query::answer(page, headers, started.elapsed());
-    answer.reply = answer::envelop(answer.reply, Some(partitions.rid()), "Documents");
-    Ok(answer)
+    Ok(query::answer(page, Some(partitions.rid()), "Documents", headers, started.elapsed()))
 }
 
 /// Zero stands for no limit.

@@ -46,8 +46,7 @@ pub fn list(partitions: &Partitions<'_>) -> Reply {
         row.to_string()
     };
     let rows: Vec<String> = ranges.iter().filter(|range| range.id.0 >= known).map(row).collect();
-    let reply = Reply { etag, charge: CHARGE, ..answer::rows_reply(&rows) };
-    answer::envelop(reply, Some(partitions.rid()), "PartitionKeyRanges")
+    Reply { etag, charge: CHARGE, ..answer::page_reply(&rows, Some(partitions.rid()), "PartitionKeyRanges") }
 }
 
 /// The keys that the headers of a feed request name. A whole partition key needs no more: the gateway routes it.
