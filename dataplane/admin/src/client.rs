@@ -7,7 +7,7 @@ use bytes::Bytes;
 use orrery_model::account::{Desire, Founding, NodeIdentity};
 use orrery_model::schema::{Command, Container};
 use orrery_model::status::AccountStatus;
-use orrery_model::{ContainerId, PartitionId, Reply, Request};
+use orrery_model::{ContainerId, PartitionId, Reply, Request, compact};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
@@ -132,7 +132,7 @@ impl AdminClient {
 
     /// A refusal of the request is a `Reply` too.
     pub async fn item(&self, request: &Request) -> Result<Reply, AdminError> {
-        let value = postcard::to_stdvec(request).expect("requests have a postcard encoding").into();
+        let value = compact::encode(request);
         let reply = self.answer(self.grpc.clone().item(Payload { value })).await?;
         postcard::from_bytes(&reply).map_err(|cause| self.unreadable(cause))
     }

@@ -39,14 +39,18 @@ impl<'a> Document<'a> {
             str::from_utf8(body).map_err(|error| Error::bad_request(format!("The item is not UTF-8: {error}.")))?;
         let members = json::members(body)
             .map_err(|error| Error::bad_request(format!("The item is not a JSON object: {error}.")))?;
-        if members.iter().any(|member| member.name() == RESERVED_NAME) {
-            return Err(Error::bad_request(format!("The property name {RESERVED_NAME:?} is reserved.")));
-        }
 
         let mut text = String::with_capacity(body.len() + SYSTEM_BYTES_MAX);
         let mut scalars = 0;
         text.push('{');
-        for member in members.iter().filter(|member| !is_system_property(&member.name())) {
+        for member in &members {
+            let name = member.name();
+            if name == RESERVED_NAME {
+                return Err(Error::bad_request(format!("The property name {RESERVED_NAME:?} is reserved.")));
+            }
+            if is_system_property(&name) {
+                continue;
+            }
             json::append_compact(member.quoted_name, &mut text)?;
             text.push(':');
             scalars += json::append_compact(member.value, &mut text)?;

@@ -76,10 +76,7 @@ impl Server {
 
     /// Resolves when the node cannot go on. The process should then end.
     pub async fn failure(&mut self) -> NodeError {
-        match self.failures.recv().await {
-            Some(error) => error,
-            None => std::future::pending().await,
-        }
+        self.failures.recv().await.expect("the node's handle holds the sender")
     }
 
     /// Stops being ready and gives away every leadership, while it goes on serving for at least `notice`, the time

@@ -6,8 +6,8 @@ use orrery_model::{Epk, Item};
 use crate::derived::{Change, Derived};
 use crate::{KeyReader, Result, RowKey, Staged, Table, View, codec};
 
-pub fn row_key(table: Table, key: &Epk, id: &str) -> RowKey {
-    table.key().epk(key).raw(id.as_bytes())
+pub fn row_key(table: Table, key: &Epk, id: impl AsRef<[u8]>) -> RowKey {
+    table.key().epk(key).raw(id.as_ref())
 }
 
 /// The inverse of [`row_key`].

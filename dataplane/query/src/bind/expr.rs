@@ -10,6 +10,13 @@ use crate::syntax::{self, Kind, Operator};
 use crate::value::Value;
 use crate::{Result, key};
 
+/// The functions of Cosmos DB that are not supported, each with what its error adds.
+const REFUSED: [(&str, &str); 3] = [
+    ("FULLTEXTSCORE", "and full-text ranking in general"),
+    ("RRF", "and full-text ranking in general"),
+    ("HASH", "whose result is not documented"),
+];
+
 impl Binder<'_> {
     pub(super) fn expr(&mut self, written: &syntax::Expr) -> Result<Expr> {
         let mut args = Vec::with_capacity(written.args.len());
@@ -86,11 +93,8 @@ impl Binder<'_> {
                 format_args!("the aggregate {name} can stand only in a select list, and not inside another"),
             ));
         }
-        if matches!(&*name, "FULLTEXTSCORE" | "RRF") {
-            return Err(at.error(self.text, "Not supported", format_args!("{name}, and full-text ranking in general")));
-        }
-        if name == "HASH" {
-            return Err(at.error(self.text, "Not supported", format_args!("HASH, whose result is not documented")));
+        if let Some((_, remark)) = REFUSED.iter().find(|(refused, _)| *refused == name) {
+            return Err(at.error(self.text, "Not supported", format_args!("{name}, {remark}")));
         }
         let Some(function) = functions::named(&name) else {
             return Err(self.error(at, format_args!("'{name}' is not a recognized built-in function name")));

@@ -8,7 +8,7 @@ use orrery_model::request::Scope;
 use orrery_model::{Epk, EpkRange};
 
 use super::Change;
-use crate::{Direction, KeyReader, Result, Row, RowKey, Staged, Table, View};
+use crate::{Direction, KeyReader, Result, Row, RowKey, Staged, Table, View, items};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listed {
@@ -98,7 +98,7 @@ pub fn is_narrow(scope: &Scope) -> bool {
 fn read((position, value): Row) -> Result<Listed> {
     let mut reader = KeyReader::new(&position);
     let address =
-        if Table::Rid.holds(&position) { value } else { Table::Item.key().epk(&reader.epk()?).raw(&value).into() };
+        if Table::Rid.holds(&position) { value } else { items::row_key(Table::Item, &reader.epk()?, value).into() };
     let rid = reader.number()?;
     Ok(Listed { position, address, rid })
 }

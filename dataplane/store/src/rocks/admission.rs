@@ -56,7 +56,7 @@ mod tests {
     fn admitted(capacity: usize, table: Table, key_of_read: impl Fn(usize) -> usize) -> usize {
         let admission = Admission::new(BlockCache { blocks: Cache::new_lru_cache(1 << 20), capacity });
         let key = |read| Epk(vec![1 + (key_of_read(read) % 200) as u8; 16].into());
-        (0..READS).filter(|read| admission.admits(&row_key(table, &key(*read), &read.to_string()))).count()
+        (0..READS).filter(|read| admission.admits(&row_key(table, &key(*read), read.to_string()))).count()
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! Reads of one space of the database, as it is or as a snapshot has it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use rocksdb::{DB, ReadOptions, Snapshot};
@@ -23,21 +23,33 @@ pub struct RocksView {
     pinned: Pinned,
     space: Space,
     for_gets: ReadOptions,
-    /// With the options for the gets that it does not admit. A live view has none: it serves writes, which read an item
-    /// again when they are applied.
-    admission: Option<(Admission, ReadOptions)>,
+    /// A live view has none: it serves writes, which read an item again when they are applied.
+    admission: Option<Admission>,
+    for_gets_not_admitted: OnceLock<ReadOptions>,
 }
 
 impl RocksView {
     pub fn live(db: Arc<DB>, space: Space) -> RocksView {
-        RocksView { pinned: Pinned::new(db, |_| None), space, for_gets: ReadOptions::default(), admission: None }
+        RocksView::new(Pinned::new(db, |_| None), space, None)
     }
 
     pub fn snapshot(db: Arc<DB>, space: Space, cache: BlockCache) -> RocksView {
-        let pinned = Pinned::new(db, |db| Some(db.snapshot()));
-        let (for_gets, mut uncached) = (read_options(&pinned), read_options(&pinned));
-        uncached.fill_cache(false);
-        RocksView { pinned, space, for_gets, admission: Some((Admission::new(cache), uncached)) }
+        RocksView::new(Pinned::new(db, |db| Some(db.snapshot())), space, Some(Admission::new(cache)))
+    }
+
+    fn new(pinned: Pinned, space: Space, admission: Option<Admission>) -> RocksView {
+        RocksView { for_gets: read_options(&pinned), pinned, space, admission, for_gets_not_admitted: OnceLock::new() }
+    }
+
+    fn options_to_get(&self, key: &[u8]) -> &ReadOptions {
+        if self.admission.as_ref().is_none_or(|admission| admission.admits(key)) {
+            return &self.for_gets;
+        }
+        self.for_gets_not_admitted.get_or_init(|| {
+            let mut options = read_options(&self.pinned);
+            options.fill_cache(false);
+            options
+        })
     }
 }
 
@@ -51,11 +63,7 @@ fn read_options(pinned: &Pinned) -> ReadOptions {
 
 impl View for RocksView {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        let db = self.pinned.borrow_owner();
-        let options = match &self.admission {
-            Some((admission, uncached)) if !admission.admits(key) => uncached,
-            _ => &self.for_gets,
-        };
+        let (db, options) = (self.pinned.borrow_owner(), self.options_to_get(key));
         let value = db.get_pinned_cf_opt(family(db, self.space), prefixed(self.space, key), options)?;
         Ok(value.map(|value| Bytes::copy_from_slice(&value)))
     }
