@@ -9,9 +9,8 @@ mod commands;
 mod faults;
 mod fleet;
 mod folder;
-mod forward;
+mod ports;
 mod process;
-mod proxy;
 mod resources;
 mod supervisor;
 
@@ -26,7 +25,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use self::commands::ControlSocket;
 use self::folder::Folder;
-use self::proxy::Ports;
+use self::ports::Ports;
 use self::resources::Files;
 use self::supervisor::Supervisor;
 use crate::control::DEFAULT_PORT;

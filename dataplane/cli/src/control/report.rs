@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use orrery_model::account::Policy;
 use orrery_model::status::RegionState;
+pub use orrery_proxy::ProcessState;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -80,17 +81,6 @@ pub struct NodeReport {
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub endpoint: String,
     pub drainer_pid: Option<u32>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum ProcessState {
-    #[default]
-    Down,
-    /// It has not yet said that it is ready.
-    Starting,
-    Running,
-    /// By SIGSTOP, or a debugger.
-    Paused,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

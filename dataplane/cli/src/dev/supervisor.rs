@@ -14,15 +14,15 @@ use orrery_admin::desired::{declared_container, desired_account};
 use orrery_admin::{Credentials, DevControl};
 use orrery_model::account::DesiredAccount;
 use orrery_model::status::{AccountStatus, NodeState, RegionState};
+use orrery_proxy::{Proxy, Route, Routes};
 use tokio::signal::unix::Signal;
 use tokio::sync::{Notify, watch};
 
 use super::faults::LinkFaults;
 use super::fleet::{Fleet, Part};
 use super::folder::{Folder, Saved};
-use super::forward::{Forwarder, Route, Routes};
+use super::ports::Ports;
 use super::process::says_ready;
-use super::proxy::{Ports, Proxy};
 use super::resources::{Files, Resources, account_name};
 use crate::control::ProcessState;
 use crate::{complain, say};
@@ -82,6 +82,8 @@ impl Supervisor {
 
         let folder = Rc::new(folder);
         let (routes, routes_seen) = watch::channel(Routes::new());
+        let tls =
+            orrery_node::tls_for_clients(&credentials.certificate, &credentials.key).map_err(anyhow::Error::msg)?;
         let mut state = State {
             fleet: Fleet::new(folder.clone(), credentials.clone())?,
             ports,
@@ -96,7 +98,7 @@ impl Supervisor {
             informant: String::new(),
             former_hubs: BTreeSet::new(),
             ready: false,
-            proxy: Proxy::new(Forwarder::new(routes_seen, credentials.ca.clone()), &credentials)?,
+            proxy: Proxy::new(routes_seen, tls, credentials.ca.clone()),
             routes,
             folder: folder.clone(),
         };

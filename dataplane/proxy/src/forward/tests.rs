@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 
 use super::*;
-use crate::dev::process::KeptPort;
 
 const PORT: u16 = 8081;
 
@@ -70,8 +69,10 @@ fn write() -> Parts {
 
 #[tokio::test]
 async fn a_write_goes_on_to_another_node_only_if_it_never_reached_the_first() {
-    let (closed, alive) = (KeptPort::new().unwrap(), node(Behaviour::Answers).await);
-    let (_routes, with_a_closed_port) = forwarder(route(&[closed.address, alive.address], ProcessState::Running));
+    let (closed, alive) = (TcpSocket::new_v4().unwrap(), node(Behaviour::Answers).await);
+    closed.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let nodes = [closed.local_addr().unwrap(), alive.address];
+    let (_routes, with_a_closed_port) = forwarder(route(&nodes, ProcessState::Running));
     for _ in 0..20 {
         assert_eq!(outcome(&with_a_closed_port, write()).await, (200, 0));
     }
@@ -88,7 +89,7 @@ async fn a_write_that_a_paused_node_holds_has_an_unknown_outcome() {
     let hung = node(Behaviour::Hangs).await;
     let (routes, forwarder) = forwarder(route(&[hung.address], ProcessState::Running));
     let pause = async { routes.send_replace(Routes::from([(PORT, route(&[hung.address], ProcessState::Paused))])) };
-    let (held, _) = futures::join!(outcome(&forwarder, write()), pause);
+    let (held, _) = tokio::join!(outcome(&forwarder, write()), pause);
     assert_eq!((held, outcome(&forwarder, write()).await), ((408, 0), (503, 0)));
 }
 

@@ -4,7 +4,6 @@
 //! to a second node only if it is a read or certainly did not reach the first. So 503 still means "not applied", and a
 //! write whose fate is unknown gets 408.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -22,7 +21,7 @@ use orrery_model::error::substatus;
 use rand::seq::IteratorRandom;
 use tokio::sync::watch;
 
-use crate::control::ProcessState;
+use crate::{ProcessState, Route, Routes};
 
 /// Shorter than the gateway's, so that no write is sent down a connection that the node is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -31,24 +30,6 @@ const PAUSE_GRACE: Duration = Duration::from_secs(1);
 const START_GRACE: Duration = Duration::from_secs(3);
 /// Where Microsoft's emulator offers its certificate.
 const CERTIFICATE_PATH: &str = "/_explorer/emulator.pem";
-
-/// By port. A port that is missing belongs to no region any more.
-pub type Routes = BTreeMap<u16, Route>;
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Route {
-    pub region: String,
-    pub nodes: Vec<(SocketAddr, ProcessState)>,
-    pub is_hub: bool,
-    /// Clients may still take it for the hub.
-    pub is_former_hub: bool,
-}
-
-impl Route {
-    fn nodes_that_are(&self, wanted: ProcessState) -> impl Iterator<Item = SocketAddr> {
-        self.nodes.iter().filter(move |(_, state)| *state == wanted).map(|(address, _)| *address)
-    }
-}
 
 /// How a request came in.
 #[derive(Clone, Copy, Debug)]

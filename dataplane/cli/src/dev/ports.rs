@@ -1,27 +1,15 @@
-//! The regions' ports. Each is served as a gateway's is, with the same limits, and hands its requests to [`Forwarder`].
+//! Which region has which port.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::anyhow;
-use hyper::body::Incoming;
-use hyper::{Request, StatusCode};
-use orrery_admin::Credentials;
-use orrery_gateway::server::{self, Bodies, Handler, Limits, Response, Stranger};
-use orrery_model::Error;
 use orrery_node::listen;
-use rustls::ServerConfig;
+use orrery_proxy::Proxy;
 use tokio::net::TcpListener;
 
-use super::forward::{Arrival, Forwarder};
-
-/// It allows 4,096 connections to a port.
-const MEMORY_BYTES: usize = 512 << 20;
-/// For all ports together.
-const BUFFERED_BYTES_MAX: usize = 256 << 20;
-
-/// Which region has which port. A port stays open after its region has gone, to tell clients so.
+/// A port stays open after its region has gone, to tell clients so.
 pub struct Ports {
     address: IpAddr,
     first: u16,
@@ -77,8 +65,7 @@ impl Ports {
 
     pub fn serve(&mut self, proxy: &Arc<Proxy>) {
         for (port, listener) in self.fresh.drain(..) {
-            let door = Arc::new(Door { proxy: proxy.clone(), port });
-            tokio::spawn(server::serve(listener, door, proxy.limits, std::future::pending::<()>()));
+            proxy.spawn(port, listener);
         }
     }
 
@@ -104,47 +91,5 @@ impl Ports {
             }
             _ => anyhow!("cannot listen on port {port}, for {region} ({error}): choose another --port"),
         }
-    }
-}
-
-pub struct Proxy {
-    forwarder: Forwarder,
-    tls: Arc<ServerConfig>,
-    limits: Limits,
-    /// A whole body is held, since it may have to be sent twice.
-    bodies: Bodies,
-}
-
-impl Proxy {
-    pub fn new(forwarder: Forwarder, credentials: &Credentials) -> anyhow::Result<Arc<Proxy>> {
-        let tls =
-            orrery_node::tls_for_clients(&credentials.certificate, &credentials.key).map_err(|why| anyhow!(why))?;
-        let limits = Limits { buffered_bytes_max: BUFFERED_BYTES_MAX, ..Limits::for_memory(MEMORY_BYTES) };
-        Ok(Arc::new(Proxy { forwarder, tls, limits, bodies: Bodies::new(&limits) }))
-    }
-}
-
-struct Door {
-    proxy: Arc<Proxy>,
-    port: u16,
-}
-
-impl Handler for Door {
-    fn tls(&self) -> Arc<ServerConfig> {
-        self.proxy.tls.clone()
-    }
-
-    async fn respond(&self, request: Request<Incoming>, by: server::Arrival, admission: Result<(), Error>) -> Response {
-        let (head, body) = request.into_parts();
-        let arrival = Arrival { port: self.port, scheme: if by.is_tls { "https" } else { "http" } };
-        let outcome = match self.proxy.bodies.take(admission, &head.headers, body).await {
-            Ok(((), body)) => self.proxy.forwarder.answer(arrival, head, body.bytes.clone()).await,
-            Err(refusal) => Err(refusal),
-        };
-        let mut response = outcome.unwrap_or_else(orrery_gateway::refusal);
-        if response.status() == StatusCode::UNAUTHORIZED {
-            response.extensions_mut().insert(Stranger);
-        }
-        response
     }
 }
