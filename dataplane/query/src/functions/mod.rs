@@ -2,8 +2,10 @@
 
 mod arrays;
 mod dates;
+mod matcher;
 mod math;
 pub mod patterns;
+mod rewriting;
 mod spatial;
 mod strings;
 mod types;
@@ -44,8 +46,17 @@ const fn function(name: &'static str, arguments_min: usize, arguments_max: usize
 pub fn named(name: &str) -> Option<&'static Function> {
     // The .NET SDK's LINQ provider writes this name.
     let name = if name == "_TRY_ARRAY_CONTAINS" { "ARRAY_CONTAINS" } else { name };
-    let tables =
-        [types::ALL, strings::ALL, arrays::ALL, math::ALL, dates::ALL, patterns::ALL, spatial::ALL, vector::ALL];
+    let tables = [
+        types::ALL,
+        strings::ALL,
+        arrays::ALL,
+        math::ALL,
+        dates::ALL,
+        patterns::ALL,
+        rewriting::ALL,
+        spatial::ALL,
+        vector::ALL,
+    ];
     tables.into_iter().flatten().find(|function| function.name == name)
 }
 

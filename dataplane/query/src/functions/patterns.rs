@@ -1,20 +1,19 @@
-//! LIKE and REGEXMATCH. Both run on an automaton, so no pattern takes exponential time.
+//! LIKE and REGEXMATCH, and how the patterns of both kinds are compiled and remembered.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use orrery_model::Error;
-use regex::{Regex, RegexBuilder};
 
 use super::Body::Metered;
-use super::{Function, function, optional};
+use super::matcher::Matcher;
+use super::{Function, function};
 use crate::Result;
 use crate::eval::Runtime;
 use crate::value::Value;
 
 /// A pattern is tried within each size in turn, and costs the steps beside the one that it fits in.
 const SIZES: [(usize, u64); 2] = [(64 << 10, 5000), (2 << 20, 500_000)];
-const SEARCH_CACHE_BYTES: usize = 128 << 10;
 const PAID_MAX: usize = 256;
 const RECENT_MAX: usize = 16;
 
@@ -32,13 +31,13 @@ enum Pattern {
 #[derive(Clone)]
 struct Compiled {
     /// `None` makes the match undefined.
-    regex: Option<Arc<Regex>>,
+    matcher: Option<Arc<Matcher>>,
     steps: u64,
 }
 
 /// The patterns that a run has paid for. What it pays does not depend on what other runs have compiled.
 #[derive(Default)]
-pub struct Patterns(Vec<(Pattern, Option<Arc<Regex>>)>);
+pub struct Patterns(Vec<(Pattern, Option<Arc<Matcher>>)>);
 
 /// One element of a LIKE pattern.
 #[derive(PartialEq)]
@@ -51,7 +50,8 @@ pub enum Piece {
 pub fn like(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
     match (args, escape_character(args.get(2))) {
         ([Value::String(text), Value::String(pattern), ..], Some(escape)) => {
-            matches(runtime, text, Pattern::Like(pattern.clone(), escape))
+            let matcher = paid_for(runtime, Pattern::Like(pattern.clone(), escape))?;
+            Ok(matcher.map(|matcher| matcher.is_match(runtime, text)).transpose()?.into())
         }
         _ => Ok(Value::Undefined),
     }
@@ -63,32 +63,35 @@ pub fn escape_character(escape: Option<&Value>) -> Option<Option<char>> {
 }
 
 fn regex_match(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
-    match (args, optional(args, 2, "", Value::as_str)) {
-        ([Value::String(text), Value::String(pattern), ..], Some(modifiers)) => {
-            matches(runtime, text, Pattern::Regex(pattern.clone(), modifiers.into()))
-        }
-        _ => Ok(Value::Undefined),
+    let Some(text) = args[0].as_str() else { return Ok(Value::Undefined) };
+    Ok(regex(runtime, &args[1], args.get(2))?.map(|matcher| matcher.is_match(runtime, text)).transpose()?.into())
+}
+
+/// `None` makes the function that was given these undefined.
+pub(super) fn regex(
+    runtime: &mut Runtime<'_>,
+    source: &Value,
+    modifiers: Option<&Value>,
+) -> Result<Option<Arc<Matcher>>> {
+    match (source, modifiers.map_or(Some(""), Value::as_str)) {
+        (Value::String(source), Some(modifiers)) => paid_for(runtime, Pattern::Regex(source.clone(), modifiers.into())),
+        _ => Ok(None),
     }
 }
 
-fn matches(runtime: &mut Runtime<'_>, text: &str, pattern: Pattern) -> Result<Value> {
+fn paid_for(runtime: &mut Runtime<'_>, pattern: Pattern) -> Result<Option<Arc<Matcher>>> {
+    if let Some((_, matcher)) = runtime.patterns.0.iter().find(|(own, _)| *own == pattern) {
+        return Ok(matcher.clone());
+    }
     let (Pattern::Like(source, _) | Pattern::Regex(source, _)) = &pattern;
-    let source_bytes = source.len();
-    runtime.spend_on_writing((text.len() + 16) * (1 + source_bytes / 64))?;
-    let at = match runtime.patterns.0.iter().position(|(own, _)| *own == pattern) {
-        Some(at) => at,
-        None => {
-            // The least that it costs is paid first, so that a run that cannot afford it compiles nothing.
-            let (_, steps_min) = SIZES[0];
-            runtime.spend(50 * source_bytes as u64 + steps_min)?;
-            let Compiled { regex, steps } = recall_or_compile(&pattern)?;
-            runtime.spend(steps.saturating_sub(steps_min))?;
-            runtime.patterns.0.truncate(PAID_MAX - 1);
-            runtime.patterns.0.push((pattern, regex));
-            runtime.patterns.0.len() - 1
-        }
-    };
-    Ok(runtime.patterns.0[at].1.as_ref().map(|regex| regex.is_match(text)).into())
+    // The least that it costs is paid first, so that a run that cannot afford it compiles nothing.
+    let (_, steps_min) = SIZES[0];
+    runtime.spend(50 * source.len() as u64 + steps_min)?;
+    let Compiled { matcher, steps } = recall_or_compile(&pattern)?;
+    runtime.spend(steps.saturating_sub(steps_min))?;
+    runtime.patterns.0.truncate(PAID_MAX - 1);
+    runtime.patterns.0.push((pattern, matcher.clone()));
+    Ok(matcher)
 }
 
 fn recall_or_compile(pattern: &Pattern) -> Result<Compiled> {
@@ -104,7 +107,7 @@ fn recall_or_compile(pattern: &Pattern) -> Result<Compiled> {
 }
 
 fn compile(pattern: &Pattern) -> Result<Compiled> {
-    let undefined = Ok(Compiled { regex: None, steps: SIZES[0].1 });
+    let undefined = Ok(Compiled { matcher: None, steps: SIZES[0].1 });
     let source = match pattern {
         Pattern::Regex(source, modifiers) if modifiers.chars().all(|modifier| "imsx".contains(modifier)) => {
             let flags: String = "imsx".chars().filter(|flag| modifiers.contains(*flag)).collect();
@@ -121,17 +124,17 @@ fn compile(pattern: &Pattern) -> Result<Compiled> {
         }
     };
     for (bytes_max, steps) in SIZES {
-        match RegexBuilder::new(&source).size_limit(bytes_max).dfa_size_limit(SEARCH_CACHE_BYTES).build() {
-            Ok(regex) => return Ok(Compiled { regex: Some(regex.into()), steps }),
+        match Matcher::new(&source, bytes_max) {
+            Ok(matcher) => return Ok(Compiled { matcher: Some(matcher.into()), steps }),
             Err(regex::Error::Syntax(_)) if matches!(pattern, Pattern::Like(..)) => return undefined,
             Err(regex::Error::Syntax(report)) => {
                 let cause = report.rsplit("error: ").next().unwrap_or_default();
-                return Err(Error::bad_request(format!("The pattern of REGEXMATCH cannot be used: {cause}.")));
+                return Err(Error::bad_request(format!("A regular expression cannot be used: {cause}.")));
             }
             Err(_) => {}
         }
     }
-    Err(Error::bad_request("A pattern of LIKE or REGEXMATCH is too large to compile."))
+    Err(Error::bad_request("A regular expression, or a pattern of LIKE, is too large to compile."))
 }
 
 /// Gives the classes of words and digits their ASCII meaning. The Unicode ones are a thousand times as large.

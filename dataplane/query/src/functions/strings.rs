@@ -35,6 +35,10 @@ pub static ALL: &[Function] = &[
     function("LEFT", 2, 2, Linear(|args| Some(split(args[0].as_str()?, count(&args[1])?).0.into()))),
     function("RIGHT", 2, 2, Linear(right)),
     function("SUBSTRING", 2, 3, Linear(substring)),
+    function("SUBSTRINGBEFORE", 2, 2, Linear(|args| Some(around_first(args)?.0.into()))),
+    function("SUBSTRINGAFTER", 2, 2, Linear(|args| Some(around_first(args)?.1.into()))),
+    function("LASTSUBSTRINGBEFORE", 2, 2, Linear(|args| Some(around_last(args)?.0.into()))),
+    function("LASTSUBSTRINGAFTER", 2, 2, Linear(|args| Some(around_last(args)?.1.into()))),
     function("LENGTH", 1, 1, Linear(|args| Some(args[0].as_str()?.chars().count().into()))),
     function("LOWER", 1, 1, Linear(|args| Some(lower(args[0].as_str()?).into()))),
     function("UPPER", 1, 1, Linear(|args| Some(upper(args[0].as_str()?).into()))),
@@ -111,6 +115,15 @@ fn right(args: &[Value]) -> Option<Value> {
 fn substring(args: &[Value]) -> Option<Value> {
     let rest = split(args[0].as_str()?, count(&args[1])?).1;
     Some(split(rest, optional(args, 2, rest.len(), count)?).0.into())
+}
+
+/// What stands before and after a delimiter. Both are empty when the text has none, as in XPath.
+fn around_first(args: &[Value]) -> Option<(&str, &str)> {
+    Some(args[0].as_str()?.split_once(args[1].as_str()?).unwrap_or_default())
+}
+
+fn around_last(args: &[Value]) -> Option<(&str, &str)> {
+    Some(args[0].as_str()?.rsplit_once(args[1].as_str()?).unwrap_or_default())
 }
 
 type Trim = for<'t> fn(&'t str, &dyn Fn(char) -> bool) -> &'t str;

@@ -84,6 +84,16 @@ fn values_and_work_that_explode_are_refused() {
 }
 
 #[test]
+fn a_pattern_pays_for_its_size_and_for_all_that_each_search_reads() {
+    let container = filled(1, 400_000);
+    assert_refused(&container, "SELECT VALUE RegexMatch(c.text, 'x[xy]{15000}[a-c]') FROM c", "steps for one item");
+    assert_refused(&container, "SELECT VALUE RegexExtractAll(c.text, '.*y|x') FROM c", "steps for one item");
+    assert_refused(&container, "SELECT VALUE RegexReplaceAll(c.text, 'x', c.text) FROM c", "makes a string");
+    let many = container.query("SELECT VALUE ARRAY_LENGTH(RegexExtractAll(c.text, 'y+|x')) FROM c");
+    assert_eq!(many.unwrap(), [400_000]);
+}
+
+#[test]
 fn pages_of_large_items_stop_at_four_megabytes() {
     let container = filled(7, 1_200_000);
     for query in ["SELECT * FROM c", "SELECT * FROM c ORDER BY c.pk DESC"] {
