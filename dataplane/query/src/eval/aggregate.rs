@@ -33,6 +33,11 @@ impl Aggregate {
         ];
         NAMES.iter().find(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, aggregate)| *aggregate)
     }
+
+    /// Whether it may read all of each value, to compare it with those that it has kept.
+    pub fn compares(self) -> bool {
+        matches!(self, Aggregate::Min | Aggregate::Max | Aggregate::MakeSet)
+    }
 }
 
 #[derive(Clone, Debug)]

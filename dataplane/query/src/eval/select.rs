@@ -48,9 +48,9 @@ impl<'a> Runtime<'a> {
 
     /// Adds the present tuple to a group.
     pub fn accumulate(&mut self, grouping: &Grouping, group: &mut [Accumulator]) -> Result<()> {
-        for ((.., argument), accumulator) in grouping.aggregates.iter().zip(group) {
+        for ((_, aggregate, argument), accumulator) in grouping.aggregates.iter().zip(group) {
             let (value, before) = (self.eval(argument)?, accumulator.weight());
-            self.spend_on_reading(value.weight().min(4096))?;
+            self.spend_on_reading(if aggregate.compares() { value.weight() } else { value.weight().min(4096) })?;
             accumulator.add(value);
             self.spend_on_writing(accumulator.weight().saturating_sub(before))?;
             check_weight(accumulator.weight())?;

@@ -10,6 +10,7 @@ mod spatial;
 mod strings;
 mod types;
 pub mod vector;
+mod wide_classes;
 
 use crate::Result;
 use crate::bound::Expr;

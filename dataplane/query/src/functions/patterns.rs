@@ -7,18 +7,18 @@ use orrery_model::Error;
 
 use super::Body::Metered;
 use super::matcher::Matcher;
-use super::{Function, function};
+use super::{Function, function, wide_classes};
 use crate::Result;
 use crate::eval::Runtime;
 use crate::value::Value;
 
-/// A pattern is tried within each size in turn, and costs the steps beside the one that it fits in.
+/// A pattern is tried within each size in turn, and each attempt costs the steps beside its size.
 const SIZES: [(usize, u64); 2] = [(64 << 10, 5000), (2 << 20, 500_000)];
 const PAID_MAX: usize = 256;
 const RECENT_MAX: usize = 16;
 
 /// A computed property is evaluated anew for every write, which cannot wait for its pattern to compile.
-static RECENT: Mutex<VecDeque<(Pattern, Compiled)>> = Mutex::new(VecDeque::new());
+static RECENT: Mutex<VecDeque<(Pattern, usize, Attempt)>> = Mutex::new(VecDeque::new());
 
 pub static ALL: &[Function] = &[function("REGEXMATCH", 2, 3, Metered(regex_match))];
 
@@ -28,12 +28,7 @@ enum Pattern {
     Regex(Arc<str>, String),
 }
 
-#[derive(Clone)]
-struct Compiled {
-    /// `None` makes the match undefined.
-    matcher: Option<Arc<Matcher>>,
-    steps: u64,
-}
+type Attempt = std::result::Result<Arc<Matcher>, regex::Error>;
 
 /// The patterns that a run has paid for. What it pays does not depend on what other runs have compiled.
 #[derive(Default)]
@@ -83,50 +78,42 @@ fn paid_for(runtime: &mut Runtime<'_>, pattern: Pattern) -> Result<Option<Arc<Ma
     if let Some((_, matcher)) = runtime.patterns.0.iter().find(|(own, _)| *own == pattern) {
         return Ok(matcher.clone());
     }
-    let (Pattern::Like(source, _) | Pattern::Regex(source, _)) = &pattern;
-    // The least that it costs is paid first, so that a run that cannot afford it compiles nothing.
-    let (_, steps_min) = SIZES[0];
-    runtime.spend(50 * source.len() as u64 + steps_min)?;
-    let Compiled { matcher, steps } = recall_or_compile(&pattern)?;
-    runtime.spend(steps.saturating_sub(steps_min))?;
+    let (Pattern::Like(written, _) | Pattern::Regex(written, _)) = &pattern;
+    runtime.spend(50 * written.len() as u64)?;
+    let matcher = pattern.source().map_or(Ok(None), |source| compile(runtime, &pattern, &source))?;
     runtime.patterns.0.truncate(PAID_MAX - 1);
     runtime.patterns.0.push((pattern, matcher.clone()));
     Ok(matcher)
 }
 
-fn recall_or_compile(pattern: &Pattern) -> Result<Compiled> {
-    let recent = || RECENT.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some((_, compiled)) = recent().iter().find(|(own, _)| own == pattern) {
-        return Ok(compiled.clone());
+impl Pattern {
+    /// In the syntax of the `regex` crate. `None` makes the match undefined.
+    fn source(&self) -> Option<String> {
+        match self {
+            Pattern::Regex(_, modifiers) if !modifiers.chars().all(|modifier| "imsx".contains(modifier)) => None,
+            Pattern::Regex(written, modifiers) => {
+                let flags: String = "imsx".chars().filter(|flag| modifiers.contains(*flag)).collect();
+                Some(if flags.is_empty() { translated(written) } else { format!("(?{flags}){}", translated(written)) })
+            }
+            Pattern::Like(written, escape) => {
+                let pieces = pieces(written, *escape)?.into_iter().map(|piece| match piece {
+                    Piece::Literal(character) => quoted(character),
+                    Piece::Wild(wild) => wild,
+                });
+                Some(format!("(?s)^{}$", pieces.collect::<String>()))
+            }
+        }
     }
-    let compiled = compile(pattern)?;
-    let mut recent = recent();
-    recent.truncate(RECENT_MAX - 1);
-    recent.push_front((pattern.clone(), compiled.clone()));
-    Ok(compiled)
 }
 
-fn compile(pattern: &Pattern) -> Result<Compiled> {
-    let undefined = Ok(Compiled { matcher: None, steps: SIZES[0].1 });
-    let source = match pattern {
-        Pattern::Regex(source, modifiers) if modifiers.chars().all(|modifier| "imsx".contains(modifier)) => {
-            let flags: String = "imsx".chars().filter(|flag| modifiers.contains(*flag)).collect();
-            if flags.is_empty() { translated(source) } else { format!("(?{flags}){}", translated(source)) }
-        }
-        Pattern::Regex(..) => return undefined,
-        Pattern::Like(source, escape) => {
-            let Some(pieces) = pieces(source, *escape) else { return undefined };
-            let written = pieces.into_iter().map(|piece| match piece {
-                Piece::Literal(character) => quoted(character),
-                Piece::Wild(wild) => wild,
-            });
-            format!("(?s)^{}$", written.collect::<String>())
-        }
-    };
+/// Each attempt is paid for first, so that a run that cannot afford it compiles nothing.
+fn compile(runtime: &mut Runtime<'_>, pattern: &Pattern, source: &str) -> Result<Option<Arc<Matcher>>> {
     for (bytes_max, steps) in SIZES {
-        match Matcher::new(&source, bytes_max) {
-            Ok(matcher) => return Ok(Compiled { matcher: Some(matcher.into()), steps }),
-            Err(regex::Error::Syntax(_)) if matches!(pattern, Pattern::Like(..)) => return undefined,
+        runtime.spend(steps)?;
+        runtime.spend(wide_classes::steps(source))?;
+        match recall_or_attempt(pattern, source, bytes_max) {
+            Ok(matcher) => return Ok(Some(matcher)),
+            Err(regex::Error::Syntax(_)) if matches!(pattern, Pattern::Like(..)) => return Ok(None),
             Err(regex::Error::Syntax(report)) => {
                 let cause = report.rsplit("error: ").next().unwrap_or_default();
                 return Err(Error::bad_request(format!("A regular expression cannot be used: {cause}.")));
@@ -135,6 +122,18 @@ fn compile(pattern: &Pattern) -> Result<Compiled> {
         }
     }
     Err(Error::bad_request("A regular expression, or a pattern of LIKE, is too large to compile."))
+}
+
+fn recall_or_attempt(pattern: &Pattern, source: &str, bytes_max: usize) -> Attempt {
+    let recent = || RECENT.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((.., attempt)) = recent().iter().find(|(own, size, _)| (own, *size) == (pattern, bytes_max)) {
+        return attempt.clone();
+    }
+    let attempt = Matcher::new(source, bytes_max).map(Arc::new);
+    let mut recent = recent();
+    recent.truncate(RECENT_MAX - 1);
+    recent.push_front((pattern.clone(), bytes_max, attempt.clone()));
+    attempt
 }
 
 /// Gives the classes of words and digits their ASCII meaning. The Unicode ones are a thousand times as large.

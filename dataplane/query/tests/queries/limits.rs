@@ -81,6 +81,10 @@ fn values_and_work_that_explode_are_refused() {
     let joined =
         "SELECT VALUE COUNT(1) FROM c JOIN a IN c.numbers JOIN b IN c.numbers WHERE c.text || ToString(a + b) = ''";
     assert_refused(&container, joined, "steps for one item");
+    for aggregate in ["MakeSet", "MAX"] {
+        let query = format!("SELECT VALUE {aggregate}(c.text) FROM c JOIN a IN c.numbers JOIN b IN c.numbers");
+        assert_refused(&container, &query, "steps for one item");
+    }
 }
 
 #[test]
@@ -89,6 +93,8 @@ fn a_pattern_pays_for_its_size_and_for_all_that_each_search_reads() {
     assert_refused(&container, "SELECT VALUE RegexMatch(c.text, 'x[xy]{15000}[a-c]') FROM c", "steps for one item");
     assert_refused(&container, "SELECT VALUE RegexExtractAll(c.text, '.*y|x') FROM c", "steps for one item");
     assert_refused(&container, "SELECT VALUE RegexReplaceAll(c.text, 'x', c.text) FROM c", "makes a string");
+    let folded = r"SELECT VALUE RegexMatch(c.id, REPLICATE('[\\s\\S]', 1000), 'i') FROM c";
+    assert_refused(&container, folded, "steps for one item");
     let many = container.query("SELECT VALUE ARRAY_LENGTH(RegexExtractAll(c.text, 'y+|x')) FROM c");
     assert_eq!(many.unwrap(), [400_000]);
 }
