@@ -8,7 +8,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from account import SMALL, Account, Load, locations, orders, resource
+from account import FAVOURED, SMALL, Account, Load, locations, orders, resource
 from azure.cosmos import CosmosClient, PartitionKey
 from azure.cosmos.exceptions import CosmosHttpResponseError, CosmosResourceExistsError
 from checker import Checker
@@ -208,14 +208,14 @@ def example(test):
 
 def small_account(test, name, *regions, **spec):
     namespace = test.namespace()
-    namespace.apply(resource("CosmosAccount", name, locations=locations(*regions), **SMALL, **spec), orders(name))
+    namespace.apply(resource("CosmosAccount", name, locations=locations(*regions), **SMALL | spec), orders(name))
     account = Account(namespace, name)
     account.settle()
     return account
 
 
 def upgrade(test):
-    account = small_account(test, "roll", EAST)
+    account = small_account(test, "roll", EAST, **FAVOURED)
     namespace, before, container = account.namespace, account.uids(), account.container()
 
     def replaced():
