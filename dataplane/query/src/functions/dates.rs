@@ -23,9 +23,9 @@ pub static ALL: &[Function] = &[
     function("GETCURRENTTICKSSTATIC", 0, 0, Clock(|clock, _| units(nanoseconds_of(clock.started), TICK))),
     function("GETCURRENTTIMESTAMP", 0, 0, Clock(|clock, _| units(nanoseconds_of(clock.now), MILLISECOND))),
     function("GETCURRENTTIMESTAMPSTATIC", 0, 0, Clock(|clock, _| units(nanoseconds_of(clock.started), MILLISECOND))),
-    function("NOW", 0, 0, Clock(|clock, _| units(nanoseconds_of(clock.now), MILLISECOND))),
-    function("AGO", 1, 1, Clock(|clock, args| ago(clock.now, &args[0]))),
-    function("DATETIMEADD", 3, 3, Quick(add)),
+    function("NOW", 0, 2, Clock(|clock, args| from_now(clock.now, args, 1))),
+    function("AGO", 1, 2, Clock(|clock, args| from_now(clock.now, args, -1))),
+    function("DATETIMEADD", 3, 3, Quick(|args| add(Part::named(&args[0])?, args[1].as_i64()?, read(&args[2])?))),
     function("DATETIMEBIN", 2, 4, Quick(bin)),
     function("DATETIMEDIFF", 3, 3, Quick(difference)),
     function("DATETIMEFORMAT", 2, 2, Linear(|args| format(read(&args[0])?, args[1].as_str()?).map(Value::from))),
@@ -142,14 +142,22 @@ fn read(value: &Value) -> Option<DateTime> {
     time.checked_sub(SignedDuration::from_mins(offset_minutes)).ok().filter(|_| reader.0.is_empty())
 }
 
-fn ago(now: Timestamp, duration: &Value) -> Option<Value> {
-    let span = jiff::fmt::temporal::SpanParser::new().parse_span(duration.as_str()?).ok()?;
-    units(nanoseconds(at(nanoseconds_of(now))?.checked_sub(span).ok()?), MILLISECOND)
+/// The present, moved in `direction` by a part and an amount, or by one text of both such as `-3d`.
+fn from_now(now: Timestamp, args: &[Value], direction: i64) -> Option<Value> {
+    let (part, amount) = match args {
+        [] => (Part::Nanoseconds(1), 0),
+        [both] => {
+            let both = both.as_str()?;
+            let (amount, part) = both.split_at(both.find(char::is_alphabetic)?);
+            (Part::named(&part.into())?, amount.parse().ok()?)
+        }
+        [part, amount, ..] => (Part::named(part)?, amount.as_i64()?),
+    };
+    add(part, amount.checked_mul(direction)?, at(nanoseconds_of(now))?)
 }
 
-fn add(args: &[Value]) -> Option<Value> {
-    let (amount, time) = (args[1].as_i64()?, read(&args[2])?);
-    text(match Part::named(&args[0])? {
+fn add(part: Part, amount: i64, time: DateTime) -> Option<Value> {
+    text(match part {
         Part::Months(months) => time.checked_add(Span::new().try_months(amount.checked_mul(months)?).ok()?).ok()?,
         Part::Nanoseconds(length) => at(nanoseconds(time) + i128::from(amount) * length)?,
     })
