@@ -254,6 +254,11 @@ impl Analysis {
                 let roots = Spans::points([value, &Value::Number(number.negated())]);
                 if is_exact { self.within(&args[0], roots) } else { Need::ANYTHING }
             }
+            // An index holds only the type of an array or object, and its parts under paths of their own.
+            (_, Comparison::Equal, Value::Array(_) | Value::Object(_)) => {
+                let parts = self.path(expr).map(|path| holds(path, value));
+                Need::all(parts.into_iter().chain([self.within(expr, Spans::points([value]))]))
+            }
             _ => self.within(expr, Spans::compared(comparison, value)),
         }
     }
@@ -291,7 +296,7 @@ impl Analysis {
     }
 }
 
-/// An object is found by the first few of its members.
+/// An object or array is found by the first few of its parts.
 fn holds(path: Path, value: &Value) -> Need {
     match value {
         Value::Object(members) if path.0.len() < 6 => Need::all(
@@ -299,6 +304,9 @@ fn holds(path: Path, value: &Value) -> Need {
                 .iter()
                 .take(3)
                 .filter_map(|(name, value)| Some(holds(path.then(Segment::Name(name.clone()))?, value))),
+        ),
+        Value::Array(elements) if path.0.len() < 6 => Need::all(
+            elements.iter().take(3).filter_map(|element| Some(holds(path.then(Segment::Element(None))?, element))),
         ),
         Value::Object(_) | Value::Array(_) => Need::ANYTHING,
         Value::Undefined => Need::NOTHING,
