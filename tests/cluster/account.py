@@ -13,7 +13,7 @@ from cluster import condition, is_ready, wait_for
 
 # So that several accounts fit on a small machine.
 SMALL = {"resources": {"requests": {"cpu": "10m", "memory": "128Mi"}}, "storage": {"size": "1Gi"}}
-# A request is also a pod's weight when the cores are busy. With this one, no other scenario's pods can starve it.
+# A request is also a pod's weight when the cores are busy. No other scenario's nodes ask for as much.
 FAVOURED = {**SMALL, "resources": {"requests": {"cpu": "150m", "memory": "128Mi"}}}
 
 

@@ -49,8 +49,8 @@ impl Matcher {
     ) -> Result<()> {
         let (mut groups, mut cache, mut from) = (self.regex.capture_locations(), None, 0);
         for number in 0..count_max {
-            // The first search pays for the whole text, and so for as far as a later one is followed. Most end just
-            // beyond their match, but with a pattern such as `.*x|a` every one reads to the end.
+            // The first search pays for the whole text, and a later one for what it will read. Most stop just beyond
+            // their match, but with a pattern such as `.*x|a` every one reads to the end.
             let reach = match number {
                 0 => text.len(),
                 _ => self.reach(cache.get_or_insert_with(|| self.stepped.create_cache()), text, from),
