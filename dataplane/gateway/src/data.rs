@@ -7,6 +7,7 @@ mod conflicts;
 mod item;
 mod list;
 mod partitions;
+mod patience;
 mod query;
 mod ranges;
 mod usage;

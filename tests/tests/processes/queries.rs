@@ -85,6 +85,23 @@ fn a_query_across_partitions_is_stale_only_at_a_level_that_allows_it() {
 }
 
 #[test]
+fn a_page_that_overdraws_its_budget_half_way_is_finished_and_the_next_is_throttled() {
+    let fields = json!({"throughput": 400, "indexingPolicy": {"indexingMode": "none"}});
+    let dev = Dev::start(&Account::new("shop", &["West"]).container("items", fields).yaml());
+    let (client, items) = (dev.client(0), Container::new("shop", "items"));
+    for key in 0..2 {
+        let item = json!({"id": "a", "pk": key, "list": Vec::from_iter(0..1500)});
+        insist(&client, &items.upsert(key, item.to_string())).success().unwrap();
+    }
+
+    // Each item takes a request to the partition, which costs several seconds of the budget.
+    let pairs = items.query("SELECT VALUE COUNT(1) FROM c JOIN a IN c.list JOIN b IN c.list");
+    assert_eq!(insist(&client, &pairs).rows().unwrap(), [2 * 1500 * 1500]);
+    let next = client.send(&pairs).unwrap();
+    assert_eq!((next.status, next.substatus()), (429, 3200));
+}
+
+#[test]
 fn writes_point_reads_and_other_queries_go_on_while_a_query_runs_to_its_time_limit() {
     let dev = Dev::start(&Account::new("shop", &["West"]).container("items", json!({})).yaml());
     let (node, items) = (dev.nodes("West").remove(0), Container::new("shop", "items"));

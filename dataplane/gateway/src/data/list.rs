@@ -63,7 +63,10 @@ pub async fn walk(
     for (range, scope) in &ranges {
         let end = &range.keys.max;
         let page = Page { items_max: Some(count_max - count), continuation: cursor.position(end) };
-        let reply = partitions.ask(range.id, scope.clone(), operation(page)).await;
+        let reply = match count {
+            0 => partitions.ask(range.id, scope.clone(), operation(page)).await,
+            _ => partitions.ask_once(range.id, scope.clone(), operation(page)).await,
+        };
         charge += reply.charge;
         bytes += reply.body.len();
         match reply.error {

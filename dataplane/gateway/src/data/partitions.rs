@@ -5,6 +5,7 @@
 //! [`Partitions::scope`], which keep them to what a resource token permits.
 
 use std::fmt::Write;
+use std::time::Instant;
 
 use http::HeaderName;
 use orrery_model::error::substatus;
@@ -14,6 +15,7 @@ use orrery_model::{ConsistencyLevel, Epk, Error, Operation, PartitionId, RangeId
 use orrery_replication::{Call, Range};
 use parking_lot::Mutex;
 
+use super::patience::Patience;
 use super::ranges;
 use crate::answer::{Answer, Stop, escaped};
 use crate::dispatch::Exchange;
@@ -36,6 +38,7 @@ pub struct Partitions<'a> {
     /// The request's session token, if its level has a use for one.
     session: Option<&'a str>,
     reached: Mutex<Vec<(RangeId, SessionToken)>>,
+    patience: Patience,
 }
 
 impl<'a> Partitions<'a> {
@@ -66,7 +69,7 @@ impl<'a> Partitions<'a> {
         {
             return Err(Stop::Doubtful(Error::unavailable("The session token names an unknown partition key range.")));
         }
-        Ok(Partitions { exchange, container, level, session, reached: Mutex::default() })
+        Ok(Partitions { exchange, container, level, session, reached: Mutex::default(), patience: Patience::default() })
     }
 
     pub fn rid(&self) -> Rid {
@@ -109,12 +112,24 @@ impl<'a> Partitions<'a> {
 
     pub async fn ask_key(&self, key: Epk, operation: Operation) -> Reply {
         match self.exchange.catalog.route(self.container.id, &key) {
-            Some(partition) => self.ask(partition.range, Scope::Key(key), operation).await,
+            Some(partition) => self.ask_once(partition.range, Scope::Key(key), operation).await,
             None => Error::unavailable("The container's partitions are still being placed.").into(),
         }
     }
 
+    /// For a read that may be one of several that a request needs.
     pub async fn ask(&self, range: RangeId, scope: Scope, operation: Operation) -> Reply {
+        self.patience.count_call();
+        loop {
+            let reply = self.ask_once(range, scope.clone(), operation.clone()).await;
+            match reply.error.as_ref().and_then(|error| self.patience.pause(error, Instant::now())) {
+                Some(pause) => tokio::time::sleep(pause).await,
+                None => return reply,
+            }
+        }
+    }
+
+    pub async fn ask_once(&self, range: RangeId, scope: Scope, operation: Operation) -> Reply {
         let partition = PartitionId { container: self.container.id, range };
         let session = match self.session.map(|header| self.session_of(header, partition)).transpose() {
             Ok(session) => session.flatten(),
