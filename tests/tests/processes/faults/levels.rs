@@ -51,7 +51,9 @@ fn an_account_that_is_read_at_a_weaker_level_than_the_one_checked_is_rejected() 
         let summary = check.summary();
         let found = broken(&summary).into_iter().find(|verdict| verdict["promise"] == promise);
         let lines = found.unwrap_or_else(|| panic!("{summary:#}"))["counterexample"].as_array().unwrap();
-        assert!((2..=8).contains(&lines.len()), "{lines:#?}");
+        // Its length depends on the race, so the checker's own tests judge that, on fixed histories.
+        let is_far_from_the_hub = |line: &serde_json::Value| line.as_str().unwrap().contains(&format!(" in {WEST}, "));
+        assert!(lines.len() >= 2 && lines.iter().any(is_far_from_the_hub), "{lines:#?}");
     }
     let [.., honest] = checks;
     honest.passes();
