@@ -4,6 +4,7 @@
 //! catalog still needs, replaces at most one running pod, and reports. Each step starts from what it observes, so a
 //! pass may stop anywhere.
 
+mod acceptance;
 mod catalog;
 mod certificates;
 mod keys;
@@ -18,7 +19,7 @@ mod zones;
 use std::time::Duration;
 
 use kube::ResourceExt;
-use orrery_crds::{CosmosAccount, CosmosAccountSpec, CosmosAccountStatus, validate};
+use orrery_crds::CosmosAccountStatus;
 use serde_json::json;
 
 use self::pass::Pass;
@@ -28,7 +29,6 @@ use crate::conditions::{self, ACCEPTED, PROGRESSING, READY, Verdict};
 use crate::context::Context;
 use crate::error::Result;
 use crate::objects::{self, Site};
-use crate::settings::Settings;
 
 /// Nothing in Kubernetes changes when the catalog does, so it is asked again and again.
 const BUSY_INTERVAL: Duration = Duration::from_secs(2);
@@ -61,15 +61,15 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
     let generation = object.metadata.generation;
     let stored = Stored::load(&namespace, &name).await?;
 
-    let verdict = accept(object, stored.record.as_ref(), &context.settings);
-    let refusal = verdict.as_ref().err().map(|problems| Verdict::no("Invalid", problems));
+    let verdict = acceptance::accept(object, stored.record.as_ref(), &context.settings);
+    let refusal = verdict.as_ref().err().cloned();
     conditions::set(&mut status.conditions, ACCEPTED, refusal.clone().unwrap_or_else(Verdict::valid), generation);
     let record = match (verdict, stored.record.clone()) {
         (Ok(spec), previous) => Record::accepting(spec, &uid, previous, &context.settings.image),
         // A refused edit changes nothing: certificates are still renewed, and drift is still put back.
         (Err(_), Some(record)) if record.uid == uid => record,
-        (Err(problems), _) => {
-            conditions::set(&mut status.conditions, READY, Verdict::no("Invalid", problems), generation);
+        (Err(refusal), _) => {
+            conditions::set(&mut status.conditions, READY, refusal, generation);
             return Ok(());
         }
     };
@@ -77,8 +77,8 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
         namespace.set_finalizer(Kind::ACCOUNT, object, api::asks_to_delete_data(object)).await?;
     }
 
-    let spec = record.spec.clone();
-    let site = Site { name: &name, namespace: &namespace.name, uid: &uid, spec: &spec, settings: &context.settings };
+    let (spec, settings) = (record.spec.clone(), record.settings(&context.settings));
+    let site = Site { name: &name, namespace: &namespace.name, uid: &uid, spec: &spec, settings: &settings };
     let mut pass = Pass::begin(context, &namespace, object, site, stored, record).await?;
     let credentials = pass.ensure_certificate().await?;
     // A Secret or a Service that is at fault must not keep a forced failover from the catalog.
@@ -98,36 +98,6 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
         conditions::set(&mut status.conditions, READY, Verdict { message, ..refusal }, generation);
     }
     Ok(())
-}
-
-/// Checks again what an API server with CEL has checked, for an older one does not. The edit is judged against the last
-/// accepted spec, which also catches a resource that was deleted and applied again in a form that its data does not fit.
-fn accept(
-    object: &Object,
-    record: Option<&Record>,
-    settings: &Settings,
-) -> std::result::Result<CosmosAccountSpec, String> {
-    let name = object.name_any();
-    let account = CosmosAccount::new(&name, api::parse(&object.data["spec"]).map_err(|error| error.to_string())?);
-    let previous = record.map(|record| CosmosAccount::new(&name, record.spec.clone()));
-    validate(&account, previous.as_ref()).map_err(|invalid| invalid.to_string())?;
-    if record.is_some_and(|old| Some(&old.uid) != object.uid().as_ref() && has_fewer_nodes(&account.spec, &old.spec)) {
-        return Err("spec: the kept data needs every node that it had: apply the account with all its locations and \
-                    its nodesPerRegion, and shrink it once it is ready"
-            .into());
-    }
-    let site = Site { name: &name, namespace: "", uid: "", spec: &account.spec, settings };
-    if settings.cluster_name.is_none() && site.spans_clusters() {
-        return Err("spec.locations[0].cluster.name: this cluster has no name: set the chart's clusterName".into());
-    }
-    Ok(account.spec)
-}
-
-fn has_fewer_nodes(new: &CosmosAccountSpec, old: &CosmosAccountSpec) -> bool {
-    let is_kept = |name: &String| new.locations.iter().any(|location| location.location_name == *name);
-    new.nodes_per_region < old.nodes_per_region
-        || (old.has_witness() && !new.has_witness())
-        || !old.locations.iter().all(|location| is_kept(&location.location_name))
 }
 
 /// Asks nothing of the account's nodes, so it cannot hang on them.

@@ -14,6 +14,7 @@ use super::pass::name_taken;
 use crate::api::{Kind, Namespace, Object};
 use crate::error::{Error, Result};
 use crate::objects::{self, Site};
+use crate::settings::Settings;
 
 /// Each holds its JSON as text, in which 64-bit ids survive any tool.
 const KEY: &str = "record.json";
@@ -32,6 +33,9 @@ pub struct Record {
     /// By StatefulSet.
     pub templates: BTreeMap<String, PinnedTemplate>,
     pub delivered: Option<Delivery>,
+    /// The name under which this cluster has run a part of an account that spans several.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<String>,
 }
 
 /// A pod template, which stands for as long as the settings that it was built from.
@@ -52,8 +56,24 @@ pub struct Delivery {
 impl Record {
     pub fn accepting(spec: CosmosAccountSpec, uid: &str, previous: Option<Record>, default_image: &str) -> Record {
         let image = spec.image.as_deref().or(previous.as_ref().map(|old| &*old.image)).unwrap_or(default_image).into();
-        let (templates, delivered) = previous.map(|old| (old.templates, old.delivered)).unwrap_or_default();
-        Record { uid: uid.into(), spec, image, templates, delivered }
+        let (templates, delivered, cluster) =
+            previous.map(|old| (old.templates, old.delivered, old.cluster)).unwrap_or_default();
+        Record { uid: uid.into(), spec, image, templates, delivered, cluster }
+    }
+
+    /// The operator's settings, but with the cluster's name as the account knows it. Under another name, the regions
+    /// that run here would seem to have left, and those of another cluster to be missing.
+    pub fn settings(&self, operator: &Settings) -> Settings {
+        Settings { cluster_name: self.cluster.clone().or_else(|| operator.cluster_name.clone()), ..operator.clone() }
+    }
+
+    /// An older operator's record lacks the cluster's name, but has a template for each StatefulSet that runs here.
+    fn with_cluster(self, account: &str) -> Record {
+        let regions = self.spec.locations.iter().map(|it| (names::region(account, &it.location_name), &it.cluster));
+        let witness = self.spec.witness.iter().map(|witness| (names::witness(account), &witness.cluster));
+        let pinned = regions.chain(witness).find(|(set, _)| self.templates.contains_key(set));
+        let inferred = pinned.and_then(|(_, cluster)| Some(cluster.as_ref()?.name.clone()));
+        Record { cluster: self.cluster.or(inferred), ..self }
     }
 }
 
@@ -66,7 +86,7 @@ pub struct Stored {
 impl Stored {
     pub async fn load(namespace: &Namespace, account: &str) -> Result<Stored> {
         let object = get(namespace, account, &names::record(account)).await?;
-        let record = object.as_ref().map(read).transpose()?;
+        let record = object.as_ref().map(read::<Record>).transpose()?.map(|record| record.with_cluster(account));
         Ok(Stored { record, version: object.and_then(|object| object.resource_version()) })
     }
 
@@ -126,6 +146,21 @@ fn read<T: DeserializeOwned>(object: &Object) -> Result<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::objects::tests::Fixture;
+
+    #[test]
+    fn a_record_without_the_clusters_name_shows_it_by_its_templates() {
+        let cluster = |spec: CosmosAccountSpec, templates: Value| {
+            let old = json!({"uid": "uid", "spec": spec, "image": "i", "templates": templates, "delivered": null});
+            let record = serde_json::from_value::<Record>(old).unwrap().with_cluster("shop");
+            Record::accepting(spec, "uid", Some(record), "i").cluster
+        };
+        let (spanning, pinned) = (Fixture::spanning("east").spec, json!({"settings_digest": "", "template": {}}));
+        assert_eq!(cluster(spanning.clone(), json!({"shop-east": pinned})).unwrap(), "east");
+        assert_eq!(cluster(spanning.clone(), json!({"shop-witness": pinned})).unwrap(), "west");
+        assert_eq!(cluster(spanning, json!({})), None);
+        assert_eq!(cluster(CosmosAccountSpec::with_regions(&["East"]), json!({"shop-east": pinned})), None);
+    }
 
     #[test]
     fn an_account_keeps_its_image_until_it_names_another() {

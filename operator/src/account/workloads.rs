@@ -17,6 +17,9 @@ impl Pass<'_> {
         let groups = self.site.groups();
         let may_shrink = catalog.needs_only(&self.site.desired());
         let templates = self.pin_templates(&groups);
+        if let Some(cluster) = groups.iter().find_map(|group| group.cluster) {
+            self.record.cluster = Some(cluster.name.clone());
+        }
         self.save_record().await?;
         if may_shrink {
             self.release_volumes(&groups, catalog).await?;

@@ -7,9 +7,11 @@ use serde::de::DeserializeOwned;
 
 use super::pods::PodSettings;
 use super::*;
+use crate::api::{self, Object};
 
-/// An account called `shop` in the namespace `prod`.
+/// An account in the namespace `prod`.
 pub struct Fixture {
+    pub name: &'static str,
     pub spec: CosmosAccountSpec,
     pub settings: Settings,
 }
@@ -17,7 +19,7 @@ pub struct Fixture {
 impl Fixture {
     pub fn new(regions: &[&str]) -> Fixture {
         let settings = Settings::parse_from(["orrery-operator", "--image=orrery:1", "--identity=test"]);
-        Fixture { spec: CosmosAccountSpec::with_regions(regions), settings }
+        Fixture { name: "shop", spec: CosmosAccountSpec::with_regions(regions), settings }
     }
 
     fn with(fields: Value) -> Fixture {
@@ -29,8 +31,29 @@ impl Fixture {
         fixture
     }
 
+    /// A region in each of the clusters `east` and `west`, and the witness in `west`, as the named cluster sees it.
+    pub fn spanning(here: &str) -> Fixture {
+        let cluster = |name: &str| json!({"name": name, "peerAddress": format!("{{node}}.{name}.example.com:7000")});
+        let location = |name: &str, priority: u32| {
+            let endpoint = format!("https://{name}.example.com/");
+            json!({"locationName": name, "failoverPriority": priority, "endpoint": endpoint, "cluster": cluster(name)})
+        };
+        let mut account = Fixture::with(json!({
+            "locations": [location("east", 0), location("west", 1)],
+            "witness": {"cluster": cluster("west")},
+            "tls": {"authoritySecretName": "ca"},
+            "keys": {"secretName": "keys"},
+        }));
+        account.settings.cluster_name = Some(here.into());
+        account
+    }
+
+    pub fn resource(&self) -> Object {
+        api::parse(&json!({"metadata": {"name": self.name, "uid": "uid"}, "spec": self.spec})).unwrap()
+    }
+
     pub fn site(&self) -> Site<'_> {
-        Site { name: "shop", namespace: "prod", uid: "uid", spec: &self.spec, settings: &self.settings }
+        Site { name: self.name, namespace: "prod", uid: "uid", spec: &self.spec, settings: &self.settings }
     }
 
     fn sets(&self) -> Vec<Value> {
@@ -72,7 +95,7 @@ fn assert_is<K: Serialize + DeserializeOwned>(object: &Value) {
 }
 
 fn names_of(objects: &[Value]) -> Vec<&str> {
-    objects.iter().map(crate::api::name_of).collect()
+    objects.iter().map(api::name_of).collect()
 }
 
 #[test]
@@ -153,21 +176,7 @@ fn an_empty_list_of_clients_admits_no_stranger() {
 
 #[test]
 fn each_cluster_runs_its_own_regions_and_both_desire_the_same() {
-    let cluster = |name: &str| json!({"name": name, "peerAddress": format!("{{node}}.{name}.example.com:7000")});
-    let location = |name: &str, priority: u32| {
-        let endpoint = format!("https://{name}.example.com/");
-        json!({"locationName": name, "failoverPriority": priority, "endpoint": endpoint, "cluster": cluster(name)})
-    };
-    let [east, west] = ["east", "west"].map(|name| {
-        let mut account = Fixture::with(json!({
-            "locations": [location("east", 0), location("west", 1)],
-            "witness": {"cluster": cluster("west")},
-            "tls": {"authoritySecretName": "ca"},
-            "keys": {"secretName": "keys"},
-        }));
-        account.settings.cluster_name = Some(name.into());
-        account
-    });
+    let [east, west] = ["east", "west"].map(Fixture::spanning);
     assert_eq!(names_of(&east.sets()), ["shop-east"]);
     assert_eq!(names_of(&west.sets()), ["shop-west", "shop-witness"]);
     assert_eq!(east.site().desired(), west.site().desired());
