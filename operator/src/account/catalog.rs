@@ -35,14 +35,15 @@ impl Catalog {
             .flat_map(|status| status.regions.iter().flat_map(|region| &region.nodes).chain(&status.witness))
     }
 
-    /// Whether every node that `desired` does not name may be stopped for good.
+    /// Whether every node that `desired` does not name may be stopped for good. The catalog lists a node for as long
+    /// as any group counts on it, while the node's count of replicas leaves out the parent of a split.
     pub fn needs_only(&self, desired: &DesiredAccount) -> bool {
         let Some(status) = self.status.as_ref().filter(|status| self.has_spec && status.pending.is_empty()) else {
             return false;
         };
         let wanted = || desired.regions.iter().flat_map(|region| &region.nodes).chain(&desired.witness);
         status.regions.iter().all(|region| desired.regions.iter().any(|wanted| wanted.name == region.name))
-            && self.nodes().all(|node| node.replicas == 0 || wanted().any(|wanted| wanted.name == node.name))
+            && self.nodes().all(|node| wanted().any(|wanted| wanted.name == node.name))
     }
 }
 
@@ -73,6 +74,7 @@ impl Pass<'_> {
             }
         }
         let Some(link) = link else { return Ok(catalog) };
+        self.mark_abandoned(&link.status).await?;
 
         // A spec is delivered once, not enforced: the operators of two clusters would otherwise undo each other for as
         // long as only one of them had an edit.
@@ -164,7 +166,7 @@ pub mod tests {
     }
 
     #[test]
-    fn a_node_is_needed_until_the_catalog_has_emptied_it() {
+    fn a_node_is_needed_until_the_catalog_has_let_it_go() {
         let mut account = Fixture::new(&["East"]);
         let mut status = settled(&account.site().desired());
         account.spec.nodes_per_region = 3;
@@ -172,6 +174,9 @@ pub mod tests {
         assert!(!saying(status.clone()).needs_only(&fewer));
 
         status.regions[0].nodes[3].replicas = 0;
+        assert!(!saying(status.clone()).needs_only(&fewer));
+
+        status.regions[0].nodes.pop();
         assert!(saying(status.clone()).needs_only(&fewer));
         assert!(!Catalog { has_spec: false, ..saying(status.clone()) }.needs_only(&fewer));
         assert!(!saying(AccountStatus { pending: vec!["moving".into()], ..status }).needs_only(&fewer));

@@ -13,6 +13,7 @@ mod record;
 mod report;
 mod rollout;
 mod secrets;
+mod volumes;
 mod workloads;
 mod zones;
 

@@ -121,7 +121,7 @@ impl Pass<'_> {
                 .filter(|status| status["observedGeneration"].as_i64() == set.metadata.generation)?;
             let target = Target {
                 revision: status["updateRevision"].as_str()?.into(),
-                replicas: set.data["spec"]["replicas"].as_u64()? as usize,
+                replicas: pods::replicas(set)? as usize,
                 turn: if hub.as_ref() == Some(&group.name) { groups.len() } else { turn },
             };
             Some((group.name.clone(), target))

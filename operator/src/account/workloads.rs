@@ -1,16 +1,17 @@
-//! Keeps an account's StatefulSets and volumes. They grow at once, and shrink only when the catalog can spare them.
+//! Keeps an account's StatefulSets. They and their volumes grow at once, and they shrink only when the catalog can
+//! spare their nodes.
 
 use kube::ResourceExt;
-use orrery_crds::names;
 use serde_json::{Value, json};
 
 use super::catalog::Catalog;
 use super::pass::Pass;
 use super::record::PinnedTemplate;
+use super::rollout::Pod;
 use crate::api::{self, Event, Kind, Object};
 use crate::error::Result;
 use crate::objects::pods::{self, PodSettings};
-use crate::objects::{self, GROUP_LABEL, Group, quantity};
+use crate::objects::{self, Group, Site, quantity};
 
 impl Pass<'_> {
     pub async fn ensure_workloads(&mut self, catalog: &Catalog) -> Result<()> {
@@ -21,15 +22,14 @@ impl Pass<'_> {
             self.record.cluster = Some(cluster.name.clone());
         }
         self.save_record().await?;
-        if may_shrink {
-            self.release_volumes(&groups, catalog).await?;
-        }
+        self.release_volumes(catalog).await?;
 
         let mut surplus = std::mem::take(&mut self.sets);
         for (group, template) in groups.iter().zip(&templates) {
             let observed =
                 surplus.iter().position(|set| set.name_any() == group.name).map(|at| surplus.swap_remove(at));
-            let replicas = if may_shrink { group.nodes } else { replicas_in_use(group, observed.as_ref(), catalog) };
+            let replicas =
+                if may_shrink { group.nodes } else { replicas_in_use(group, observed.as_ref(), &self.pods, catalog) };
             if replicas > group.nodes {
                 self.notes
                     .pending
@@ -39,6 +39,10 @@ impl Pass<'_> {
             self.grow_volumes(group).await;
         }
         for set in surplus {
+            if let Some(warning) = misplacement(&self.site, &set.name_any()) {
+                self.notes.warnings.push(warning);
+                continue;
+            }
             self.notes.pending.push(format!("{} is removed once it has been drained", set.name_any()));
             if may_shrink && !api::is_terminating(&set) {
                 self.namespace.delete(Kind::STATEFUL_SET, &set).await?;
@@ -70,6 +74,7 @@ impl Pass<'_> {
                 return self.namespace.orphan(Kind::STATEFUL_SET, set).await;
             }
             desired["spec"][CLAIMS][0]["spec"]["resources"] = set.data["spec"][CLAIMS][0]["spec"]["resources"].clone();
+            pin_retention(&mut desired, set);
         }
         let set = self.ensure(Kind::STATEFUL_SET, desired, observed.as_ref()).await?;
         self.sets.push(set);
@@ -95,46 +100,41 @@ impl Pass<'_> {
             }
         }
     }
-
-    /// Deletes the claims of nodes that the catalog has emptied, so that a later node of that name starts empty too.
-    /// Those of a region that was removed while it was down may hold the only copy of some writes, and are kept.
-    async fn release_volumes(&mut self, groups: &[Group<'_>], catalog: &Catalog) -> Result<()> {
-        for claim in self.claims.iter().filter(|claim| !api::is_terminating(claim)) {
-            let name = claim.name_any();
-            let (Some(node), Some(set)) = (pods::pod_of_claim(&name), claim.labels().get(GROUP_LABEL)) else {
-                continue;
-            };
-            let group = groups.iter().find(|group| group.name == *set);
-            if group.is_some_and(|group| group.node_names().any(|wanted| wanted == node)) {
-                continue;
-            }
-            let mut abandoned = catalog.status.iter().flat_map(|status| &status.abandoned);
-            let was_drained = abandoned.all(|region| names::region(self.site.name, region) != *set)
-                && self.pods.iter().any(|pod| pod.name == node && pod.is_running);
-            if group.is_some() || *set == names::witness(self.site.name) || was_drained {
-                self.namespace.delete(Kind::CLAIM, claim).await?;
-            } else {
-                self.notes
-                    .warnings
-                    .push(format!("claim {name} is of a removed region: delete it when you can spare it"));
-            }
-        }
-        Ok(())
-    }
 }
 
 /// Enough for the spec, for every node that the catalog lists, and for whatever runs now.
-fn replicas_in_use(group: &Group<'_>, observed: Option<&Object>, catalog: &Catalog) -> u32 {
-    let ordinal = |node: &str| node.strip_prefix(&group.name)?.strip_prefix('-')?.parse::<u32>().ok();
-    let listed = catalog.nodes().filter_map(|node| ordinal(&node.name)).map(|ordinal| ordinal + 1);
-    let running = observed.and_then(|set| set.data["spec"]["replicas"].as_u64()?.try_into().ok());
-    listed.chain(running).fold(group.nodes, u32::max)
+fn replicas_in_use(group: &Group<'_>, observed: Option<&Object>, running: &[Pod], catalog: &Catalog) -> u32 {
+    let ordinal = |node: &String| node.strip_prefix(&group.name)?.strip_prefix('-')?.parse::<u32>().ok();
+    // A set that is being made anew would stop the pods that it does not count.
+    let orphans = running.iter().filter(|pod| observed.is_none() && !pod.is_terminating).map(|pod| &pod.name);
+    let nodes = catalog.nodes().map(|node| &node.name).chain(orphans);
+    let counts = nodes.filter_map(ordinal).map(|ordinal| ordinal + 1);
+    counts.chain(observed.and_then(pods::replicas)).fold(group.nodes, u32::max)
+}
+
+/// Why a StatefulSet that this cluster should not have is left running: it may be the cluster's name that is wrong.
+fn misplacement(site: &Site<'_>, set: &str) -> Option<String> {
+    let cluster = &site.all_groups().into_iter().find(|group| group.name == set)?.cluster?.name;
+    Some(format!(
+        "StatefulSet {set} is here, but the spec puts it in cluster {cluster}: correct the chart's clusterName, or \
+         delete the StatefulSet if it has moved"
+    ))
+}
+
+/// Under any other policy, Kubernetes itself would delete claims. Only an API server that knows the field shows it, and
+/// one that does not would refuse it.
+fn pin_retention(desired: &mut Value, observed: &Object) {
+    const POLICY: &str = "persistentVolumeClaimRetentionPolicy";
+    if observed.data["spec"][POLICY].is_object() {
+        desired["spec"][POLICY] = json!({"whenDeleted": "Retain", "whenScaled": "Retain"});
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::account::catalog::tests::{saying, settled};
+    use crate::account::rollout::tests::ready_pods;
     use crate::objects::tests::Fixture;
 
     #[test]
@@ -143,9 +143,30 @@ mod tests {
         account.spec.nodes_per_region = 6;
         let mut status = settled(&account.site().desired());
         status.regions[0].nodes.pop();
+        let running = ready_pods(&account.site());
         account.spec.nodes_per_region = 4;
         let site = account.site();
-        assert_eq!(replicas_in_use(&site.groups()[0], None, &saying(status)), 5);
-        assert_eq!(replicas_in_use(&site.groups()[0], None, &Catalog::default()), 4);
+        assert_eq!(replicas_in_use(&site.groups()[0], None, &[], &saying(status)), 5);
+        assert_eq!(replicas_in_use(&site.groups()[0], None, &[], &Catalog::default()), 4);
+        assert_eq!(replicas_in_use(&site.groups()[0], None, &running, &Catalog::default()), 6);
+    }
+
+    #[test]
+    fn a_set_that_the_spec_puts_in_another_cluster_is_not_removed() {
+        let account = Fixture::spanning("east");
+        assert!(misplacement(&account.site(), "shop-west").unwrap().contains("in cluster west"));
+        assert_eq!(misplacement(&account.site(), "shop-north"), None);
+    }
+
+    #[test]
+    fn a_policy_that_would_delete_claims_is_put_back_where_kubernetes_has_one() {
+        let set = Fixture::new(&["East"]).sets().remove(0);
+        let (mut desired, mut observed) = (set.clone(), api::parse::<Object>(&set).unwrap());
+        pin_retention(&mut desired, &observed);
+        assert_eq!(desired, set);
+
+        observed.data["spec"]["persistentVolumeClaimRetentionPolicy"] = json!({"whenScaled": "Delete"});
+        pin_retention(&mut desired, &observed);
+        assert_eq!(desired["spec"]["persistentVolumeClaimRetentionPolicy"]["whenScaled"], "Retain");
     }
 }

@@ -58,8 +58,8 @@ impl Group<'_> {
 }
 
 impl<'a> Site<'a> {
-    /// By failover priority, and then the witness.
-    fn all_groups(&self) -> Vec<Group<'a>> {
+    /// Those of every cluster: by failover priority, and then the witness.
+    pub fn all_groups(&self) -> Vec<Group<'a>> {
         let regions = self.spec.locations_by_priority().into_iter().map(|location| Group {
             name: names::region(self.name, &location.location_name),
             location: Some(location),
@@ -71,7 +71,7 @@ impl<'a> Site<'a> {
         regions.chain(self.spec.has_witness().then_some(witness)).collect()
     }
 
-    fn runs_here(&self, group: &Group<'_>) -> bool {
+    pub fn runs_here(&self, group: &Group<'_>) -> bool {
         group.cluster.is_none_or(|cluster| Some(&cluster.name) == self.settings.cluster_name.as_ref())
     }
 

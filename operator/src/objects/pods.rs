@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use kube::ResourceExt;
 use orrery_crds::{Resources, Toleration, names};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{COMPONENT_LABEL, GATEWAY_PORT, GROUP_LABEL, Group, METRICS_PORT, PEER_PORT, Site, quantity};
-use crate::api::Kind;
+use crate::api::{Kind, Object};
 
 pub const NODE_CONTAINER: &str = "node";
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
@@ -84,8 +85,15 @@ pub fn claim_name(pod: &str) -> String {
     format!("{DATA_VOLUME}-{pod}")
 }
 
-pub fn pod_of_claim(claim: &str) -> Option<&str> {
-    claim.strip_prefix(DATA_VOLUME)?.strip_prefix('-')
+/// The StatefulSet and ordinal that a claim was made for. `None` for a copy, which has the labels but another name.
+pub fn place_of_claim(claim: &Object) -> Option<(&str, u32)> {
+    let (name, set) = (claim.name_any(), claim.labels().get(GROUP_LABEL)?);
+    let ordinal = name.rsplit_once('-')?.1.parse().ok()?;
+    (name == claim_name(&format!("{set}-{ordinal}"))).then_some((set.as_str(), ordinal))
+}
+
+pub fn replicas(set: &Object) -> Option<u32> {
+    set.data["spec"]["replicas"].as_u64()?.try_into().ok()
 }
 
 pub fn storage_size<'a>(site: &Site<'a>, group: &Group<'_>) -> &'a str {

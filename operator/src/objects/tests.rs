@@ -56,7 +56,20 @@ impl Fixture {
         Site { name: self.name, namespace: "prod", uid: "uid", spec: &self.spec, settings: &self.settings }
     }
 
-    fn sets(&self) -> Vec<Value> {
+    /// As Kubernetes makes them, with the labels of their StatefulSet's selector.
+    pub fn claims(&self) -> Vec<Object> {
+        let mut claims = Vec::new();
+        for (group, set) in self.site().groups().iter().zip(self.sets()) {
+            for node in group.node_names() {
+                let metadata =
+                    json!({"name": pods::claim_name(&node), "labels": set["spec"]["selector"]["matchLabels"]});
+                claims.push(api::parse(&json!({"metadata": metadata})).unwrap());
+            }
+        }
+        claims
+    }
+
+    pub fn sets(&self) -> Vec<Value> {
         let site = self.site();
         let set = |group: &Group<'_>| {
             let template = pods::template(&site, group, &PodSettings::new(&site, group, "orrery:1"));
