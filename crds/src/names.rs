@@ -1,6 +1,7 @@
 //! The Kubernetes names of an account's parts.
 //!
-//! A name depends on its account and region alone, so adding a region never renames another.
+//! A name depends on its account and region alone, so adding a region never renames another. Two accounts can derive
+//! the same name, and the operator then refuses the later one.
 
 use icu_normalizer::DecomposingNormalizerBorrowed;
 use ring::digest::{SHA256, digest};

@@ -7,6 +7,7 @@
 mod acceptance;
 mod catalog;
 mod certificates;
+mod collisions;
 mod keys;
 mod pass;
 mod record;
@@ -62,7 +63,14 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
     let generation = object.metadata.generation;
     let stored = Stored::load(&namespace, &name).await?;
 
-    let verdict = acceptance::accept(object, stored.record.as_ref(), &context.settings);
+    let mut verdict = acceptance::accept(object, stored.record.as_ref(), &context.settings);
+    if let Ok(spec) = &verdict {
+        let site = Site { name: &name, namespace: &namespace.name, uid: &uid, spec, settings: &context.settings };
+        let previous = stored.record.as_ref().map(|record| &record.spec);
+        if let Some(refusal) = collisions::refusal(&namespace, &site, previous).await? {
+            verdict = Err(refusal);
+        }
+    }
     let refusal = verdict.as_ref().err().cloned();
     conditions::set(&mut status.conditions, ACCEPTED, refusal.clone().unwrap_or_else(Verdict::valid), generation);
     let record = match (verdict, stored.record.clone()) {

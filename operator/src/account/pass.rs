@@ -4,6 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
+use super::collisions;
 use super::record::{Record, Stored};
 use super::rollout::Pod;
 use crate::api::{self, Event, Kind, Namespace, Object};
@@ -50,6 +51,10 @@ impl<'a> Pass<'a> {
         // A claim is made before its pod, so in this order no pod seems to lack one that it has.
         let pods = namespace.list(Kind::POD, &selector).await?;
         let mut claims = namespace.list(Kind::CLAIM, "").await?;
+        // A spec that was accepted before may have come to name one since, or an older operator may have let it pass.
+        if let Some(problem) = collisions::foreign_claim(&site, &claims) {
+            return Err(Error::blocked("NameTaken", problem));
+        }
         let pods = pods.into_iter().filter_map(|pod| Pod::observe(pod, &claims)).collect();
         // One that was restored by hand may lack the labels. Its pod may use it, but the operator leaves it alone.
         claims.retain(|claim| objects::is_labelled_for(site.name, claim));

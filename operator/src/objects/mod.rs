@@ -80,6 +80,11 @@ impl<'a> Site<'a> {
         self.all_groups().into_iter().filter(|group| self.runs_here(group)).collect()
     }
 
+    /// Those that this cluster's pods mount.
+    pub fn claim_names(&self) -> Vec<String> {
+        self.groups().iter().flat_map(Group::node_names).map(|node| pods::claim_name(&node)).collect()
+    }
+
     /// Of the clusters that an account spans, only that one founds it and backs it up.
     pub fn runs_preferred_hub(&self) -> bool {
         self.all_groups().first().is_some_and(|group| self.runs_here(group))
