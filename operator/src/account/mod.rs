@@ -8,6 +8,7 @@ mod acceptance;
 mod catalog;
 mod certificates;
 mod collisions;
+mod deletion;
 mod keys;
 mod pass;
 mod record;
@@ -26,11 +27,11 @@ use serde_json::json;
 
 use self::pass::Pass;
 use self::record::{Record, Stored};
-use crate::api::{self, Event, Kind, Object};
+use crate::api::{self, Kind, Object};
 use crate::conditions::{self, ACCEPTED, PROGRESSING, READY, Verdict};
 use crate::context::Context;
 use crate::error::Result;
-use crate::objects::{self, Site};
+use crate::objects::Site;
 
 /// Nothing in Kubernetes changes when the catalog does, so it is asked again and again.
 const BUSY_INTERVAL: Duration = Duration::from_secs(2);
@@ -38,7 +39,7 @@ const SETTLED_INTERVAL: Duration = Duration::from_secs(10);
 
 pub async fn reconcile(object: &Object, context: &Context) -> Result<Duration> {
     if api::is_terminating(object) {
-        return finalize(object, context).await.map(|()| SETTLED_INTERVAL);
+        return deletion::finalize(object, context).await.map(|()| SETTLED_INTERVAL);
     }
     let old: CosmosAccountStatus = api::parse(&object.data["status"]).unwrap_or_default();
     let mut status = old.clone();
@@ -107,26 +108,4 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
         conditions::set(&mut status.conditions, READY, Verdict { message, ..refusal }, generation);
     }
     Ok(())
-}
-
-/// Asks nothing of the account's nodes, so it cannot hang on them.
-async fn finalize(object: &Object, context: &Context) -> Result<()> {
-    let (namespace, name) = (context.namespace_of(object), object.name_any());
-    context.set_link(&namespace, &name, None);
-    if api::has_finalizer(object) && api::asks_to_delete_data(object) {
-        // The StatefulSets first, or they would make new claims.
-        for kind in [Kind::STATEFUL_SET, Kind::CLAIM] {
-            for part in namespace.list(kind, &objects::selector(&name)).await? {
-                namespace.delete(kind, &part).await?;
-            }
-        }
-        for (kind, part) in secrets::kept(&name).into_iter().chain(record::kept(&name)) {
-            if let Some(part) = namespace.get(kind, &part).await?.filter(|part| objects::is_labelled_for(&name, part)) {
-                namespace.delete(kind, &part).await?;
-            }
-        }
-        let event = Event::normal("DataDeleted", "deleted the volumes, keys and certificates, as deletionPolicy says");
-        context.publish(Kind::ACCOUNT, object, event).await;
-    }
-    namespace.set_finalizer(Kind::ACCOUNT, object, false).await
 }
