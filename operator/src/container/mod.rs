@@ -1,5 +1,7 @@
 //! Reconciles a `Container`: declares it to the account of that name in its own namespace.
 
+mod deletion;
+
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -15,6 +17,7 @@ use orrery_model::account::Desire;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
+use self::deletion::Fate;
 use crate::api::{self, Event, Kind, Object};
 use crate::conditions::{self, ACCEPTED, READY, Verdict};
 use crate::context::{Context, Link};
@@ -54,7 +57,7 @@ impl Containers {
         let generation = object.metadata.generation;
         let mut status = ContainerStatus { observed_generation: generation, ..old.clone() };
         let outcome = match api::is_terminating(object) {
-            true => self.finalize(object).await.map(|()| None),
+            true => self.finalize(object).await,
             false => self.converge(object, &mut status).await.map(Some),
         };
         let ready = match &outcome {
@@ -86,6 +89,9 @@ impl Containers {
             Err(problems) => return refuse(Verdict::no("Invalid", problems)),
         };
         if let Some(rival) = self.rivals(object).into_iter().find(|rival| precedence(rival) < precedence(object)) {
+            if api::is_terminating(&rival) {
+                return Ok(Verdict::no("Starting", format!("Container {} is handing it over", rival.name_any())));
+            }
             let fix = "change this one's id or database, or delete one of the two";
             return refuse(Verdict::no("Duplicate", format!("spec.id: Container {} has it: {fix}", rival.name_any())));
         }
@@ -149,30 +155,33 @@ impl Containers {
         })
     }
 
-    /// Waits for the account only while there is one to wait for, so it cannot hang the deletion of a namespace.
-    async fn finalize(&self, object: &Object) -> Result<()> {
+    /// Returns why the resource must stay for now, if it must.
+    async fn finalize(&self, object: &Object) -> Result<Option<Verdict>> {
+        if !api::has_finalizer(object) {
+            return Ok(None);
+        }
         let namespace = self.context.namespace_of(object);
-        let is_its_own =
-            created_with(object).is_some() && self.rivals(object).iter().all(|rival| created_with(rival).is_none());
-        if api::has_finalizer(object) && api::asks_to_delete_data(object) && is_its_own {
-            let [account, database, container] = address(object);
-            let event = if namespace.get(Kind::ACCOUNT, &account).await?.is_some_and(|it| !api::is_terminating(&it)) {
-                let link = self.context.link(&namespace, &account).ok_or_else(|| {
-                    let message =
-                        format!("CosmosAccount {account} does not answer: wait, or set deletionPolicy: Retain");
-                    Error::blocked("WaitingForAccount", message)
-                })?;
-                link.node.desire(&Desire::DeleteContainer { database, container }).await?;
-                Event::normal("DataDeleted", "deleted the container and its items, as deletionPolicy says")
-            } else {
-                Event::warning(
-                    "DataKept",
-                    format!("CosmosAccount {account} is gone, so its own deletionPolicy decides"),
-                )
+        let [account, database, container] = address(object);
+        let host = namespace.get(Kind::ACCOUNT, &account).await?;
+        // Not from the cache, which may lack a change of policy, or a successor that has just been created.
+        let all = namespace.list(Kind::CONTAINER, "").await?;
+        let Some(object) = all.iter().find(|one| one.uid() == object.uid()) else { return Ok(None) };
+        if api::has_finalizer(object) && api::asks_to_delete_data(object) {
+            let event = match deletion::fate(object, &all, host.as_ref(), jiff::Timestamp::now()) {
+                Fate::Wait(reason) => return Ok(Some(Verdict::no("Deleting", reason))),
+                Fate::Keep(reason) => Event::warning("DataKept", reason),
+                Fate::Delete => {
+                    let link = self.context.link(&namespace, &account).ok_or_else(|| {
+                        let fix = "wait, or set deletionPolicy: Retain";
+                        Error::blocked("WaitingForAccount", format!("CosmosAccount {account} does not answer: {fix}"))
+                    })?;
+                    link.node.desire(&Desire::DeleteContainer { database, container }).await?;
+                    Event::normal("DataDeleted", "deleted the container and its items, as deletionPolicy says")
+                }
             };
             self.context.publish(Kind::CONTAINER, object, event).await;
         }
-        namespace.set_finalizer(Kind::CONTAINER, object, false).await
+        namespace.set_finalizer(Kind::CONTAINER, object, false).await.map(|()| None)
     }
 }
 
@@ -206,8 +215,10 @@ fn created_with(object: &Object) -> Option<Value> {
 
 /// Account, database and id: those that it was created with, whatever a refused edit says.
 fn address(object: &Object) -> [String; 3] {
-    let created = created_with(object);
-    let spec = created.as_ref().unwrap_or(&object.data["spec"]);
+    address_in(object, created_with(object).as_ref().unwrap_or(&object.data["spec"]))
+}
+
+fn address_in(object: &Object, spec: &Value) -> [String; 3] {
     ["account", "database", "id"].map(|field| spec[field].as_str().map_or_else(|| object.name_any(), str::to_owned))
 }
 
