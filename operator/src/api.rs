@@ -116,9 +116,12 @@ impl Namespace {
         call("apply", kind, name, self.api(kind).patch(name, &params, &Patch::Apply(object))).await
     }
 
-    pub async fn apply_status(&self, kind: Kind, name: &str, status: Value) -> Result<()> {
-        let object =
-            json!({"apiVersion": kind.api_version, "kind": kind.name, "metadata": {"name": name}, "status": status});
+    /// Fails with a conflict if the resource has changed since it was read. It may have been deleted and applied again,
+    /// and would count its generations from 1, so that its predecessor's conditions would pass for its own.
+    pub async fn apply_status(&self, kind: Kind, resource: &Object, status: Value) -> Result<()> {
+        let name = &resource.name_any();
+        let metadata = json!({"name": name, "resourceVersion": resource.resource_version()});
+        let object = json!({"apiVersion": kind.api_version, "kind": kind.name, "metadata": metadata, "status": status});
         let (api, params) = (self.api(kind), PatchParams::apply(MANAGER).force());
         call("write the status of", kind, name, api.patch_status(name, &params, &Patch::Apply(object))).await.map(drop)
     }

@@ -50,7 +50,7 @@ pub async fn reconcile(object: &Object, context: &Context) -> Result<Duration> {
         Ok(()) => status.observed_generation = object.metadata.generation,
     }
     if status != old {
-        context.namespace_of(object).apply_status(Kind::ACCOUNT, &object.name_any(), json!(status)).await?;
+        context.namespace_of(object).apply_status(Kind::ACCOUNT, object, json!(status)).await?;
         for event in report::events(&old, &status) {
             context.publish(Kind::ACCOUNT, object, event).await;
         }

@@ -12,7 +12,7 @@ use kube::runtime::reflector::Store;
 use orrery_admin::desired::declared_container;
 use orrery_admin::{AdminClient, AdminError, CopyState};
 use orrery_crds::rules::CONTAINER_FIXED_FIELDS;
-use orrery_crds::{Container, ContainerStatus, CopyStatus, validate};
+use orrery_crds::{Condition, Container, ContainerStatus, CopyStatus, validate};
 use orrery_model::account::Desire;
 use serde_json::{Value, json};
 use tokio::time::Instant;
@@ -69,7 +69,7 @@ impl Containers {
         let interval = if ready.reason == "Starting" { WAITING_INTERVAL } else { SETTLED_INTERVAL };
         conditions::set(&mut status.conditions, READY, ready, generation);
         if status != old {
-            self.context.namespace_of(object).apply_status(Kind::CONTAINER, &object.name_any(), json!(status)).await?;
+            self.context.namespace_of(object).apply_status(Kind::CONTAINER, object, json!(status)).await?;
             for event in conditions::events(&old.conditions, &status.conditions) {
                 self.context.publish(Kind::CONTAINER, object, event).await;
             }
@@ -115,7 +115,7 @@ impl Containers {
         let must_declare = is_due || listed(&link).is_none();
         if must_declare {
             match link.node.desire(&Desire::Container(Box::new(declared_container(&container)))).await {
-                Ok(()) => self.declared().insert(version, Instant::now()),
+                Ok(()) => self.declared().insert(version.clone(), Instant::now()),
                 Err(AdminError::Refused(refusal)) if [400, 409].contains(&refusal.status) => {
                     return refuse(Verdict::no("Refused", refusal.message));
                 }
@@ -125,12 +125,17 @@ impl Containers {
         conditions::set(&mut status.conditions, ACCEPTED, Verdict::valid(), generation);
         status.fixed = Some(fixed_fields(&container).to_string());
 
-        let is_starting = listed(&link).is_none_or(|listed| !listed.serving);
+        let declared_at = self.declared().get(&version).copied();
+        let is_outdated = |link: &Link| predates_spec(link.asked_at, declared_at, &status.conditions, generation);
+        let is_starting = is_outdated(&link) || listed(&link).is_none_or(|listed| !listed.serving);
         if (must_declare || (is_starting && link.asked_at.elapsed() > WAITING_INTERVAL))
             && let Some(fresh) = Link::ask(link.node.clone(), link.credentials.clone()).await
         {
             self.context.set_link(&namespace, account, Some(fresh.clone()));
             link = fresh;
+        }
+        if is_outdated(&link) {
+            return Ok(Verdict::no("Starting", "the catalog has yet to say whether the partitions follow this spec"));
         }
         let Some(listed) = listed(&link) else { return Ok(Verdict::no("Starting", "the container is being created")) };
         status.partitions = Some(listed.partitions.into());
@@ -183,6 +188,18 @@ impl Containers {
         }
         namespace.set_finalizer(Kind::CONTAINER, object, false).await.map(|()| None)
     }
+}
+
+/// Whether a status that was asked for then may describe an earlier generation. Declaring a ready one again is no news.
+fn predates_spec(
+    asked_at: Instant,
+    declared_at: Option<Instant>,
+    conditions: &[Condition],
+    generation: Option<i64>,
+) -> bool {
+    let is_current = |condition: &Condition| condition.kind == READY && condition.observed_generation == generation;
+    let was_ready = conditions::holds(conditions, READY) && conditions.iter().any(is_current);
+    !was_ready && declared_at.is_none_or(|declared_at| asked_at < declared_at)
 }
 
 async fn copy_status(node: &AdminClient, container: &Container) -> Result<CopyStatus> {
@@ -247,6 +264,16 @@ mod tests {
         assert!(accept(&edited("shop", "/a")).is_ok());
         let refusal = accept(&edited("shop", "/b")).unwrap_err();
         assert!(refusal.starts_with("spec.partitionKey: is fixed"), "{refusal}");
+    }
+
+    #[test]
+    fn an_edit_is_not_ready_on_a_status_from_before_it_was_declared() {
+        let (earlier, mut ready) = (Instant::now(), Vec::new());
+        let later = earlier + WAITING_INTERVAL;
+        conditions::set(&mut ready, READY, Verdict::yes("Serving", ""), Some(1));
+        assert!(predates_spec(earlier, Some(later), &ready, Some(2)));
+        assert!(!predates_spec(later, Some(earlier), &ready, Some(2)));
+        assert!(!predates_spec(earlier, Some(later), &ready, Some(1)));
     }
 
     #[test]
