@@ -302,6 +302,41 @@ def serves_name(account, name):
         return False
 
 
+def shared_names(test):
+    account = small_account(test, "a-b", "c", nodesPerRegion=1)
+    namespace, container = account.namespace, account.container()
+    with Load(container, container) as load:
+        namespace.patch("container/orders", {"spec": {"deletionPolicy": "Delete"}})
+        account.settle()
+        namespace.apply(orders("a-b", "second", id="orders", deletionPolicy="Delete"))
+        namespace.kubectl("delete", "container/orders")
+        account.settle()
+
+        namespace.kubectl("delete", "container/second", "--wait=false")
+        wait_for("a notice", lambda: namespace.events("Deleting"))
+        namespace.apply(orders("a-b", "third", id="orders"))
+        wait_for("the handover", lambda: list(namespace.all("containers")) == ["third"])
+        account.settle()
+    load.assert_kept(container)
+    test.passed("a Container that is renamed keeps its items, whether its successor comes first or second")
+
+    claims, spec = namespace.uids("persistentvolumeclaims"), account.resource()["spec"]
+    namespace.kubectl("delete", "cosmosaccount/a-b")
+    wait_for("the pod to go", lambda: not namespace.all("pods"))
+    namespace.apply(
+        resource("CosmosAccount", "a", **spec | {"locations": locations("b c"), "deletionPolicy": "Delete"})
+    )
+    refusal = wait_for("a verdict", lambda: condition(namespace.get("cosmosaccounts", "a"), "Accepted"))
+    assert "claim data-a-b-c-0 holds the data of account a-b" in refusal["message"], refusal
+    assert not namespace.all("statefulsets")
+    namespace.kubectl("delete", "cosmosaccount/a")
+    namespace.apply(resource("CosmosAccount", "a-b", **spec))
+    account.settle()
+    assert namespace.uids("persistentvolumeclaims") == claims
+    load.assert_kept(account.container())
+    test.passed("an account that derives the name of another's claim is refused, and leaves the data alone")
+
+
 def emulator(test):
     namespace, labels = test.namespace(), {"app": "emulator"}
     container = {
@@ -371,6 +406,9 @@ def two_clusters(test):
     assert load.read_from == {"span-west"}, load.read_from
     test.passed("two operators run one account, with a user's authority and keys")
 
+    outlives_wrong_cluster_names(west, "west")
+    test.passed("an upgrade that drops or changes clusterName is named, and touches no pod or claim")
+
     sites["east"].delete()
     wait_for("the loss of the hub to show", lambda: condition(west.resource(), "Ready").get("reason") == "RegionDown")
     assert west.status()["hub"] == "east"
@@ -380,6 +418,27 @@ def two_clusters(test):
     with Load(container, container):
         load.assert_kept(container)
     test.passed("when one cluster is lost, the other forces a failover")
+
+
+def outlives_wrong_cluster_names(account, right):
+    namespace = account.namespace
+
+    def parts():
+        objects = [one for kind in ("statefulsets", "persistentvolumeclaims") for one in namespace.all(kind).values()]
+        return {one["metadata"]["uid"]: one["metadata"].get("deletionTimestamp") for one in objects}, account.uids()
+
+    def is_named(wrong):
+        return f"clusterName is {wrong or 'not set'}" in condition(account.resource(), "Accepted").get("message", "")
+
+    before = parts()
+    for wrong in ("", "east"):
+        namespace.install_operator(watchNamespace=namespace.name, clusterName=wrong)
+        # Status is written last, so the pass that names the mistake has done all that it will do.
+        wait_for("a refusal", lambda wrong=wrong: is_named(wrong))
+        assert parts() == before
+    namespace.install_operator(watchNamespace=namespace.name, clusterName=right)
+    account.settle()
+    assert parts() == before
 
 
 def secret(name, entries):
@@ -446,7 +505,7 @@ def keeping(test):
 
 
 # These share one operator for the whole cluster. The others bring their own, and run after it has gone.
-UNDER_ONE_OPERATOR = [two_regions, upgrade, growth, keeping, emulator, example]
+UNDER_ONE_OPERATOR = [two_regions, upgrade, growth, keeping, shared_names, emulator, example]
 WITH_OWN_OPERATORS = [two_clusters]
 # It runs after the others of its group. Its dozen pods leave two cores no room for those of `two_regions`, and their
 # start can hold other pods up for seconds, which costs a replica set its leader while an upgrade has a member down.
