@@ -5,7 +5,7 @@ use orrery_model::patch::{Patch, Path};
 use orrery_model::request::{ItemOperation, Scope, Triggers};
 use orrery_model::{Error, Item, Reply, path};
 use orrery_query::Condition;
-use orrery_store::{Direction, StoreError, Table, items};
+use orrery_store::{Direction, Table, items};
 
 use crate::transaction::{Slot, Transaction};
 use crate::{Attempt, Outcome, charge, scripts};
@@ -234,6 +234,7 @@ fn id_is_taken(slot: &Slot) -> Error {
     Error::conflict(format!("An item with the id {:?} already exists in this logical partition.", slot.id))
 }
 
-pub(crate) fn text_of(item: &Item) -> Result<&str, StoreError> {
-    str::from_utf8(&item.body).map_err(|error| StoreError::Corrupt(format!("an item is not UTF-8: {error}")))
+pub(crate) fn text_of(item: &Item) -> Result<&str, Error> {
+    str::from_utf8(&item.body)
+        .map_err(|error| Error::internal(format!("The stored item is not UTF-8: {error}. Replace or delete it.")))
 }

@@ -112,8 +112,9 @@ pub fn key_values<'a>(members: &[Member<'a>], definition: &PartitionKeyDefinitio
         Some("null") => Ok(KeyValue::Null),
         Some(text @ ("true" | "false")) => Ok(KeyValue::Bool(text == "true")),
         Some(text) if text.starts_with('{') => Ok(KeyValue::Undefined),
+        // Not `json::number`: an item that an earlier release stored with a disputed number lies under this reading.
         Some(text) => {
-            json::string(text).map(KeyValue::String).or(json::number(text).map(KeyValue::Number)).ok_or_else(|| {
+            json::string(text).map(KeyValue::String).or(text.parse().ok().map(KeyValue::Number)).ok_or_else(|| {
                 Error::bad_request(format!(
                     "The partition key {path} must be a string, number, boolean or null, not an array."
                 ))

@@ -12,6 +12,8 @@ use crate::Error;
 
 /// How many objects and arrays may enclose one another inside an item.
 pub const DEPTH_MAX: usize = 128;
+/// Up to this length a number without an exponent is in range, and every parser reads any number alike.
+const SHORT_NUMBER_BYTES_MAX: usize = 300;
 
 /// One property of an object. Both parts are JSON text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,9 +100,19 @@ pub fn string(value: &str) -> Option<Cow<'_, str>> {
     if inner.contains('\\') { serde_json::from_str(value).ok().map(Cow::Owned) } else { Some(Cow::Borrowed(inner)) }
 }
 
-/// `None` when the value is not a number.
+/// As queries and indexes read it. `None` when the value is not a number, or is beyond the range of binary64.
 pub fn number(value: &str) -> Option<f64> {
-    value.parse().ok()
+    if value.len() > SHORT_NUMBER_BYTES_MAX {
+        return serde_json::from_str(value).ok();
+    }
+    value.parse().ok().filter(|number: &f64| number.is_finite())
+}
+
+/// Whether our two parsers differ on a number. The standard library's drops digits from an exponent of six or more,
+/// which 65,000 zeros can make up for, and `serde_json` misrounds a tie that has over 767 digits before the point.
+/// Their faults are unrelated, so where they agree they are right, and so agree with JavaScript too.
+pub fn is_disputed(number: &str) -> bool {
+    number.len() > SHORT_NUMBER_BYTES_MAX && number.parse().ok() != self::number(number)
 }
 
 pub fn quote(text: &str) -> String {
@@ -117,8 +129,8 @@ pub fn parse<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
 }
 
 /// Appends a value whose syntax is right, less its white space, and returns how many scalars it holds. Refuses what
-/// the syntax allows but a reader could not take: too deep a nesting, numbers beyond binary64, and half a surrogate
-/// pair.
+/// the syntax allows but some reader could not take, or would take for something else: too deep a nesting, numbers
+/// that [`check_number`] refuses, and half a surrogate pair.
 pub fn append_compact(value: &str, output: &mut String) -> Result<usize, Error> {
     let bytes = value.as_bytes();
     let (mut at, mut copied, mut depth, mut scalars) = (0, 0, 0_usize, 0_usize);
@@ -143,14 +155,43 @@ pub fn append_compact(value: &str, output: &mut String) -> Result<usize, Error> 
                 copied = at;
             }
             _ => {
-                at += bytes[at..].iter().take_while(|byte| !b",]} \t\n\r".contains(byte)).count();
-                check_range(&value[start..at])?;
+                at = end_of_word(bytes, at);
+                if !byte.is_ascii_alphabetic() {
+                    check_number(&value[start..at])?;
+                }
                 scalars += 1;
             }
         }
     }
     output.push_str(&value[copied..]);
     Ok(scalars)
+}
+
+/// A stored item with `null` for each number beyond binary64, as JavaScript would write it. Earlier releases let
+/// some in. `None` when it has none.
+pub fn without_overflows(body: &[u8]) -> Option<String> {
+    let text = str::from_utf8(body).ok()?;
+    let (mut output, mut at, mut copied) = (String::new(), 0, 0);
+    while let Some(&byte) = body.get(at) {
+        let start = at;
+        match byte {
+            b'"' => at = end_of_string(text, start).ok()?,
+            b'-' | b'0'..=b'9' => {
+                at = end_of_word(body, at);
+                if number(&text[start..at]).is_none() {
+                    output.extend([&text[copied..start], "null"]);
+                    copied = at;
+                }
+            }
+            _ => at += 1,
+        }
+    }
+    (copied > 0).then(|| output + &text[copied..])
+}
+
+/// Of a number, `true`, `false` or `null`.
+fn end_of_word(bytes: &[u8], at: usize) -> usize {
+    at + bytes[at..].iter().take_while(|byte| !b",]} \t\n\r".contains(byte)).count()
 }
 
 fn end_of_string(text: &str, start: usize) -> Result<usize, Error> {
@@ -171,10 +212,19 @@ fn end_of_string(text: &str, start: usize) -> Result<usize, Error> {
     Ok(at + 1)
 }
 
-fn check_range(scalar: &str) -> Result<(), Error> {
-    let may_overflow = scalar.len() > 300 || scalar.bytes().any(|byte| matches!(byte, b'e' | b'E'));
-    if may_overflow && number(scalar).is_some_and(f64::is_infinite) {
+/// Refuses a number that is beyond binary64, or that not every reader would give the same value.
+pub fn check_number(text: &str) -> Result<(), Error> {
+    if text.len() <= SHORT_NUMBER_BYTES_MAX && !text.bytes().any(|byte| matches!(byte, b'e' | b'E')) {
+        return Ok(());
+    }
+    if number(text).is_none() {
         return Err(Error::bad_request("A number in the item is beyond the range of IEEE 754 binary64."));
+    }
+    if is_disputed(text) {
+        return Err(Error::bad_request(format!(
+            "A number in the item has {} characters, and parsers differ on its value. Write it with fewer digits.",
+            text.len()
+        )));
     }
     Ok(())
 }

@@ -128,7 +128,9 @@ impl<'a> Operation<'a> {
             "set" => Action::Set(value()?),
             "replace" => Action::Replace(value()?),
             "remove" => Action::Remove,
-            "incr" if json::number(value()?).is_none() => return Err("must increment by a number".into()),
+            "incr" if json::number(value()?).is_none() || json::is_disputed(value()?) => {
+                return Err("must increment by a number, and one that an item could hold".into());
+            }
             "incr" => Action::Increment(value()?),
             "move" => Action::Move { from: parse_pointer(&string("from")?)? },
             _ => return Err(format!("is {name:?}, which is none of add, set, replace, remove, incr and move")),

@@ -25,7 +25,7 @@ impl Condition {
         let mut binder = Binder::new(&self.text, &parameters, settings, Some(clock));
         let select = binder.query(&self.query)?;
         let mut runtime = Runtime::new(binder.slot_count, clock, settings.geometry, &no_udfs);
-        let (mut stages, item) = (vec![&select], json::parse_stored(item, None)?);
+        let (mut stages, item) = (vec![&select], json::parse_item(item, None));
         while let Some(Input::Rows(inner)) = stages.last().map(|stage| &stage.input) {
             stages.push(inner);
         }

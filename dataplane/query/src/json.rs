@@ -1,15 +1,20 @@
 //! Between JSON text and values.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::io::Write;
 use std::sync::Arc;
 
 use orrery_model::Error;
+use orrery_model::json::without_overflows;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use crate::Result;
 use crate::limits::VALUE_DEPTH_MAX;
 use crate::value::{Member, Number, Value};
+use crate::{Result, hash};
+
+/// Up to this many names are compared pair by pair, which is quicker than sorting them.
+const COMPARED_NAMES_MAX: usize = 16;
 
 /// Runs a seed over a whole text. The seed must bound the depth, since items may nest deeper than serde allows.
 pub fn read<'de, Seed: DeserializeSeed<'de>>(text: &'de [u8], seed: Seed) -> serde_json::Result<Seed::Value> {
@@ -21,24 +26,28 @@ pub fn read<'de, Seed: DeserializeSeed<'de>>(text: &'de [u8], seed: Seed) -> ser
 
 /// For text from a user. Of two members with one name, the later stands.
 pub fn parse(text: &[u8]) -> serde_json::Result<Value> {
-    read(text, Reader { depth: 0, only: None, may_repeat_names: true })
+    read(text, Reader { depth: 0, only: None })
 }
 
 /// For text that this database wrote. With `only`, reads just those properties of the outermost object. It
 /// cannot stop at the first of each: an item is stored as it was written, and of two with one name the later counts.
+/// A number beyond the range of doubles is null.
 pub fn parse_stored(text: &[u8], only: Option<&[Arc<str>]>) -> Result<Value> {
-    read(text, Reader { depth: 0, only, may_repeat_names: false }).map_err(malformed)
+    let reader = Reader { depth: 0, only };
+    read(text, reader)
+        .or_else(|error| read(without_overflows(text).ok_or(error)?.as_bytes(), reader))
+        .map_err(|error| Error::internal(format!("Stored JSON is malformed: {error}.")))
 }
 
-pub fn malformed(error: serde_json::Error) -> Error {
-    Error::internal(format!("Stored JSON is malformed: {error}."))
+/// [`parse_stored`] for an item. One that cannot be read at all has no properties, so that it fails no query of others.
+pub fn parse_item(body: &[u8], only: Option<&[Arc<str>]>) -> Value {
+    parse_stored(body, only).unwrap_or_else(|_| Value::object([]))
 }
 
 #[derive(Clone, Copy)]
 struct Reader<'a> {
     depth: usize,
     only: Option<&'a [Arc<str>]>,
-    may_repeat_names: bool,
 }
 
 impl Reader<'_> {
@@ -46,7 +55,7 @@ impl Reader<'_> {
         if self.depth == VALUE_DEPTH_MAX {
             return Err(E::custom(format_args!("it nests deeper than {VALUE_DEPTH_MAX} levels")));
         }
-        Ok(Reader { depth: self.depth + 1, only: None, ..self })
+        Ok(Reader { depth: self.depth + 1, only: None })
     }
 }
 
@@ -109,18 +118,38 @@ impl<'de> Visitor<'de> for Reader<'_> {
                 None => drop(access.next_value::<IgnoredAny>()?),
             }
         }
-        if self.may_repeat_names {
-            keep_last_of_each_name(&mut members);
-        }
-        Ok(Value::object(members))
+        Ok(Value::object(if may_repeat_a_name(&members) { last_of_each_name(members) } else { members }))
     }
 }
 
-fn keep_last_of_each_name(members: &mut Vec<Member>) {
-    let mut seen = std::collections::BTreeSet::new();
-    members.reverse();
-    members.retain(|(name, _)| seen.insert(name.clone()));
-    members.reverse();
+fn may_repeat_a_name(members: &[Member]) -> bool {
+    if members.len() <= COMPARED_NAMES_MAX {
+        return (1..members.len()).any(|at| members[..at].iter().any(|(name, _)| *name == members[at].0));
+    }
+    has_repeats(&mut members.iter().map(|(name, _)| hash::extend(0, name.as_bytes())).collect::<Vec<_>>())
+}
+
+/// Of the hashes of an object's names, which it may reorder.
+pub fn has_repeats(hashes: &mut [u64]) -> bool {
+    if hashes.len() <= COMPARED_NAMES_MAX {
+        return (1..hashes.len()).any(|at| hashes[..at].contains(&hashes[at]));
+    }
+    hashes.sort_unstable();
+    hashes.windows(2).any(|pair| pair[0] == pair[1])
+}
+
+/// Each in the place of the first, as in JavaScript.
+#[cold]
+fn last_of_each_name(members: Vec<Member>) -> Vec<Member> {
+    let (mut places, mut kept) = (BTreeMap::new(), Vec::<Member>::new());
+    for (name, value) in members {
+        let place = *places.entry(name.clone()).or_insert(kept.len());
+        match kept.get_mut(place) {
+            Some(earlier) => earlier.1 = value,
+            None => kept.push((name, value)),
+        }
+    }
+    kept
 }
 
 /// Hands a member's name to a function without copying it.

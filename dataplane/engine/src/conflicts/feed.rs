@@ -5,10 +5,10 @@ use orrery_model::item::ChangeKind;
 use orrery_model::request::{Drained, Page, Scope};
 use orrery_model::rid::Child;
 use orrery_model::{Conflict, Error, Reply, Rid};
-use orrery_store::{Result, View, conflicts};
+use orrery_store::{View, conflicts};
 use serde_json::json;
 
-use crate::item::{self, Step, Verb, text_of};
+use crate::item::{self, Step, Verb};
 use crate::list::Rows;
 use crate::transaction::Transaction;
 use crate::{Attempt, Context, Outcome, charge};
@@ -23,7 +23,7 @@ pub(crate) fn list(context: &Context<'_>, view: &dyn View, scope: &Scope, page: 
     for conflict in conflicts::read_from(view, first) {
         let conflict = conflict?;
         if scope.contains(&conflict.key) {
-            let entry = render(context, &conflict)?;
+            let entry = render(context, &conflict);
             if !rows.has_room(1, entry.len()) {
                 return Ok(rows.into_reply(Some(Rid::conflict(container, conflict.rid).to_string())));
             }
@@ -35,7 +35,7 @@ pub(crate) fn list(context: &Context<'_>, view: &dyn View, scope: &Scope, page: 
 
 pub(crate) fn read(context: &Context<'_>, view: &dyn View, scope: &Scope, rid: u64) -> Attempt<Reply> {
     let conflict = find(view, scope, rid)?;
-    let entry = render(context, &conflict)?;
+    let entry = render(context, &conflict);
     Ok(Reply {
         etag: Some(conflict.etag.to_string()),
         charge: charge::read(entry.as_bytes()),
@@ -82,7 +82,7 @@ fn find(view: &dyn View, scope: &Scope, rid: u64) -> Attempt<Conflict> {
 }
 
 /// `_epk` is Orrery's addition. The drainer needs it, since a key with a missing level can be named in two ways.
-pub(crate) fn render(context: &Context<'_>, conflict: &Conflict) -> Result<String> {
+pub(crate) fn render(context: &Context<'_>, conflict: &Conflict) -> String {
     let rid = Rid::conflict(context.container.id, conflict.rid);
     let entry = json!({
         "id": rid.to_string(),
@@ -93,7 +93,7 @@ pub(crate) fn render(context: &Context<'_>, conflict: &Conflict) -> Result<Strin
             ChangeKind::Delete => "delete",
         },
         "resourceId": Rid::item(context.container.id, conflict.version.rid).to_string(),
-        "content": text_of(&conflict.version)?,
+        "content": String::from_utf8_lossy(&conflict.version.body),
         "conflict_lsn": conflict.lsn.0,
         "_rid": rid.to_string(),
         "_self": rid.self_link().to_string(),
@@ -101,5 +101,5 @@ pub(crate) fn render(context: &Context<'_>, conflict: &Conflict) -> Result<Strin
         "_epk": conflict.key.to_string(),
         "_ts": conflict.detected.seconds(),
     });
-    Ok(entry.to_string())
+    entry.to_string()
 }

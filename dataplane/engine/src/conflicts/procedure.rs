@@ -67,7 +67,7 @@ fn resolve_one(mut transaction: Transaction<'_>, conflict: &Conflict) -> Attempt
 /// `[incomingItem, existingItem, isTombstone, conflictingItems]`.
 ///
 /// The existing item is never among the conflicting ones: procedures delete those and then replace it.
-fn arguments(transaction: &mut Transaction<'_>, conflict: &Conflict) -> Result<String> {
+fn arguments(transaction: &mut Transaction<'_>, conflict: &Conflict) -> Attempt<String> {
     let Conflict { item_id, kind, version, met_delete, .. } = conflict;
     let slot = transaction.slot(item_id)?;
     let incoming = (*kind != ChangeKind::Delete).then_some(version);
@@ -91,6 +91,6 @@ fn arguments(transaction: &mut Transaction<'_>, conflict: &Conflict) -> Result<S
     };
 
     let (incoming, existing) = (incoming.map_or(Ok("null"), text_of)?, existing.map_or(Ok("null"), text_of)?);
-    let conflicting = conflicting.iter().map(text_of).collect::<Result<Vec<_>>>()?.join(",");
+    let conflicting = conflicting.iter().map(text_of).collect::<std::result::Result<Vec<_>, _>>()?.join(",");
     Ok(format!("[{incoming},{existing},{is_tombstone},[{conflicting}]]"))
 }

@@ -9,3 +9,4 @@ mod partition;
 mod patches;
 mod procedures;
 mod triggers;
+mod unreadable;

@@ -45,7 +45,7 @@ impl<'a> Node<'a> {
             }
             match &mut node {
                 Node::Object(members) => {
-                    let name = json::string(json::take_value(rest)?).unwrap_or_default();
+                    let name = json::string(json::take_value(rest)?)?;
                     *rest = rest.trim_start().strip_prefix(':')?;
                     let value = Node::read(rest, path_if(name == *segment))?;
                     members.push((name, value));

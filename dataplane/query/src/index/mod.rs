@@ -10,7 +10,8 @@
 //!   outside arrays. So any one item of a shape tells whether all of them lack a path, and ORDER BY finds those that
 //!   sort first without reading the rest.
 //!
-//! Long terms are cut, and hashes may collide, so entries only ever name candidates.
+//! Long terms are cut, hashes may collide, and an item that repeats a name has entries for each of its values. So
+//! entries only ever name candidates.
 
 mod entries;
 mod rules;

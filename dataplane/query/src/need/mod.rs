@@ -44,6 +44,15 @@ impl Path {
         has_parts.then(|| Path([&self.0[..], &[segment]].concat()))
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &Arc<str>> {
+        self.0.iter().filter_map(|segment| if let Segment::Name(name) = segment { Some(name) } else { None })
+    }
+
+    /// For a path that consists of names.
+    pub fn value_in<'v>(&self, item: &'v Value) -> Option<&'v Value> {
+        self.names().try_fold(item, |value, name| value.member(name))
+    }
+
     /// Whether an item has just one value there, be it undefined.
     pub fn is_single(&self) -> bool {
         !self.0.iter().any(|segment| matches!(segment, Segment::Element(_)))

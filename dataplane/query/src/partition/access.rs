@@ -42,6 +42,7 @@ pub struct Walk {
 
 /// A range of one path's index, to be read from one end.
 pub struct Probe {
+    pub path: Path,
     pub start: Vec<u8>,
     pub end: Vec<u8>,
     pub backward: bool,
@@ -237,7 +238,7 @@ impl Chooser<'_> {
         self.used(path);
         let probe = |span: &Span| {
             let (start, end) = range(&index, span, false, PATH_TERM_BYTES_MAX);
-            Probe { start, end, backward: aggregate == Aggregate::Max }
+            Probe { path: path.clone(), start, end, backward: aggregate == Aggregate::Max }
         };
         let nested = (aggregate == Aggregate::Min).then(|| probe(&Spans::types(tag::ARRAY, tag::OBJECT)[0]));
         Some([probe(&hull(self.need.spans_at(path)))].into_iter().chain(nested).collect())

@@ -4,12 +4,10 @@
 //! range starts out *open*, excluding nothing, and is read only as fast as items are read in vain. Whichever of the
 //! index and the scan is cheaper finishes first, and a query costs at most about twice that, without any statistics.
 
-use std::sync::Arc;
-
 use super::{Rids, Source};
 use crate::index::{SHAPES, split_entry};
 use crate::limits::{ENTRY_STEPS, ITEM_STEPS, READ_BYTES_PER_STEP, SEEK_STEPS};
-use crate::need::{Path, Segment};
+use crate::need::Path;
 use crate::{Result, json, key};
 
 /// Stepping over this many entries is cheaper than a seek.
@@ -243,7 +241,7 @@ impl Lacking {
             };
             let (shape, rid) = split_entry(&entry)?;
             let body = reader.source.item(rid, true)?;
-            let is_there = body.as_ref().map_or(Ok(false), |body| self.is_in(body))?;
+            let is_there = body.as_ref().is_some_and(|body| self.is_in(body));
             if !is_there {
                 self.shapes.push(Entries::Term(shape.into()));
             }
@@ -257,11 +255,8 @@ impl Lacking {
         Ok(None)
     }
 
-    fn is_in(&self, body: &[u8]) -> Result<bool> {
-        let names =
-            self.path.0.iter().filter_map(|segment| if let Segment::Name(name) = segment { Some(name) } else { None });
-        let names: Vec<Arc<str>> = names.cloned().collect();
-        let item = json::parse_stored(body, names.get(..1))?;
-        Ok(names.iter().try_fold(&item, |value, name| value.member(name)).is_some())
+    fn is_in(&self, body: &[u8]) -> bool {
+        let outermost = self.path.names().next().map(std::slice::from_ref);
+        self.path.value_in(&json::parse_item(body, outermost)).is_some()
     }
 }

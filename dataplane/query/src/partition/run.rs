@@ -17,6 +17,7 @@ use crate::index::{PATH_TERM_BYTES_MAX, split_entry};
 use crate::key::{self, tag};
 use crate::limits::{ENTRY_STEPS, ITEM_STEPS, SEEK_STEPS};
 use crate::metrics::Metrics;
+use crate::need::Path;
 use crate::program::{Layout, Program};
 use crate::value::Value;
 use crate::{Result, hash, json};
@@ -150,7 +151,7 @@ impl<'a> Run<'a> {
 
     /// Says whether it has read the items that decide every MIN and MAX. If not, reading them again does no harm.
     fn probe(&mut self, probes: &[Probe]) -> Result<bool> {
-        for Probe { start, end, backward } in probes {
+        for Probe { path, start, end, backward } in probes {
             self.reader.steps += SEEK_STEPS;
             let mut deciding: Option<Vec<u8>> = None;
             for (count, entry) in self.reader.source.entries(start, end, *backward).enumerate() {
@@ -161,12 +162,21 @@ impl<'a> Run<'a> {
                 match &deciding {
                     Some(deciding) if !is_cut || deciding != term => break,
                     _ if count == PROBED_MAX || self.is_spent() => return Ok(false),
-                    _ if self.item(&[], &[], rid)? => deciding = Some(term.into()),
+                    _ if self.item(&[], &[], rid)? && self.last_item_has(path, term) => deciding = Some(term.into()),
                     _ => {}
                 }
             }
         }
         Ok(true)
+    }
+
+    /// An item that repeats a name also has entries for the values that do not count.
+    fn last_item_has(&self, path: &Path, term: &[u8]) -> bool {
+        path.value_in(&self.runtime.variables[ITEM]).is_some_and(|value| {
+            let mut own = Vec::new();
+            key::push_column(&mut own, value, false);
+            own.starts_with(&term[size_of::<u64>()..])
+        })
     }
 
     /// Leaves out whatever follows a bucket.
@@ -409,7 +419,7 @@ impl<'a> Run<'a> {
         self.runtime.spend_on_reading(body.len())?;
         self.metrics.items_read += 1;
         self.metrics.bytes_read += body.len() as u64;
-        self.runtime.variables[ITEM] = if reads_nothing { Value::Null } else { json::parse_stored(&body, properties)? };
+        self.runtime.variables[ITEM] = if reads_nothing { Value::Null } else { json::parse_item(&body, properties) };
         let has_rows = self.tuples(prefix, floor, ordinal, is_passed_on.then_some(&body))?;
         self.metrics.items_matched += u64::from(has_rows);
         Ok(has_rows)

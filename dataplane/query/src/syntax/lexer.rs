@@ -1,6 +1,6 @@
 //! Cuts a query's text into tokens.
 
-use orrery_model::Error;
+use orrery_model::{Error, json};
 
 use super::Offset;
 use crate::Result;
@@ -142,7 +142,7 @@ impl<'a> Lexer<'a> {
                 self.take_while(|digit| digit.is_ascii_digit());
             }
             let digits = &self.text[start..self.at];
-            let double = || digits.parse().ok().filter(|value: &f64| value.is_finite()).map(Number::Float);
+            let double = || json::number(digits).filter(|_| !json::is_disputed(digits)).map(Number::Float);
             digits.parse::<i64>().ok().map(Number::from).or_else(double)
         };
         match number {

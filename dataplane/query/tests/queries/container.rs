@@ -11,7 +11,7 @@ use orrery_engine::Context;
 use orrery_model::item::{Drawn, Mint};
 use orrery_model::request::{ItemOperation, Page, Scope, Triggers};
 use orrery_model::schema::{self, DeclaredContainer, Schema};
-use orrery_model::{EpkRange, Error, Lsn, Operation, RangeId, RegionId, Reply, Timestamp};
+use orrery_model::{EpkRange, Error, Item, Lsn, Operation, RangeId, RegionId, Reply, Timestamp};
 use orrery_query::{Effort, Query, QueryPage};
 use orrery_store::derived::Derived;
 use orrery_store::{
@@ -135,6 +135,17 @@ impl Container {
 
     pub fn put(&self, item: &Value) -> Reply {
         self.change(item, ItemOperation::Upsert { body: item.to_string().into(), if_match: None, if_none_match: None })
+    }
+
+    /// Stores the item with any text, unchecked, in the place of its value `"?"`.
+    pub fn plant(&self, item: &Value, text: &str) {
+        self.put(item);
+        let (key, id) = (self.definition.settings.partition_key.epk_of(item).unwrap(), item["id"].as_str().unwrap());
+        write(&self.disks[self.ranges.iter().position(|range| range.contains(&key)).unwrap()], |rows| {
+            let before = items::get(rows, &key, id).unwrap().unwrap();
+            let body = str::from_utf8(&before.body).unwrap().replace("\"?\"", text).into();
+            items::write(rows, &self.derived, &key, id, Some(&before), Some(&Item { body, ..before.clone() })).unwrap();
+        });
     }
 
     pub fn delete(&self, item: &Value) -> Reply {

@@ -5,5 +5,7 @@ mod cost;
 mod fuzz;
 mod generate;
 mod golden;
+mod hostile;
 mod limits;
 mod properties;
+mod readers;

@@ -3,13 +3,13 @@
   const { parse: parseJson, stringify: stringifyJson, rawJSON } = JSON;
   const evaluate = eval;
 
-  // A double cannot hold every 64-bit integer. The digits of those that came in are remembered, by where they stood
-  // and by what they round to, so that one that the script merely passes on goes out as it came.
+  // A double cannot hold every 64-bit integer. The digits of the large numbers that came in are remembered, by where
+  // they stood and by what they round to, so that one that the script merely passes on goes out as it came.
   const digitsByPlace = new WeakMap();
-  const digitsByValue = new Map(); // null where different integers round to the same double
+  const digitsByValue = new Map(); // null where different texts round to the same double
 
   function remember(key, value, { source }) {
-    if (typeof value === "number" && !Number.isSafeInteger(value) && /^-?\d+$/.test(source)) {
+    if (typeof value === "number" && Math.abs(value) > Number.MAX_SAFE_INTEGER && source !== undefined) {
       if (!digitsByPlace.has(this)) digitsByPlace.set(this, new Map());
       digitsByPlace.get(this).set(key, source);
       digitsByValue.set(value, digitsByValue.has(value) && digitsByValue.get(value) !== source ? null : source);

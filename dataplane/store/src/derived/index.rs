@@ -17,7 +17,7 @@ use orrery_query::index::{Definition, Indexer};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::{Direction, KeyRange, Result, Row, RowKey, Staged, StoreError, Table, View, codec};
+use crate::{Direction, KeyRange, Result, Row, RowKey, Staged, Table, View, codec};
 
 /// A step of a rebuild runs on the replication thread.
 const STEP_ITEMS_MAX: usize = 128;
@@ -69,14 +69,14 @@ impl Index {
         before: Option<&Item>,
         after: Option<&Item>,
     ) -> Result<()> {
-        let (wanted, value) = after.map(|item| entries(&self.indexer, address, item)).transpose()?.unwrap_or_default();
+        let (wanted, value) = after.map(|item| entries(&self.indexer, address, item)).unwrap_or_default();
         let Some(before) = before else {
             wanted.into_iter().for_each(|entry| rows.put(entry, value.clone()));
             return Ok(());
         };
         let mut is_certain = vec![true; wanted.len()];
         for indexer in self.earlier(rows)?.iter().chain([&self.indexer]) {
-            let ((former, former_value), mut next) = (entries(indexer, address, before)?, 0);
+            let ((former, former_value), mut next) = (entries(indexer, address, before), 0);
             for entry in former {
                 while wanted.get(next).is_some_and(|own| *own < entry) {
                     is_certain[next] = false;
@@ -159,11 +159,10 @@ pub fn scan<'a>(
 }
 
 /// The keys of an item's rows, and the value of each.
-fn entries(indexer: &Indexer, address: &Bytes, item: &Item) -> Result<(Vec<Bytes>, Bytes)> {
+fn entries(indexer: &Indexer, address: &Bytes, item: &Item) -> (Vec<Bytes>, Bytes) {
     let keys = indexer.entries(Table::Index as u8, &item.body, item.rid);
-    let keys = keys.map_err(|error| StoreError::Corrupt(error.message))?;
     let is_worth_its_room = keys.len() * address.len() <= item.body.len() / ADDRESSES_DIVISOR;
-    Ok((keys, if is_worth_its_room { address.clone() } else { Bytes::new() }))
+    (keys, if is_worth_its_room { address.clone() } else { Bytes::new() })
 }
 
 fn earlier_key() -> RowKey {

@@ -63,7 +63,8 @@ impl UniqueKeys {
         Ok(clashes.into_iter().collect())
     }
 
-    /// For each unique key, its number and the item's values, as text that is equal when the values are.
+    /// For each unique key, its number and the item's values, as text that is equal when the values are. A value that
+    /// is missing or cannot be read counts as null.
     fn values_of(&self, item: &Item) -> Vec<String> {
         let members = json::stored_members(&item.body);
         let value_at = |path: &String| {
