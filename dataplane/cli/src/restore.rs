@@ -4,11 +4,13 @@
 
 use std::collections::HashSet;
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, bail, ensure};
 use futures::{StreamExt, TryStreamExt};
 use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
 use orrery_client::{Container, Request};
+use orrery_model::document::Document;
 
 use crate::backup::account::{self, Account};
 use crate::backup::archive::{self, Chunk, Reader, Shelf};
@@ -83,10 +85,12 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     for database in &databases {
         schema::create(&account, database).await?;
     }
+    let mut invalid = 0;
     for (database, saved) in containers(&databases) {
         let advice = || format!("{database}/{} is partly restored: run again with --overwrite", saved.id());
-        fill(&account, &backup, database, saved).await.with_context(advice)?;
+        invalid += fill(&account, &backup, database, saved).await.with_context(advice)?;
     }
+    ensure!(invalid == 0, "all is restored but for {invalid} of the items, which this release does not accept");
     say(format_args!("restored {} into {}", backup.name, account.name()));
     Ok(ExitCode::SUCCESS)
 }
@@ -138,19 +142,21 @@ async fn check_target(
     }
 }
 
-async fn fill(account: &Account, backup: &Reader, database: &str, saved: &SavedContainer) -> anyhow::Result<()> {
+/// Returns how many items it left out as invalid.
+async fn fill(account: &Account, backup: &Reader, database: &str, saved: &SavedContainer) -> anyhow::Result<u64> {
     let name = format!("{database}/{}", saved.id());
     let bar = progress_bar(name.clone(), saved.chunks().map(|chunk| chunk.bytes).sum())?;
-    let filler = Filler { account, backup, target: Container::new(database, saved.id()), bar };
+    let filler = Filler { account, backup, target: Container::new(database, saved.id()), bar, invalid: 0.into() };
     let partitions = futures::stream::iter(&saved.partitions).map(|partition| filler.restore(partition));
     let counts: Vec<u64> = partitions.buffer_unordered(CONCURRENT_FILES).try_collect().await?;
     filler.bar.finish_and_clear();
     saved.restore_expiry(account, filler.target.path()).await?;
-    say(format_args!("restored {name}: {} items", HumanCount(counts.iter().sum())));
+    let invalid = filler.invalid.into_inner();
+    say(format_args!("restored {name}: {} items", HumanCount(counts.iter().sum::<u64>() - invalid)));
     for Chunk { file, lines, .. } in &saved.conflicts {
         say(format_args!("not restored: {lines} entries of its conflicts feed, which are in {}/{file}", backup.name));
     }
-    Ok(())
+    Ok(invalid)
 }
 
 struct Filler<'a> {
@@ -158,6 +164,7 @@ struct Filler<'a> {
     backup: &'a Reader,
     target: Container,
     bar: ProgressBar,
+    invalid: AtomicU64,
 }
 
 impl Filler<'_> {
@@ -184,6 +191,12 @@ impl Filler<'_> {
 
     async fn write(&self, Line { id, key, item, .. }: Line<'_>, progress: u64) -> anyhow::Result<()> {
         let item = item.map(|item| item.get().to_owned()).unwrap_or_default();
+        // An earlier release may have let in what this one refuses.
+        if let Err(error) = Document::parse(item.as_bytes()) {
+            self.bar.suspend(|| say(format_args!("not restored: the item {id:?} of {}. {error}", self.target.path())));
+            self.invalid.fetch_add(1, Ordering::Relaxed);
+            return Ok(());
+        }
         let response = self.account.send(&self.target.upsert(key, item).header("prefer", "return=minimal")).await;
         response.and_then(|response| response.success()).with_context(|| format!("cannot write the item {id:?}"))?;
         self.bar.inc(progress);
