@@ -2,6 +2,7 @@
 
 mod access;
 mod format;
+mod items;
 mod load;
 mod pod;
 mod region;
