@@ -14,6 +14,9 @@ pub struct CopyState {
     pub source: Option<Container>,
     /// Each has no progress until its copy has begun.
     pub source_partitions: Vec<(PartitionId, Option<CopyProgress>)>,
+    /// The keys of each of those. Only the sidecar needs them, and its node is of its own release.
+    #[serde(default)]
+    pub source_ranges: Vec<(PartitionId, EpkRange)>,
 }
 
 impl CopyState {

@@ -93,18 +93,20 @@ impl AdminService {
 fn copies(catalog: &Catalog) -> Vec<CopyState> {
     let state = |(target, copy): (&Arc<Container>, &ContainerCopy)| {
         let source = catalog.schema().source_of(copy).map(|source| Container::clone(source));
-        let mut source_partitions = Vec::new();
+        let (mut source_partitions, mut source_ranges) = (Vec::new(), Vec::new());
         for container in source.iter().map(|source| source.id) {
-            for Range { id, parents, .. } in catalog.ranges(container) {
+            for Range { id, parents, keys } in catalog.ranges(container) {
                 let mut lineage = parents.iter().chain([id]).rev();
                 let progress = lineage.find_map(|&range| copy.progress(PartitionId { container, range }));
-                source_partitions.push((PartitionId { container, range: *id }, progress.cloned()));
+                let partition = PartitionId { container, range: *id };
+                source_partitions.push((partition, progress.map(|progress| progress.within(keys))));
+                source_ranges.push((partition, keys.clone()));
             }
         }
         let keys_of = |range: &Range| (PartitionId { container: target.id, range: range.id }, range.keys.clone());
         let target_partitions = catalog.ranges(target.id).into_iter().map(keys_of).collect();
         let (target, source_name) = (Container::clone(target), copy.source.clone());
-        CopyState { target, target_partitions, source_name, source, source_partitions }
+        CopyState { target, target_partitions, source_name, source, source_partitions, source_ranges }
     };
     catalog.schema().copies().map(state).collect()
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::draft::Draft;
 use super::{Container, Schema, input};
-use crate::{ContainerId, Epk, Error, Lsn, PartitionId, RangeId, Rid, Timestamp};
+use crate::{ContainerId, Epk, EpkRange, Error, Lsn, PartitionId, RangeId, Rid, Timestamp};
 
 /// Followed by the target's rid.
 pub(super) const KEY_PREFIX: &str = "#copy/";
@@ -50,6 +50,17 @@ pub struct BlockedItem {
     pub key: Epk,
     pub id: String,
     pub reason: String,
+}
+
+impl CopyProgress {
+    /// For a partition that has only these keys. A child of a split goes on from its parent's positions, since it has
+    /// the same log, but cannot read the blocked items that went to its sibling.
+    #[must_use]
+    pub fn within(&self, keys: &EpkRange) -> CopyProgress {
+        let mut own = self.clone();
+        own.blocked.retain(|item| keys.contains(&item.key));
+        own
+    }
 }
 
 impl ContainerCopy {
