@@ -46,14 +46,19 @@ pub fn position(etag: Option<&str>) -> Option<Lsn> {
     etag?.trim_matches('"').parse().ok().map(Lsn)
 }
 
-/// The keys under which an item may be stored. The first is its own. There is a second when a level of a hierarchical
-/// key is missing, because the Python SDK names that as null.
+/// The keys under which an item may be stored. The first is its own. There are more when some levels of a
+/// hierarchical key are missing, because a request may name each of those as null, as the Python SDK does.
 pub fn possible_keys<'a>(item: &'a str, definition: &PartitionKeyDefinition) -> Result<Vec<Vec<KeyValue<'a>>>, Error> {
     let own = document::key_values(&json::stored_members(item.as_bytes()), definition)?;
-    let as_null = |value: &KeyValue<'a>| if *value == KeyValue::Undefined { KeyValue::Null } else { value.clone() };
-    let is_ambiguous = definition.hash == KeyHash::Hierarchical && own.contains(&KeyValue::Undefined);
-    let other = is_ambiguous.then(|| own.iter().map(as_null).collect());
-    Ok([own].into_iter().chain(other).collect())
+    let is_ambiguous = definition.hash == KeyHash::Hierarchical && own.iter().any(|it| *it != KeyValue::Undefined);
+    let missing: Vec<_> = (0..own.len()).filter(|level| is_ambiguous && own[*level] == KeyValue::Undefined).collect();
+    let mut keys = vec![own];
+    for level in missing {
+        let count = keys.len();
+        keys.extend_from_within(..);
+        keys[count..].iter_mut().for_each(|key| key[level] = KeyValue::Null);
+    }
+    Ok(keys)
 }
 
 /// Whether two items differ in their system properties at most.

@@ -95,3 +95,63 @@ fn items_that_the_target_refuses_are_named_and_hold_up_no_other() {
     wait_until_alike(&dev);
     wait_for("the problem to go", || copy_status(&dev)["copiedUntil"].as_str().map(drop));
 }
+
+fn source_partitions(dev: &Dev) -> u64 {
+    let status = dev.status();
+    status["containers"].as_array().unwrap().iter().find(|it| it["id"] == "old").unwrap()["partitions"]
+        .as_u64()
+        .unwrap()
+}
+
+#[test]
+fn a_copy_goes_on_through_splits_and_restarts_while_items_are_blocked() {
+    const BLOCKED: u32 = 250;
+    let shape = |source_units: u32, target_units: u32| {
+        let unique = json!({"uniqueKeys": [{"paths": ["/seat"]}]});
+        let copy = json!({"copyFrom": {"container": "old"}, "uniqueKeyPolicy": unique, "throughput": target_units});
+        account().container("old", json!({"throughput": source_units})).container("new", copy).yaml()
+    };
+    let ticket = |id: &str, key: u32, seat: u32| json!({"id": id, "pk": key, "seat": seat});
+    let wait_for_blocked = |dev: &Dev, count: u32| {
+        let is_counted = |problem: &str| problem.starts_with(&format!("{count} of"));
+        wait_for("the blocked items", || copy_status(dev)["problem"].as_str().is_some_and(is_counted).then_some(()));
+    };
+    let mut dev = Dev::start(&account().container("old", json!({"throughput": 5000})).yaml());
+    for key in 0..BLOCKED {
+        let pair = ["a", "b"].map(|id| json!({"operationType": "Upsert", "resourceBody": ticket(id, key, 0)}));
+        send(&dev, old().batch(key, json!(pair).to_string()));
+    }
+
+    // They are too many for one partition, so the first fill stands half done until the source splits.
+    dev.edit(&shape(5000, 5000));
+    wait_for("the fill to stop", || copy_status(&dev)["problem"].as_str()?.find("More than 200"));
+    dev.edit(&shape(20_000, 5000));
+    wait_for_blocked(&dev, BLOCKED);
+    dev.edit(&shape(40_000, 20_000));
+    wait_for("two more splits", || (source_partitions(&dev) == 4).then_some(()));
+    dev.restart();
+
+    (0..BLOCKED).for_each(|key| put(&dev, ticket("later", key, 2)));
+    wait_for("all but the blocked items", || {
+        (items(&dev, "new")?.len() + BLOCKED as usize == items(&dev, "old")?.len()).then_some(())
+    });
+    wait_for_blocked(&dev, BLOCKED);
+    (0..BLOCKED).for_each(|key| put(&dev, ticket("b", key, 1)));
+    wait_until_alike(&dev);
+    wait_for("the problem to go", || copy_status(&dev)["copiedUntil"].as_str().map(drop));
+}
+
+#[test]
+fn items_that_lack_levels_of_a_hierarchical_key_are_copied_from_whichever_partition_has_them() {
+    let key = json!({"paths": ["/a", "/b", "/c"], "kind": "MultiHash"});
+    let source = json!({"partitionKey": key, "throughput": 60_000});
+    let copy = json!({"partitionKey": key, "copyFrom": {"container": "old"}});
+    let dev = Dev::start(&account().container("old", source).container("new", copy).yaml());
+    let levels = [json!([{}, {}, 1]), json!([null, null, 1]), json!([{}, null, 1]), json!([null, {}, 1])];
+    for (n, named) in levels.into_iter().enumerate() {
+        send(&dev, old().upsert(named, json!({"id": n.to_string(), "c": 1}).to_string()));
+    }
+    wait_until_alike(&dev);
+    send(&dev, old().delete(json!([null, null, 1]), "1"));
+    wait_until_alike(&dev);
+}

@@ -33,9 +33,10 @@ const IDLE_RECORD_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Never returns, unless the source does not exist.
 pub async fn follow(node: AdminClient, state: CopyState, partition: PartitionId, recorded: Option<CopyProgress>) {
-    let CopyState { target, target_partitions, source: Some(source), .. } = state else { return };
+    let CopyState { target, target_partitions, source: Some(source), source_ranges, .. } = state else { return };
+    let Some((_, keys)) = source_ranges.into_iter().find(|(own, _)| *own == partition) else { return };
     let mut follower = Follower {
-        copier: Copier { node, partition, source, target, target_partitions },
+        copier: Copier { node, partition, keys, source, target, target_partitions },
         progress: recorded.clone().unwrap_or_default(),
         recorded: recorded.map(|progress| (progress, Instant::now())),
         blocked_tried: Instant::now(),

@@ -20,6 +20,8 @@ const ATTEMPTS_MAX: usize = 5;
 pub struct Copier {
     pub node: AdminClient,
     pub partition: PartitionId,
+    /// Those of that partition. It answers for any other as if it had split.
+    pub keys: EpkRange,
     pub source: Container,
     pub target: Container,
     pub target_partitions: Vec<(PartitionId, EpkRange)>,
@@ -54,10 +56,11 @@ type Refused = Option<String>;
 
 impl Copier {
     pub fn job(&self, change: &Change<'_>) -> Result<Job, Error> {
-        let keys = match change.current.or(change.previous) {
+        let mut keys = match change.current.or(change.previous) {
             Some(version) => self.source_keys(version)?,
             None => vec![change.key.clone().ok_or_else(node::unreadable)?],
         };
+        keys.retain(|key| self.keys.contains(key));
         let mut job = Job { keys, id: change.id.to_string(), places: BTreeSet::new(), is_unplaced: false };
         for version in change.current.into_iter().chain(change.previous) {
             for key in &job.keys {
