@@ -13,8 +13,8 @@ use crate::limits::VALUE_DEPTH_MAX;
 use crate::value::{Member, Number, Value};
 use crate::{Result, hash};
 
-/// Up to this many names are compared pair by pair, which is quicker than sorting them.
-const COMPARED_NAMES_MAX: usize = 16;
+/// With more names than this, too many would share a bit of a small filter, and sorting them is quicker.
+const FILTERED_NAMES_MAX: usize = 96;
 
 /// Runs a seed over a whole text. The seed must bound the depth, since items may nest deeper than serde allows.
 pub fn read<'de, Seed: DeserializeSeed<'de>>(text: &'de [u8], seed: Seed) -> serde_json::Result<Seed::Value> {
@@ -118,24 +118,30 @@ impl<'de> Visitor<'de> for Reader<'_> {
                 None => drop(access.next_value::<IgnoredAny>()?),
             }
         }
-        Ok(Value::object(if may_repeat_a_name(&members) { last_of_each_name(members) } else { members }))
+        let hashes = members.iter().map(|(name, _)| quick_hash(name));
+        Ok(Value::object(if members.len() > 1 && has_repeats(hashes) { last_of_each_name(members) } else { members }))
     }
 }
 
-fn may_repeat_a_name(members: &[Member]) -> bool {
-    if members.len() <= COMPARED_NAMES_MAX {
-        return (1..members.len()).any(|at| members[..at].iter().any(|(name, _)| *name == members[at].0));
-    }
-    has_repeats(&mut members.iter().map(|(name, _)| hash::extend(0, name.as_bytes())).collect::<Vec<_>>())
+/// A collision costs only time.
+fn quick_hash(name: &str) -> u64 {
+    hash::mix(name.bytes().fold(0, |hash, byte| hash.rotate_left(7) ^ u64::from(byte)))
 }
 
-/// Of the hashes of an object's names, which it may reorder.
-pub fn has_repeats(hashes: &mut [u64]) -> bool {
-    if hashes.len() <= COMPARED_NAMES_MAX {
-        return (1..hashes.len()).any(|at| hashes[..at].contains(&hashes[at]));
+/// Of the hashes of an object's names. This runs for every object that is read, and nearly always finds none.
+pub fn has_repeats(hashes: impl ExactSizeIterator<Item = u64> + Clone) -> bool {
+    if hashes.len() > FILTERED_NAMES_MAX {
+        let mut sorted: Vec<u64> = hashes.collect();
+        sorted.sort_unstable();
+        return sorted.windows(2).any(|pair| pair[0] == pair[1]);
     }
-    hashes.sort_unstable();
-    hashes.windows(2).any(|pair| pair[0] == pair[1])
+    let mut filter = [0_u64; 32];
+    hashes.clone().enumerate().any(|(at, hash)| {
+        let (word, bit) = (&mut filter[(hash >> 59) as usize], 1 << (hash % 64));
+        let was_set = *word & bit != 0;
+        *word |= bit;
+        was_set && hashes.clone().take(at).any(|earlier| earlier == hash)
+    })
 }
 
 /// Each in the place of the first, as in JavaScript.

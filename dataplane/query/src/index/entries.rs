@@ -188,7 +188,7 @@ impl<'de> Visitor<'de> for Walker<'_, '_> {
             access.next_value_seed(Walker { entries, place, id, is_nested, is_in_array })?;
         }
         // What lies in arrays is no part of the shape, and a further entry does no harm.
-        entries.repeats_a_name |= !is_in_array && json::has_repeats(&mut entries.member_ids[first..]);
+        entries.repeats_a_name |= !is_in_array && json::has_repeats(entries.member_ids[first..].iter().copied());
         entries.member_ids.truncate(first);
         Ok(())
     }

@@ -171,8 +171,8 @@ fn object(random: &mut Random, depth: usize) -> Sample {
         validity = validity.max(quoted.validity).max(member.validity);
         meaning.insert(name.into(), member.meaning);
         if random.one_in(12) {
-            texts.extend((0..20).map(|n| format!(r#""wide{n}":{n}"#)));
-            meaning.extend((0..20).map(|n| (format!("wide{n}"), n.into())));
+            texts.extend((0..100).map(|n| format!(r#""wide{n}":{n}"#)));
+            meaning.extend((0..100).map(|n| (format!("wide{n}"), n.into())));
         }
     }
     Sample { text: format!("{{{}}}", texts.join(comma(random))), meaning: meaning.into(), validity }
