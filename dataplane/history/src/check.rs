@@ -3,6 +3,7 @@
 mod bits;
 mod feed;
 mod integrity;
+mod lag;
 mod linearizability;
 mod multi_write;
 mod order;

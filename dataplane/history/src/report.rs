@@ -22,6 +22,8 @@ pub enum Promise {
     NewestInRegion,
     StalenessWrites,
     StalenessAge,
+    /// At BoundedStaleness, K and T also bound what a failover strands.
+    StrandedBound,
     /// From any region at Strong, and in the write region at BoundedStaleness.
     Linearizability,
     ChangeFeedOrder,
@@ -43,6 +45,7 @@ impl fmt::Display for Promise {
             Promise::NewestInRegion => "the newest data in a region",
             Promise::StalenessWrites => "at most K writes behind",
             Promise::StalenessAge => "at most T seconds behind",
+            Promise::StrandedBound => "at most K writes and T seconds stranded",
             Promise::Linearizability => "linearizability",
             Promise::ChangeFeedOrder => "the change feed keeps order",
             Promise::ChangeFeedCompleteness => "the change feed misses nothing",

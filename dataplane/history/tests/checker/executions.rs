@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use orrery_history::{History, Options, Promise, Resolution, Staleness, Verdict, Workload, check};
-use orrery_model::ConsistencyLevel::{self, BoundedStaleness, ConsistentPrefix, Session, Strong};
+use orrery_model::ConsistencyLevel::{self, BoundedStaleness, ConsistentPrefix, Eventual, Session, Strong};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -84,7 +84,7 @@ fn accept(levels: &[ConsistencyLevel], resolution: Option<Resolution>) -> BTreeS
 
 #[test]
 fn a_correct_account_with_one_write_region_keeps_every_promise() {
-    assert_eq!(accept(&ConsistencyLevel::ALL, None).len(), 15);
+    assert_eq!(accept(&ConsistencyLevel::ALL, None).len(), 16);
 }
 
 #[test]
@@ -118,6 +118,9 @@ fn every_flaw_is_caught() {
         (Flaw::DropsWrites, Session, Some(LATEST), Promise::Durability),
         (Flaw::RecordsNothing, Session, single, Promise::Durability),
         (Flaw::RecordsNothing, Session, feed, Promise::Durability),
+        (Flaw::DoesNotPull, ConsistentPrefix, single, Promise::Durability),
+        (Flaw::StrandsShippedWrites, Eventual, single, Promise::Durability),
+        (Flaw::DoesNotThrottle, BoundedStaleness, single, Promise::StrandedBound),
         (Flaw::DoesNotReissue, Session, single, Promise::ChangeFeedCompleteness),
         (Flaw::FeedRunsBackwards, Session, single, Promise::ChangeFeedOrder),
         (Flaw::FeedRunsBackwards, Session, feed, Promise::ChangeFeedOrder),

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use orrery_history::{ConflictEntry, History, Key, Options, Outage, Replica, Resolution, Tenure, Value};
+use orrery_history::{ConflictEntry, History, Key, Options, Outage, Replica, Resolution, Staleness, Tenure, Value};
 use orrery_model::ConsistencyLevel::Strong;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -23,6 +23,12 @@ pub enum Flaw {
     DropsWrites,
     /// Neither stranded writes nor losers reach the conflicts feed.
     RecordsNothing,
+    /// A new hub goes on from its own log, although another region has a longer one.
+    DoesNotPull,
+    /// A hub that returns takes a write for stranded that it had shipped.
+    StrandsShippedWrites,
+    /// The hub takes writes however far the others are behind, and they refuse reads.
+    DoesNotThrottle,
     DoesNotReissue,
     FeedRunsBackwards,
 }
@@ -103,6 +109,19 @@ impl Region {
     fn push(&mut self, entry: Rc<Entry>) {
         entry.origin.inspect(|origin| self.verdicts[*origin] += 1);
         self.log.push(entry);
+    }
+
+    /// Returns the entries after the first `kept`.
+    fn undo(&mut self, kept: usize) -> Vec<Rc<Entry>> {
+        let undone = self.log.split_off(kept.min(self.log.len()));
+        undone.iter().filter_map(|entry| entry.origin).for_each(|origin| self.verdicts[origin] -= 1);
+        undone
+    }
+
+    /// How many of its writes every other region must have. Each of the three has its share of K.
+    fn writes_beyond(&self, bounds: Staleness, now: Duration) -> usize {
+        let old = self.writes.partition_point(|write| now - write.at >= bounds.age_max);
+        old.max(self.writes.len().saturating_sub(bounds.writes_max as usize / 3))
     }
 
     fn append(&mut self, entry: Entry) {
@@ -230,7 +249,13 @@ impl Model {
     fn fail_over(&mut self) {
         let (old, new, third) = (self.hub, (self.hub + 1) % 3, (self.hub + 2) % 3);
         let length = self.regions[if self.options.level == Strong { old } else { third }].log.len();
-        while self.regions[new].log.len() < length && self.ship(new) {}
+        while !self.has(Flaw::DoesNotPull) && self.regions[new].log.len() < length && self.ship(new) {}
+        if let Some(bounds) = self.options.staleness.filter(|_| !self.has(Flaw::DoesNotThrottle)) {
+            let shipped = self.regions[old].writes_beyond(bounds, self.now);
+            while self.regions[new].verdicts[old] < shipped && self.ship(new) {}
+        }
+        let adopted = self.regions[new].log.len();
+        self.regions[third].undo(adopted);
         (self.hub, self.offline) = (new, Some(old));
         self.regions[new].epoch = self.regions[old].epoch + 1;
         self.regions[new].append(Entry::empty(Key(0)));
@@ -245,8 +270,7 @@ impl Model {
         self.outages.last_mut().unwrap().until = self.now;
         let logs = self.regions[old].log.iter().zip(&self.regions[self.hub].log);
         let common = logs.take_while(|(own, hubs)| own.lsn == hubs.lsn).count();
-        for undone in self.regions[old].log.split_off(common) {
-            undone.origin.inspect(|origin| self.regions[old].verdicts[*origin] -= 1);
+        for undone in self.regions[old].undo(common) {
             let (key, state) = (undone.key, state_in(&self.regions[self.hub].log, undone.key));
             let reissued = undone.stored.iter().filter(|_| !self.has(Flaw::DoesNotReissue));
             let stored = reissued.map(|(item, _)| (*item, state[*item])).collect();
@@ -254,7 +278,9 @@ impl Model {
         }
         if self.options.resolution.is_none() {
             let confirmed = self.regions[old].verdicts[old];
-            for stranded in self.regions[old].writes.split_off(confirmed) {
+            let mistaken = confirmed.checked_sub(10).filter(|_| self.has(Flaw::StrandsShippedWrites));
+            let mistaken = mistaken.map(|index| self.regions[old].writes[index].clone());
+            for stranded in mistaken.into_iter().chain(self.regions[old].writes.split_off(confirmed)) {
                 let conflicts = stranded.edits.iter().map(|edit| conflict(stranded.key, *edit)).collect();
                 self.record(self.hub, Entry { conflicts, ..Entry::empty(stranded.key) });
             }

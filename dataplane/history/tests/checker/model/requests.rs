@@ -91,11 +91,10 @@ impl Model {
             return false;
         } else if step.level == Strong || step.level == BoundedStaleness && self.options.level == Strong {
             lsn = self.regions[self.hub].lsn();
+        } else if step.level == BoundedStaleness && self.has(Flaw::DoesNotThrottle) {
+            return region == self.hub;
         } else if let Some(bounds) = self.options.staleness.filter(|_| step.level == BoundedStaleness) {
-            verdicts = self.regions.each_ref().map(|origin| {
-                let old = origin.writes.partition_point(|write| self.now - write.at >= bounds.age_max);
-                old.max(origin.writes.len().saturating_sub(bounds.writes_max as usize / 3))
-            });
+            verdicts = self.regions.each_ref().map(|origin| origin.writes_beyond(bounds, self.now));
         }
         // What an offline region has stranded counts as reached.
         for origin in (0..3).filter(|origin| *origin != region) {
