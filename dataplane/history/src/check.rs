@@ -1,12 +1,14 @@
 //! Judges a history, one logical partition at a time.
 
 mod bits;
+mod events;
 mod feed;
 mod integrity;
 mod lag;
 mod linearizability;
 mod multi_write;
 mod order;
+mod shrink;
 mod single_write;
 mod stranded;
 
@@ -15,6 +17,7 @@ use std::time::Duration;
 
 use orrery_model::ConsistencyLevel;
 
+use self::events::Events;
 use crate::history::{History, Item, Key, Operation, Outcome, Region, Snapshot, Value};
 use crate::report::{Promise, Report};
 
@@ -42,14 +45,16 @@ pub fn check(history: &History) -> Report {
     }
     for (key, operations) in by_key {
         let promises = context.promises(&operations);
-        promises.iter().for_each(|promise| report.tested(*promise));
+        for promise in &promises {
+            report.tested(*promise);
+        }
         if operations.len() > OPERATIONS_PER_KEY_MAX {
             let reason = format!("{key} has more than {OPERATIONS_PER_KEY_MAX} operations");
             promises.iter().for_each(|promise| report.undecided(*promise, reason.clone()));
         } else if let Some(resolution) = history.resolution {
             multi_write::check(&context, resolution, key, &operations, &mut report);
         } else {
-            single_write::check(&context, key, &operations, &mut report);
+            single_write::check(&Events::new(&context, key, &operations), &operations, &mut report);
         }
         feed::check_completeness(&context, key, &operations, &mut report);
     }

@@ -5,6 +5,10 @@ use std::fmt;
 
 use crate::history::{Action, History, Item, Operation, Outcome, Snapshot, Value, item_id};
 
+/// A stale read takes this many operations at most: the read, the write that it shows, the write that it misses, and
+/// a read that saw the latter. No shorter counterexample is looked for once there is one of this length.
+pub(crate) const SHORT_EVIDENCE: usize = 4;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Promise {
     /// Answers are well formed, and show only values of writes that had begun and were not refused.
@@ -56,7 +60,8 @@ impl fmt::Display for Promise {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Counterexample {
     pub summary: String,
-    /// Indexes into [`History::operations`], ascending.
+    /// Indexes into [`History::operations`], ascending. Without any one of them the rest would prove nothing. Where
+    /// the summary counts writes against K, they only mark where the count begins and ends.
     pub operations: Vec<usize>,
     /// Those operations for a person to read, and then any facts of the final state that matter.
     pub lines: Vec<String>,
@@ -68,6 +73,36 @@ pub enum Verdict {
     /// Nothing was found, but part of the history could not be judged, for this reason.
     Undecided(String),
     Broken(Counterexample),
+}
+
+impl Verdict {
+    pub fn counterexample(&self) -> Option<&Counterexample> {
+        match self {
+            Verdict::Broken(counterexample) => Some(counterexample),
+            Verdict::Kept | Verdict::Undecided(_) => None,
+        }
+    }
+
+    /// Whether no further counterexample would change it.
+    pub(crate) fn is_final(&self) -> bool {
+        self.counterexample().is_some_and(|found| found.operations.len() <= SHORT_EVIDENCE)
+    }
+
+    /// Keeps the first counterexample that is short, or else the shortest.
+    pub(crate) fn refute(&mut self, counterexample: impl FnOnce() -> Counterexample) {
+        if !self.is_final() {
+            let new = counterexample();
+            if self.counterexample().is_none_or(|old| new.operations.len() < old.operations.len()) {
+                *self = Verdict::Broken(new);
+            }
+        }
+    }
+
+    pub(crate) fn doubt(&mut self, reason: String) {
+        if *self == Verdict::Kept {
+            *self = Verdict::Undecided(reason);
+        }
+    }
 }
 
 /// Holds only the promises that the history put to the test.
@@ -87,25 +122,24 @@ impl Report {
     }
 
     pub fn is_broken(&self, promise: Promise) -> bool {
-        matches!(self.verdicts.get(&promise), Some(Verdict::Broken(_)))
+        self.counterexample(promise).is_some()
     }
 
-    pub(crate) fn tested(&mut self, promise: Promise) {
-        self.verdicts.entry(promise).or_insert(Verdict::Kept);
+    pub fn counterexample(&self, promise: Promise) -> Option<&Counterexample> {
+        self.verdicts.get(&promise)?.counterexample()
+    }
+
+    pub(crate) fn tested(&mut self, promise: Promise) -> &mut Verdict {
+        self.verdicts.entry(promise).or_insert(Verdict::Kept)
     }
 
     /// Leaves a broken promise as it is.
     pub fn undecided(&mut self, promise: Promise, reason: String) {
-        if matches!(self.verdicts.get(&promise), None | Some(Verdict::Kept)) {
-            self.verdicts.insert(promise, Verdict::Undecided(reason));
-        }
+        self.tested(promise).doubt(reason);
     }
 
-    /// Keeps the first counterexample of each promise.
     pub(crate) fn refute(&mut self, promise: Promise, counterexample: impl FnOnce() -> Counterexample) {
-        if !self.is_broken(promise) {
-            self.verdicts.insert(promise, Verdict::Broken(counterexample()));
-        }
+        self.tested(promise).refute(counterexample);
     }
 }
 

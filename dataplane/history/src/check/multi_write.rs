@@ -7,15 +7,18 @@
 //!
 //! A failover has verdicts given again, in a new order. So across an outage only each origin's own order is relied on.
 
+mod accounting;
+
 use std::collections::HashMap;
 use std::time::Duration;
 
 use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session};
 
 use super::bits::Matrix;
+use super::shrink::{members, shrink};
 use super::{Context, deadline, feed, may_have_applied, sightings};
 use crate::history::{Change, ITEMS, Item, Key, Operation, Outcome, Resolution, Value};
-use crate::report::{Counterexample, Promise, Report, describe_item, describe_snapshot};
+use crate::report::{Counterexample, Promise, Report, describe_item};
 
 /// One change of one write. Writes are numbered by their place in [`Case::writes`].
 #[derive(Clone, Copy)]
@@ -29,6 +32,8 @@ struct Case<'a> {
     resolution: Resolution,
     /// The writes that may have been applied, with their indexes in the history, in the order in which they started.
     writes: Vec<(usize, &'a Operation)>,
+    /// The operations that are held to anything. Any other write merely may have happened.
+    included: Vec<usize>,
     versions: [Vec<Version>; ITEMS],
     by_value: HashMap<Value, Version>,
     /// For each write, those that its own region had acknowledged before it began.
@@ -47,32 +52,43 @@ struct Evidence {
 }
 
 pub fn check(context: &Context<'_>, resolution: Resolution, key: Key, operations: &[usize], report: &mut Report) {
-    let case = Case::new(context, resolution, operations);
-    let mut earlier_reads: Vec<(usize, &Operation)> = Vec::new();
-    for (index, read) in operations.iter().map(|index| (*index, context.operation(*index))) {
-        if matches!(read.outcome, Outcome::Saw(_)) && read.level >= ConsistentPrefix {
-            case.check_snapshot(index, report);
-            match read.level {
-                Session => case.check_session(index, &earlier_reads, report),
-                BoundedStaleness => case.check_staleness(index, report),
-                _ => {}
-            }
-            earlier_reads.extend((read.level >= Session).then_some((index, read)));
-        }
+    let case = |included: &[bool]| Case::new(context, resolution, operations, included);
+    let whole = case(&vec![true; operations.len()]);
+    for (promise, verdict) in whole.check_reads().verdicts {
+        let Some(found) = verdict.counterexample() else { continue };
+        report.refute(promise, || match promise {
+            // Its proof is a count, which takes in other logical partitions.
+            Promise::StalenessWrites => found.clone(),
+            _ => minimize(context, operations, found, |part| case(part).check_reads().counterexample(promise).cloned()),
+        });
     }
-    case.check_feed_order(operations, report);
-    case.check_accounting(key, report);
+    whole.check_accounting(key, report);
+}
+
+/// `found` names the ends of a chain of operations. This finds the links between them, and drops what is needless.
+fn minimize(
+    context: &Context<'_>,
+    operations: &[usize],
+    found: &Counterexample,
+    judge: impl Fn(&[bool]) -> Option<Counterexample>,
+) -> Counterexample {
+    let ends = found.operations.iter().filter_map(|index| operations.binary_search(index).ok()).collect();
+    let proof = shrink(&vec![true; operations.len()], [ends], |part| judge(part).is_some());
+    let summary = judge(&proof).map_or_else(|| found.summary.clone(), |shrunk| shrunk.summary);
+    Counterexample::new(context.history, summary, members(&proof).map(|position| operations[position]))
 }
 
 impl<'a> Case<'a> {
-    fn new(context: &'a Context<'a>, resolution: Resolution, operations: &[usize]) -> Case<'a> {
-        let all = || operations.iter().map(|index| (*index, context.operation(*index)));
-        let writes: Vec<_> = all().filter(|(_, operation)| may_have_applied(operation)).collect();
+    fn new(context: &'a Context<'a>, resolution: Resolution, operations: &[usize], included: &[bool]) -> Case<'a> {
+        let with_operation = |index: usize| (index, context.operation(index));
+        let all = operations.iter().copied().map(with_operation);
+        let writes: Vec<_> = all.filter(|(_, operation)| may_have_applied(operation)).collect();
         let empty = Matrix::new(writes.len());
         let mut case = Case {
             context,
             resolution,
             writes,
+            included: members(included).map(|position| operations[position]).collect(),
             versions: Default::default(),
             by_value: HashMap::new(),
             by_origin: empty.clone(),
@@ -82,15 +98,17 @@ impl<'a> Case<'a> {
         for write in 0..case.writes.len() {
             for &change in case.writes[write].1.changes() {
                 case.versions[change.item()].push(Version { write, change });
-                case.by_value.extend(change.value().map(|value| (value, Version { write, change })));
+                let value = change.value().filter(|_| case.includes(write));
+                case.by_value.extend(value.map(|value| (value, Version { write, change })));
             }
         }
         // Only at Session do writes carry a token to wait for.
         let has_sessions = context.history.level == Session;
-        let reads: Vec<_> = all().filter(|(_, read)| matches!(read.outcome, Outcome::Saw(_))).collect();
-        for later in 0..case.writes.len() {
+        let reads: Vec<_> = case.reads().collect();
+        let linked: Vec<usize> = (0..case.writes.len()).filter(|write| case.includes(*write)).collect();
+        for (position, &later) in linked.iter().enumerate() {
             let (index, write) = case.writes[later];
-            for earlier in (0..later).rev() {
+            for &earlier in linked[..position].iter().rev() {
                 let first = case.writes[earlier].1;
                 if first.region == write.region && deadline(first) < write.start {
                     case.by_origin.inherit(later, earlier);
@@ -129,6 +147,15 @@ impl<'a> Case<'a> {
         self.writes[write].1
     }
 
+    fn includes(&self, write: usize) -> bool {
+        self.included.binary_search(&self.writes[write].0).is_ok()
+    }
+
+    fn reads(&self) -> impl Iterator<Item = (usize, &'a Operation)> {
+        let included = self.included.iter().map(|index| (*index, self.context.operation(*index)));
+        included.filter(|(_, read)| matches!(read.outcome, Outcome::Saw(_)))
+    }
+
     /// Whether every region was online from the start of the write until the given time.
     fn is_calm(&self, write: usize, until: Duration) -> bool {
         !self.context.any_offline(self.operation(write).start, until)
@@ -139,7 +166,8 @@ impl<'a> Case<'a> {
     }
 
     fn acknowledged(&self) -> impl DoubleEndedIterator<Item = (usize, &'a Operation)> {
-        self.writes.iter().map(|(_, write)| *write).enumerate().filter(|(_, write)| write.outcome == Outcome::Applied)
+        let writes = self.writes.iter().map(|(_, write)| *write).enumerate();
+        writes.filter(|(write, operation)| operation.outcome == Outcome::Applied && self.includes(*write))
     }
 
     fn is_listed(&self, change: &Change) -> bool {
@@ -248,6 +276,21 @@ impl<'a> Case<'a> {
         let writes = [evidence.required, evidence.newer].into_iter().chain(evidence.shown.map(|shown| shown.write));
         let operations = writes.map(|write| self.writes[write].0).chain(reads.iter().copied());
         Counterexample::new(self.context.history, summary.to_owned(), operations)
+    }
+
+    fn check_reads(&self) -> Report {
+        let (mut report, mut earlier_reads) = (Report::default(), Vec::new());
+        for (index, read) in self.reads().filter(|(_, read)| read.level >= ConsistentPrefix) {
+            self.check_snapshot(index, &mut report);
+            match read.level {
+                Session => self.check_session(index, &earlier_reads, &mut report),
+                BoundedStaleness => self.check_staleness(index, &mut report),
+                _ => {}
+            }
+            earlier_reads.extend((read.level >= Session).then_some((index, read)));
+        }
+        self.check_feed_order(&mut report);
+        report
     }
 
     /// A read that shows a write reflects the rest of its batch, and all that its region and session put before it.
@@ -361,8 +404,10 @@ impl<'a> Case<'a> {
         }
     }
 
-    fn check_feed_order(&self, operations: &[usize], report: &mut Report) {
-        for [first, second] in feed::successions(self.context, operations, |_| true) {
+    fn check_feed_order(&self, report: &mut Report) {
+        for [first, second] in
+            feed::successions(self.context, &self.included, |value| self.by_value.contains_key(&value))
+        {
             let (new, old) = (self.by_value[&first.value], self.by_value[&second.value]);
             let until = self.context.operation(second.page).end;
             if self.is_calm(old.write, until)
@@ -374,60 +419,6 @@ impl<'a> Case<'a> {
                 report.refute(Promise::ChangeFeedOrder, || {
                     self.counterexample(summary, &evidence, &[first.page, second.page])
                 });
-            }
-        }
-    }
-
-    /// Whether `next` can have taken the place of `version`, or kept it out.
-    fn may_displace(&self, version: Version, next: Version) -> bool {
-        let (write, other) = (self.operation(version.write), self.operation(next.write));
-        let may_have_seen_it = deadline(other) >= write.start
-            && match next.change {
-                Change::Create { .. } => version.change.value().is_none(),
-                change => change.expected().is_none_or(|expected| Some(expected) == version.change.value()),
-            };
-        let Some(value) = version.change.value() else { return true };
-        let may_have_beaten_it = (!self.records_losers() || self.context.is_in_conflicts_feed(value))
-            && match (self.resolution, next.change.value()) {
-                (Resolution::LatestWins { clock_skew, .. }, Some(_)) => {
-                    deadline(other).saturating_add(clock_skew) >= write.start
-                }
-                (Resolution::HighestWins { .. }, Some(rival)) => rival.rank() >= value.rank(),
-                _ => true,
-            };
-        may_have_seen_it || may_have_beaten_it
-    }
-
-    /// Every acknowledged write is in the final state or the conflicts feed, or a chain of writes leads from it to
-    /// the final state, each of which may have superseded or beaten the one before.
-    fn check_accounting(&self, key: Key, report: &mut Report) {
-        let Some(state) = self.context.final_state(key) else { return };
-        let ending = || format!("in the end {key} holds {}", describe_snapshot(&state));
-        let is_owed =
-            |write: &Operation| !self.context.never_returned(write.region) && !self.was_stranded(write, Duration::MAX);
-        let owed: Vec<usize> =
-            self.acknowledged().filter(|(_, write)| is_owed(write)).map(|(write, _)| write).collect();
-        if let Some(evidence) = self.find_obsolete(state.into_iter().enumerate(), Duration::MAX, &owed, None) {
-            let counterexample =
-                || self.counterexample("a write's effect is missing", &evidence, &[]).with_line(ending());
-            report.refute(Promise::Durability, counterexample);
-        }
-        for (versions, held) in self.versions.iter().zip(state) {
-            let (mut accounted, mut open): (Vec<Version>, Vec<Version>) =
-                versions.iter().partition(|version| version.change.value() == held);
-            let holder = accounted.first().filter(|_| held.is_some()).map(|version| self.writes[version.write].0);
-            while let Some(next) = accounted.pop() {
-                accounted.extend(open.extract_if(.., |version| self.may_displace(*version, next)));
-            }
-            let is_lost = |version: &&Version| {
-                version.change.value().is_some() && owed.contains(&version.write) && !self.is_listed(&version.change)
-            };
-            if let Some(lost) = open.iter().rfind(is_lost) {
-                let summary = "a write is not applied, superseded, beaten under the policy or in the conflicts feed";
-                let involved = holder.into_iter().chain([self.writes[lost.write].0]);
-                let counterexample =
-                    || Counterexample::new(self.context.history, summary.into(), involved).with_line(ending());
-                report.refute(Promise::Durability, counterexample);
             }
         }
     }

@@ -9,9 +9,6 @@
 use super::bits::Matrix;
 use crate::history::{ITEMS, Item, Value};
 
-const SHORT_EVIDENCE: usize = 4;
-const SHRINK_ATTEMPTS: usize = 8;
-
 /// What an event's answer says of one item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -47,6 +44,7 @@ pub struct Event {
 
 pub struct Order<'a> {
     events: &'a [Event],
+    included: Vec<bool>,
     /// Transitive. An event that is not certain precedes nothing.
     before: Matrix,
     certain: Vec<bool>,
@@ -57,7 +55,8 @@ pub struct Order<'a> {
 pub struct Contradiction;
 
 impl<'a> Order<'a> {
-    /// Only the events that are `included` are held to anything. Other writes merely may have happened.
+    /// Only the events that are `included` are held to anything. Other writes merely may have happened, and
+    /// nothing is inferred from an answer that one of them could explain.
     /// `precedes(a, b)` is asked only for `a < b`. `pairs` are writes that happened, and in that order.
     pub fn infer(
         events: &'a [Event],
@@ -68,6 +67,7 @@ impl<'a> Order<'a> {
         let writers = |item: Item| (0..events.len()).filter(|index| events[*index].writes[item].is_some()).collect();
         let mut order = Order {
             events,
+            included: included.to_vec(),
             before: Matrix::new(events.len()),
             certain: events.iter().zip(included).map(|(event, included)| event.certain && *included).collect(),
             writers: std::array::from_fn(writers),
@@ -87,7 +87,7 @@ impl<'a> Order<'a> {
         while std::mem::take(&mut order.changed) {
             for (index, event) in events.iter().enumerate() {
                 for (item, condition) in event.sees.iter().enumerate() {
-                    if included[index] && order.certain[index] && !matches!(condition, Condition::Any) {
+                    if order.certain[index] && !matches!(condition, Condition::Any) {
                         order.explain(index, item, *condition)?;
                     }
                 }
@@ -123,7 +123,7 @@ impl<'a> Order<'a> {
         let sources = sources.chain(writers.iter().rev().copied().filter(fits).map(Some));
         let mut sources = sources.filter(|source| !writers.iter().rev().any(|writer| hides(*source, *writer)));
         let source = sources.next().ok_or(Contradiction)?;
-        if sources.next().is_some() {
+        if source.is_some_and(|source| !self.included[source]) || sources.next().is_some() {
             return Ok(());
         }
         if let Some(source) = source {
@@ -158,59 +158,5 @@ impl<'a> Order<'a> {
         }
         self.changed = true;
         Ok(())
-    }
-}
-
-/// Leaves out as much as it can of `included` while `fails` stays true, among the events that are `removable`.
-///
-/// Some evidence is long however it is pruned: to show that an absence is stale, every delete must be pinned down. So
-/// when the first that it finds is long, it looks for other evidence among the remaining events.
-pub fn shrink(included: &mut [bool], removable: impl Fn(usize) -> bool, fails: impl Fn(&[bool]) -> bool) {
-    let evidence = |set: &[bool]| (0..set.len()).filter(|index| set[*index] && removable(*index)).collect::<Vec<_>>();
-    let mut unused = included.to_vec();
-    for _ in 0..SHRINK_ATTEMPTS {
-        let mut found = unused.clone();
-        prune(&mut found, &removable, &fails);
-        let events = evidence(&found);
-        if events.len() < evidence(included).len() {
-            included.copy_from_slice(&found);
-        }
-        events.iter().for_each(|index| unused[*index] = false);
-        if events.len() <= SHORT_EVIDENCE || !fails(&unused) {
-            return;
-        }
-    }
-}
-
-/// Ends where no one event can be left out.
-fn prune(included: &mut [bool], removable: impl Fn(usize) -> bool, fails: impl Fn(&[bool]) -> bool) {
-    let mut run = included.len().next_power_of_two();
-    while run > 1 {
-        run /= 2;
-        let left: Vec<usize> = (0..included.len()).filter(|index| included[*index] && removable(*index)).collect();
-        // From the end, so that what remains is the earliest evidence.
-        for events in left.rchunks(run) {
-            events.iter().for_each(|index| included[*index] = false);
-            if !fails(included) {
-                events.iter().for_each(|index| included[*index] = true);
-            }
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn shrunk(causes: &[std::ops::Range<usize>]) -> Vec<usize> {
-        let mut included = [true; 100];
-        shrink(&mut included, |_| true, |set| causes.iter().any(|cause| cause.clone().all(|event| set[event])));
-        (0..100).filter(|event| included[*event]).collect()
-    }
-
-    #[test]
-    fn short_evidence_is_preferred_to_earlier_evidence_that_is_long() {
-        assert_eq!(shrunk(&[0..12, 20..29, 70..72, 90..92]), [70, 71]);
-        assert_eq!(shrunk(&[0..12, 20..26, 40..50]), Vec::from_iter(20..26));
     }
 }

@@ -21,7 +21,7 @@ const POLICIES: [Resolution; 6] = [
     Resolution::Feed,
 ];
 
-fn run(seed: u64, level: ConsistencyLevel, resolution: Option<Resolution>, flaw: Option<Flaw>) -> History {
+pub fn run(seed: u64, level: ConsistencyLevel, resolution: Option<Resolution>, flaw: Option<Flaw>) -> History {
     let options = Options {
         resolution,
         staleness: (level == BoundedStaleness)
@@ -66,7 +66,7 @@ fn run(seed: u64, level: ConsistencyLevel, resolution: Option<Resolution>, flaw:
     model.describe(workload.into_history())
 }
 
-fn seeds() -> std::ops::Range<u64> {
+pub fn seeds() -> std::ops::Range<u64> {
     0..std::env::var("SEEDS").map_or(8, |seeds| seeds.parse().unwrap())
 }
 

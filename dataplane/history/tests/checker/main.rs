@@ -1,7 +1,9 @@
 //! The checker must accept whatever a correct database can do, and reject what a flawed one does.
 
+mod counterexamples;
 mod executions;
 mod failovers;
 mod model;
+mod oracle;
 mod stories;
 mod story;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use orrery_history::{Action, Change, History, Outcome, Promise, Resolution, Tenure, Value, check};
+use orrery_history::{Action, Change, History, Outcome, Promise, Resolution, Tenure, Value};
 use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Eventual, Session, Strong};
 
 use crate::story::{EAST, LATEST, Story, WEST, put, snapshot, story};
@@ -159,16 +159,4 @@ fn a_change_feed_keeps_order_and_misses_nothing() {
     let all = |values| story(Session).feed(true, &[]).put(0, 1).put(0, 2).feed(true, values).feed(true, &[]);
     all(&[1, 2]).passes();
     all(&[2]).breaks(Promise::ChangeFeedCompleteness);
-}
-
-#[test]
-fn a_counterexample_keeps_only_what_matters() {
-    let noise = (10..40).fold(story(Strong), |story, value| story.put(1, value).sees([0, value, 0]));
-    let report = check(&noise.put(0, 1).by(1, WEST).then(Action::Read(0), Outcome::Saw([None; 3])).history).to_string();
-    let expected = "\
-BROKEN     linearizability: no order of these operations respects real time
-             60.000000..60.100000 s  session 0 in East, k0: upsert a=1 -> done
-             61.000000..61.100000 s  session 1 in West, k0: read a at Strong -> no a
-";
-    assert!(report.ends_with(expected), "{report}");
 }

@@ -1,9 +1,15 @@
 //! `orrery check` at each level.
 
+use std::ops::RangeInclusive;
+
 use orrery_model::ConsistencyLevel::{Eventual, Session, Strong};
 use orrery_tests::Check;
 
 use super::*;
+
+/// A minimal proof of a stale read has the read and the write that it misses. Beyond those it can need only the write
+/// that the read shows instead, and one operation that saw the missed write.
+const STALE_READ_LINES: RangeInclusive<usize> = 2..=4;
 
 fn at(account: Account, level: ConsistencyLevel) -> Account {
     let bounds = json!({"maxStalenessPrefix": 20, "maxIntervalInSeconds": 2, "allowBelowAzureMinimums": true});
@@ -51,9 +57,8 @@ fn an_account_that_is_read_at_a_weaker_level_than_the_one_checked_is_rejected() 
         let summary = check.summary();
         let found = broken(&summary).into_iter().find(|verdict| verdict["promise"] == promise);
         let lines = found.unwrap_or_else(|| panic!("{summary:#}"))["counterexample"].as_array().unwrap();
-        // Its length depends on the race, so the checker's own tests judge that, on fixed histories.
         let is_far_from_the_hub = |line: &serde_json::Value| line.as_str().unwrap().contains(&format!(" in {WEST}, "));
-        assert!(lines.len() >= 2 && lines.iter().any(is_far_from_the_hub), "{lines:#?}");
+        assert!(STALE_READ_LINES.contains(&lines.len()) && lines.iter().any(is_far_from_the_hub), "{lines:#?}");
     }
     let [.., honest] = checks;
     honest.passes();
