@@ -58,12 +58,14 @@ impl Check {
         summary
     }
 
-    /// Waits for its summary, and asserts that every promise was judged and kept.
+    /// Waits for its summary, and asserts that every promise, and every model that is promised, was judged and kept.
     #[track_caller]
     pub fn passes(mut self) -> Value {
         let summary = self.summary();
         let verdicts = summary["verdicts"].as_array().expect("a summary has verdicts");
-        let others: Value = verdicts.iter().filter(|verdict| verdict["verdict"] != "kept").cloned().collect();
+        let models = summary["models"].as_array().expect("a summary has models");
+        let promised = verdicts.iter().chain(models.iter().filter(|model| model["promised"] == true));
+        let others: Value = promised.filter(|verdict| verdict["verdict"] != "kept").cloned().collect();
         assert!(others[0].is_null(), "{}{others:#}", self.progress());
         summary
     }

@@ -39,6 +39,9 @@ const QUIET_MIN: Duration = Duration::from_secs(5);
 const WEAKER_READS: f64 = 0.25;
 
 const AFTER_HELP: &str = "\
+It also tells whether a logical partition is causally consistent, sequentially consistent and strictly serializable.
+A model that the level does not promise is `refuted` if a counterexample is found, which leaves the exit status 0.
+
 It works in a database of its own, which it deletes afterwards. Ctrl-C ends the workload early and judges it.
 Faults may also come from `orrery fault` meanwhile. Heal them, or lost writes and convergence cannot be judged.
 With --endpoint, the account's key is read from ORRERY_KEY.

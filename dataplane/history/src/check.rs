@@ -6,6 +6,7 @@ mod feed;
 mod integrity;
 mod lag;
 mod linearizability;
+mod models;
 mod multi_write;
 mod order;
 mod shrink;
@@ -19,12 +20,13 @@ use orrery_model::ConsistencyLevel;
 
 use self::events::Events;
 use crate::history::{History, Item, Key, Operation, Outcome, Region, Snapshot, Value};
-use crate::report::{Promise, Report};
+use crate::report::{ConsistencyModel, Promise, Report};
 
 /// Judging a logical partition takes up to cubic time in its operations. The workload stays far below this.
 const OPERATIONS_PER_KEY_MAX: usize = 1024;
 
-/// Holds every answer to the promises of the level that it was asked at. It needs no clock, so it is deterministic.
+/// Holds every answer to the promises of the level that it was asked at, and the history to each consistency model.
+/// It needs no clock, so it is deterministic.
 pub fn check(history: &History) -> Report {
     let mut report = Report::default();
     let mut context = Context::new(history);
@@ -51,13 +53,20 @@ pub fn check(history: &History) -> Report {
         if operations.len() > OPERATIONS_PER_KEY_MAX {
             let reason = format!("{key} has more than {OPERATIONS_PER_KEY_MAX} operations");
             promises.iter().for_each(|promise| report.undecided(*promise, reason.clone()));
-        } else if let Some(resolution) = history.resolution {
-            multi_write::check(&context, resolution, key, &operations, &mut report);
+            for model in ConsistencyModel::ALL {
+                models::tested(history, model, &mut report).doubt(reason.clone());
+            }
         } else {
-            single_write::check(&Events::new(&context, key, &operations), &operations, &mut report);
+            let events = Events::new(&context, key, &operations);
+            match history.resolution {
+                Some(resolution) => multi_write::check(&context, resolution, key, &operations, &mut report),
+                None => single_write::check(&events, &operations, &mut report),
+            }
+            models::check(&events, &operations, &mut report);
         }
         feed::check_completeness(&context, key, &operations, &mut report);
     }
+    models::carry_over(&mut report);
     report
 }
 

@@ -26,5 +26,5 @@ pub use history::{
     Action, Change, ConflictEntry, History, ITEMS, Item, Key, Operation, Outage, Outcome, Region, Replica, Resolution,
     Snapshot, Staleness, Stored, Tenure, Value,
 };
-pub use report::{Counterexample, Promise, Report, Verdict};
+pub use report::{ConsistencyModel, Counterexample, ModelVerdict, Promise, Report, Verdict};
 pub use workload::{Ask, Options, Step, Workload};

@@ -1,4 +1,4 @@
-//! A verdict for each promise, and how it is shown to a person.
+//! A verdict for each promise and consistency model, and how it is shown to a person.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -57,6 +57,31 @@ impl fmt::Display for Promise {
     }
 }
 
+/// What a logical partition may be as a whole, with each request as a transaction. Each implies those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum ConsistencyModel {
+    /// An answer reflects every write that leads to it through sessions' orders and through what their reads showed.
+    Causal,
+    /// One order of all operations explains every answer, and respects each session's order.
+    Sequential,
+    /// That order respects real time too.
+    StrictSerializable,
+}
+
+impl ConsistencyModel {
+    pub const ALL: [Self; 3] = [Self::Causal, Self::Sequential, Self::StrictSerializable];
+}
+
+impl fmt::Display for ConsistencyModel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Causal => "causal consistency",
+            Self::Sequential => "sequential consistency",
+            Self::StrictSerializable => "strict serializability",
+        })
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Counterexample {
     pub summary: String,
@@ -83,6 +108,17 @@ impl Verdict {
         }
     }
 
+    /// One word for it, which depends on whether its subject was promised.
+    pub fn name(&self, promised: bool) -> &'static str {
+        match (self, promised) {
+            (Verdict::Undecided(_), _) => "undecided",
+            (Verdict::Kept, true) => "kept",
+            (Verdict::Kept, false) => "unrefuted",
+            (Verdict::Broken(_), true) => "broken",
+            (Verdict::Broken(_), false) => "refuted",
+        }
+    }
+
     /// Whether no further counterexample would change it.
     pub(crate) fn is_final(&self) -> bool {
         self.counterexample().is_some_and(|found| found.operations.len() <= SHORT_EVIDENCE)
@@ -105,16 +141,25 @@ impl Verdict {
     }
 }
 
-/// Holds only the promises that the history put to the test.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ModelVerdict {
+    /// Whether the account's level gives the model. If not, a counterexample is no fault.
+    pub promised: bool,
+    pub verdict: Verdict,
+}
+
+/// Holds only the promises and models that the history put to the test.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
     pub verdicts: BTreeMap<Promise, Verdict>,
+    pub models: BTreeMap<ConsistencyModel, ModelVerdict>,
 }
 
 impl Report {
-    /// Whether no promise is known to be broken.
+    /// Whether no promise, and no model that is promised, is known to be broken.
     pub fn passed(&self) -> bool {
-        self.broken().next().is_none()
+        let is_broken = |model: &ModelVerdict| model.promised && model.verdict.counterexample().is_some();
+        self.broken().next().is_none() && !self.models.values().any(is_broken)
     }
 
     pub fn broken(&self) -> impl Iterator<Item = Promise> {
@@ -145,17 +190,24 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (promise, verdict) in &self.verdicts {
-            match verdict {
-                Verdict::Kept => writeln!(f, "kept       {promise}")?,
-                Verdict::Undecided(reason) => writeln!(f, "undecided  {promise}: {reason}")?,
-                Verdict::Broken(counterexample) => {
-                    writeln!(f, "BROKEN     {promise}: {}", counterexample.summary)?;
-                    counterexample.lines.iter().try_for_each(|line| writeln!(f, "             {line}"))?;
-                }
-            }
+        self.verdicts.iter().try_for_each(|(promise, verdict)| write_verdict(f, promise, true, verdict))?;
+        if !self.models.is_empty() {
+            writeln!(f, "\nwithin a logical partition:")?;
         }
-        Ok(())
+        self.models.iter().try_for_each(|(model, own)| write_verdict(f, model, own.promised, &own.verdict))
+    }
+}
+
+fn write_verdict(f: &mut fmt::Formatter<'_>, of: impl fmt::Display, promised: bool, verdict: &Verdict) -> fmt::Result {
+    let name = if promised && verdict.counterexample().is_some() { "BROKEN" } else { verdict.name(promised) };
+    write!(f, "{name:<11}{of}{}", if promised { "" } else { " (not promised)" })?;
+    match verdict {
+        Verdict::Kept => writeln!(f),
+        Verdict::Undecided(reason) => writeln!(f, ": {reason}"),
+        Verdict::Broken(counterexample) => {
+            writeln!(f, ": {}", counterexample.summary)?;
+            counterexample.lines.iter().try_for_each(|line| writeln!(f, "             {line}"))
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::ensure;
-use orrery_history::{History, Operation, Outcome, Promise, Verdict};
+use orrery_history::{History, ModelVerdict, Operation, Outcome, Promise, Verdict};
 use serde_json::{Value, json};
 
 use crate::say;
@@ -37,11 +37,19 @@ pub fn announce(history: &History, run: &Run, as_json: bool) -> anyhow::Result<E
 
     let Run { seed, failovers, .. } = run;
     if as_json {
-        let verdicts: Value = report.verdicts.iter().map(|(promise, verdict)| to_json(*promise, verdict)).collect();
+        let verdicts = report.verdicts.iter();
+        let verdicts: Value = verdicts
+            .map(|(promise, verdict)| to_json(json!({"promise": promise.to_string()}), true, verdict))
+            .collect();
+        // Apart from the verdicts, all of which a script may expect to be `kept`.
+        let models = report.models.iter().map(|(model, ModelVerdict { promised, verdict })| {
+            to_json(json!({"model": model.to_string(), "promised": promised}), *promised, verdict)
+        });
         let summary = json!({
             "passed": report.passed(), "level": history.level, "seed": seed, "requests": requests,
             "acknowledgedWrites": acknowledged, "unknownWrites": unknown, "refusedRequests": refused,
             "failovers": failovers, "replicas": replicas, "conflicts": conflicts, "verdicts": verdicts,
+            "models": models.collect::<Value>(),
         });
         say(format_args!("{summary:#}"));
     } else {
@@ -55,13 +63,15 @@ pub fn announce(history: &History, run: &Run, as_json: bool) -> anyhow::Result<E
     Ok(if report.passed() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn to_json(promise: Promise, verdict: &Verdict) -> Value {
-    let promise = promise.to_string();
+/// Adds the verdict to the fields that name its subject.
+fn to_json(mut entry: Value, promised: bool, verdict: &Verdict) -> Value {
+    entry["verdict"] = verdict.name(promised).into();
     match verdict {
-        Verdict::Kept => json!({"promise": promise, "verdict": "kept"}),
-        Verdict::Undecided(reason) => json!({"promise": promise, "verdict": "undecided", "reason": reason}),
+        Verdict::Kept => {}
+        Verdict::Undecided(reason) => entry["reason"] = json!(reason),
         Verdict::Broken(found) => {
-            json!({"promise": promise, "verdict": "broken", "reason": found.summary, "counterexample": found.lines})
+            (entry["reason"], entry["counterexample"]) = (json!(found.summary), json!(found.lines))
         }
     }
+    entry
 }

@@ -8,12 +8,14 @@
 //! A failover has verdicts given again, in a new order. So across an outage only each origin's own order is relied on.
 
 mod accounting;
+mod causality;
 
 use std::collections::HashMap;
 use std::time::Duration;
 
 use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session};
 
+pub use self::causality::check_causality;
 use super::bits::Matrix;
 use super::shrink::{members, shrink};
 use super::{Context, deadline, feed, may_have_applied, sightings};
@@ -27,8 +29,18 @@ struct Version {
     change: Change,
 }
 
+/// What orders one write after another.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Basis {
+    /// What the level promises: each origin's order and, where tokens are carried, each session's.
+    Promises,
+    /// Each session's order at any level, and nothing else.
+    Causality,
+}
+
 struct Case<'a> {
     context: &'a Context<'a>,
+    basis: Basis,
     resolution: Resolution,
     /// The writes that may have been applied, with their indexes in the history, in the order in which they started.
     writes: Vec<(usize, &'a Operation)>,
@@ -52,7 +64,7 @@ struct Evidence {
 }
 
 pub fn check(context: &Context<'_>, resolution: Resolution, key: Key, operations: &[usize], report: &mut Report) {
-    let case = |included: &[bool]| Case::new(context, resolution, operations, included);
+    let case = |included: &[bool]| Case::new(context, resolution, Basis::Promises, operations, included);
     let whole = case(&vec![true; operations.len()]);
     for (promise, verdict) in whole.check_reads().verdicts {
         let Some(found) = verdict.counterexample() else { continue };
@@ -79,13 +91,20 @@ fn minimize(
 }
 
 impl<'a> Case<'a> {
-    fn new(context: &'a Context<'a>, resolution: Resolution, operations: &[usize], included: &[bool]) -> Case<'a> {
+    fn new(
+        context: &'a Context<'a>,
+        resolution: Resolution,
+        basis: Basis,
+        operations: &[usize],
+        included: &[bool],
+    ) -> Case<'a> {
         let with_operation = |index: usize| (index, context.operation(index));
         let all = operations.iter().copied().map(with_operation);
         let writes: Vec<_> = all.filter(|(_, operation)| may_have_applied(operation)).collect();
         let empty = Matrix::new(writes.len());
         let mut case = Case {
             context,
+            basis,
             resolution,
             writes,
             included: members(included).map(|position| operations[position]).collect(),
@@ -103,14 +122,15 @@ impl<'a> Case<'a> {
             }
         }
         // Only at Session do writes carry a token to wait for.
-        let has_sessions = context.history.level == Session;
-        let reads: Vec<_> = case.reads().collect();
+        let has_sessions = basis == Basis::Causality || context.history.level == Session;
+        let reads: Vec<_> = case.reads().filter(|(_, read)| has_sessions && case.is_in_session(read)).collect();
         let linked: Vec<usize> = (0..case.writes.len()).filter(|write| case.includes(*write)).collect();
         for (position, &later) in linked.iter().enumerate() {
             let (index, write) = case.writes[later];
             for &earlier in linked[..position].iter().rev() {
                 let first = case.writes[earlier].1;
-                if first.region == write.region && deadline(first) < write.start {
+                let is_related = basis == Basis::Promises || first.session == write.session;
+                if is_related && first.region == write.region && deadline(first) < write.start {
                     case.by_origin.inherit(later, earlier);
                 }
                 let in_session = has_sessions && first.session == write.session && first.outcome == Outcome::Applied;
@@ -122,7 +142,7 @@ impl<'a> Case<'a> {
                 }
             }
             let own = reads.iter().filter(|(at, read)| *at < index && read.session == write.session);
-            for (_, read) in own.filter(|(_, read)| has_sessions && read.level == Session) {
+            for (_, read) in own {
                 let seen: Vec<usize> = case.shown(read).filter(|earlier| *earlier < later).collect();
                 seen.into_iter().for_each(|earlier| case.link(earlier, later, false));
             }
@@ -154,6 +174,11 @@ impl<'a> Case<'a> {
     fn reads(&self) -> impl Iterator<Item = (usize, &'a Operation)> {
         let included = self.included.iter().map(|index| (*index, self.context.operation(*index)));
         included.filter(|(_, read)| matches!(read.outcome, Outcome::Saw(_)))
+    }
+
+    /// Whether the read is held to its session's order.
+    fn is_in_session(&self, read: &Operation) -> bool {
+        read.level == if self.basis == Basis::Causality { self.context.history.level } else { Session }
     }
 
     /// Whether every region was online from the start of the write until the given time.
@@ -314,7 +339,8 @@ impl<'a> Case<'a> {
         }
     }
 
-    fn check_session(&self, index: usize, earlier_reads: &[(usize, &Operation)], report: &mut Report) {
+    /// The writes of its own session that the read must reflect.
+    fn own_writes(&self, index: usize) -> Vec<usize> {
         let read = self.context.operation(index);
         let binds = |(write, operation): &(usize, &Operation)| {
             let stayed =
@@ -323,15 +349,23 @@ impl<'a> Case<'a> {
                 && self.writes[*write].0 < index
                 && (stayed || self.is_calm(*write, read.end))
         };
-        let own: Vec<usize> = self.acknowledged().filter(binds).map(|(write, _)| write).collect();
+        self.acknowledged().filter(binds).map(|(write, _)| write).collect()
+    }
+
+    /// Whether the read must reflect what the earlier one showed.
+    fn binds(&self, earlier: &Operation, read: &Operation) -> bool {
+        earlier.session == read.session && !self.context.any_offline(earlier.start, read.end)
+    }
+
+    fn check_session(&self, index: usize, earlier_reads: &[(usize, &Operation)], report: &mut Report) {
+        let read = self.context.operation(index);
+        let own = self.own_writes(index);
         if let Some(evidence) = self.find_in(index, &own, Some(&self.by_origin)) {
             let summary = "a session sees neither its own write nor one that beat it";
             return report.refute(Promise::ReadYourWrites, || self.counterexample(summary, &evidence, &[index]));
         }
 
-        let is_bound =
-            |earlier: &Operation| earlier.session == read.session && !self.context.any_offline(earlier.start, read.end);
-        let earlier_reads: Vec<_> = earlier_reads.iter().filter(|(_, earlier)| is_bound(earlier)).collect();
+        let earlier_reads: Vec<_> = earlier_reads.iter().filter(|(_, earlier)| self.binds(earlier, read)).collect();
         let seen = earlier_reads.iter().flat_map(|(_, earlier)| self.shown(earlier));
         let mut known: Vec<usize> = seen.chain(own).collect();
         known.sort_unstable();

@@ -42,9 +42,18 @@ pub struct Event {
     pub end: u64,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shape {
+    /// Every two writes stand in one order for all readers.
+    Total,
+    /// Only the given pairs, and each write with those that saw it, are ordered: the order of cause and effect.
+    Partial,
+}
+
 pub struct Order<'a> {
     events: &'a [Event],
     included: Vec<bool>,
+    shape: Shape,
     /// Transitive. An event that is not certain precedes nothing.
     before: Matrix,
     certain: Vec<bool>,
@@ -61,6 +70,7 @@ impl<'a> Order<'a> {
     pub fn infer(
         events: &'a [Event],
         included: &[bool],
+        shape: Shape,
         precedes: impl Fn(usize, usize) -> bool,
         pairs: impl IntoIterator<Item = (usize, usize)>,
     ) -> Result<Order<'a>, Contradiction> {
@@ -68,6 +78,7 @@ impl<'a> Order<'a> {
         let mut order = Order {
             events,
             included: included.to_vec(),
+            shape,
             before: Matrix::new(events.len()),
             certain: events.iter().zip(included).map(|(event, included)| event.certain && *included).collect(),
             writers: std::array::from_fn(writers),
@@ -129,6 +140,9 @@ impl<'a> Order<'a> {
         if let Some(source) = source {
             self.changed |= !std::mem::replace(&mut self.certain[source], true);
             self.require(source, reader)?;
+        }
+        if self.shape == Shape::Partial {
+            return Ok(());
         }
         for position in 0..self.writers[item].len() {
             let other = self.writers[item][position];

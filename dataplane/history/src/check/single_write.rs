@@ -7,7 +7,7 @@
 use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session, Strong};
 
 use super::events::{Events, Kind, NOT_IN_REAL_TIME, Source, nanoseconds};
-use super::order::{Condition, Contradiction, Order};
+use super::order::{Condition, Contradiction, Order, Shape};
 use super::shrink::members;
 use super::{Fate, feed};
 use crate::report::{Counterexample, Promise, Report, Verdict};
@@ -126,7 +126,13 @@ impl<'a> Case<'a> {
     fn infer(&self, rules: Rules, included: &[bool]) -> Result<Order<'_>, Contradiction> {
         let listed = self.listed.iter().filter(|events| events.iter().all(|event| included[*event]));
         let precedes = |earlier, later| self.rules_between(earlier, later) & rules != 0;
-        Order::infer(&self.all.events, included, precedes, listed.map(|&[.., first, second]| (first, second)))
+        Order::infer(
+            &self.all.events,
+            included,
+            Shape::Total,
+            precedes,
+            listed.map(|&[.., first, second]| (first, second)),
+        )
     }
 
     /// The rules that put the first event, which was answered, before the second, which started later.

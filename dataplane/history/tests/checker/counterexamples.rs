@@ -1,7 +1,7 @@
 //! A counterexample proves the violation, and no part of it does.
 
-use orrery_history::{Change, Counterexample, History, Operation, Promise, Report, check};
-use orrery_model::ConsistencyLevel::{ConsistentPrefix, Session, Strong};
+use orrery_history::{Change, ConsistencyModel, Counterexample, History, Operation, Promise, Report, check};
+use orrery_model::ConsistencyLevel::{ConsistentPrefix, Eventual, Session, Strong};
 
 use crate::executions::{run, seeds};
 use crate::model::Flaw;
@@ -72,6 +72,20 @@ fn a_flawed_account_gets_short_counterexamples_that_are_minimal() {
         let history = |seed| History { replicas: Vec::new(), ..run(seed, level, None, Some(flaw)) };
         let longest = judge_counterexamples(history, |report| report.counterexample(promise), precedes);
         assert!(promise != Promise::Linearizability || longest <= 4, "a stale read takes {longest} operations");
+    }
+}
+
+#[test]
+fn a_refuted_model_gets_a_counterexample_that_is_minimal() {
+    let in_order: Precedes = |first, second| first.session == second.session;
+    for (level, resolution, model, precedes) in [
+        (Eventual, None, ConsistencyModel::Sequential, in_order),
+        (Session, Some(LATEST), ConsistencyModel::Sequential, in_order),
+        (Session, None, ConsistencyModel::StrictSerializable, in_real_time),
+        (Session, Some(LATEST), ConsistencyModel::StrictSerializable, in_real_time),
+    ] {
+        let history = |seed| run(seed, level, resolution, None);
+        judge_counterexamples(history, |report| report.models[&model].verdict.counterexample(), precedes);
     }
 }
 

@@ -76,7 +76,8 @@ fn accept(levels: &[ConsistencyLevel], resolution: Option<Resolution>) -> BTreeS
     for (seed, level) in seeds().flat_map(|seed| levels.iter().map(move |level| (seed, *level))) {
         let report = check(&run(seed, level, resolution, None));
         let all_kept = report.verdicts.values().all(|verdict| *verdict == Verdict::Kept);
-        assert!(all_kept, "seed {seed} at {level} with {resolution:?}:\n{report}");
+        let models_kept = report.models.values().all(|model| !model.promised || model.verdict == Verdict::Kept);
+        assert!(all_kept && models_kept, "seed {seed} at {level} with {resolution:?}:\n{report}");
         kept.extend(report.verdicts.into_keys());
     }
     kept

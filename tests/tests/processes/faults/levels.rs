@@ -69,6 +69,50 @@ fn an_account_that_is_read_at_a_weaker_level_than_the_one_checked_is_rejected() 
     assert!(String::from_utf8_lossy(&refusal.stderr).contains("stronger than the account's level, Session"));
 }
 
+/// The verdicts on causal consistency, sequential consistency and strict serializability.
+#[track_caller]
+fn models(summary: &Value) -> Vec<&str> {
+    let models = summary["models"].as_array().unwrap();
+    let names: Vec<_> = models.iter().map(|model| &model["model"]).collect();
+    assert_eq!(names, ["causal consistency", "sequential consistency", "strict serializability"]);
+    for model in models {
+        let is_disproved = model["verdict"] == "refuted" || model["verdict"] == "broken";
+        assert_eq!(model["counterexample"].as_array().is_some_and(|lines| lines.len() >= 2), is_disproved, "{model:#}");
+    }
+    models.iter().map(|model| model["verdict"].as_str().unwrap()).collect()
+}
+
+#[test]
+fn each_level_keeps_the_models_that_it_promises_and_the_others_are_refuted_without_failing() {
+    let account = account(&[EAST, WEST]);
+    let dev = Dev::start(&account.yaml());
+    dev.fault(&["delay", EAST, WEST, "200"]);
+    let start = |arguments: &[&str]| Check::start(&dev, &[arguments, &["--seconds", "3"]].concat());
+    let [session, prefix, mut cheated] =
+        [&[][..], &["--level", "ConsistentPrefix"], &["--read-at", "Eventual"]].map(start);
+
+    let session = session.passes();
+    assert_eq!(models(&session), ["kept", "kept", "refuted"]);
+    assert!(
+        STALE_READ_LINES.contains(&session["models"][2]["counterexample"].as_array().unwrap().len()),
+        "{session:#}"
+    );
+    assert_eq!(models(&prefix.passes()), ["refuted"; 3]);
+    let cheated = cheated.summary();
+    assert_eq!((models(&cheated), &cheated["passed"]), (vec!["broken", "broken", "refuted"], &json!(false)));
+
+    change_level(&dev, &account, Strong);
+    assert_eq!(models(&start(&[]).passes()), ["kept"; 3]);
+}
+
+#[test]
+fn with_multi_region_writes_session_is_causal_but_not_sequential() {
+    let dev = Dev::start(&account(&[EAST, WEST]).multi_region_writes().yaml());
+    dev.fault(&["delay", EAST, WEST, "200"]);
+    let summary = Check::start(&dev, &["--seconds", "5", "--sessions", "32"]).passes();
+    assert_eq!(models(&summary), ["kept", "refuted", "refuted"]);
+}
+
 #[test]
 fn an_account_is_checked_through_its_endpoint_alone() {
     let account = account(&[EAST, WEST]);
