@@ -111,6 +111,10 @@ impl Region {
         self.log.push(entry);
     }
 
+    fn has_had(&self, rid: u64) -> bool {
+        self.log.iter().flat_map(|entry| &entry.stored).any(|(_, stored)| stored.is_some_and(|own| own.rid == rid))
+    }
+
     /// Returns the entries after the first `kept`.
     fn undo(&mut self, kept: usize) -> Vec<Rc<Entry>> {
         let undone = self.log.split_off(kept.min(self.log.len()));
@@ -208,7 +212,13 @@ impl Model {
         let state = state_in(&self.regions[hub].log, write.key);
         let mut entry = Entry { origin: Some(origin), ..Entry::empty(write.key) };
         if !(self.has(Flaw::DropsWrites) && self.rng.random_ratio(1, 10)) {
-            write.edits.iter().for_each(|edit| self.resolve(*edit, state[edit.item], &mut entry));
+            for &edit in &write.edits {
+                // After a failover a replace can arrive before the create that it built on. It meets no delete.
+                let is_early =
+                    state[edit.item].is_none() && edit.after.is_some_and(|own| !self.regions[hub].has_had(own.rid));
+                let before = edit.before.filter(|_| !is_early);
+                self.resolve(Edit { before, ..edit }, state[edit.item], &mut entry);
+            }
         }
         self.record(hub, entry);
         true
