@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use orrery_model::account::{Desire, Founding, NodeIdentity};
+use orrery_model::recovery::{Order, Survey};
 use orrery_model::schema::{Command, Container};
 use orrery_model::status::AccountStatus;
 use orrery_model::{ContainerId, PartitionId, Reply, Request, compact};
@@ -148,6 +149,18 @@ impl AdminClient {
 
     pub async fn report_drain(&self, report: &DrainReport) -> Result<(), AdminError> {
         self.answer(self.grpc.clone().report_drain(json(report))).await.map(drop)
+    }
+
+    /// `None` from a node that is no member of any account.
+    pub async fn survey(&self) -> Result<Option<Survey>, AdminError> {
+        match self.answer(self.grpc.clone().survey(Empty {})).await {
+            Err(AdminError::Refused(error)) if error.status == 404 => Ok(None),
+            answer => self.parse(&answer?).map(Some),
+        }
+    }
+
+    pub async fn recover(&self, order: &Order) -> Result<(), AdminError> {
+        self.answer(self.grpc.clone().recover(json(order))).await.map(drop)
     }
 
     async fn answer(

@@ -59,7 +59,7 @@ pub struct Args {
     /// Refuse writes while less than this is free [default: an eighth of the volume, at most 1Gi]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     disk_reserve: Option<u64>,
-    /// Set corrupt data aside and be refilled by other nodes. Only for a region that has other nodes
+    /// Set a store that cannot be opened aside, and be refilled. Only for a witness, or a region that has other nodes
     #[arg(long)]
     rebuild_when_corrupt: bool,
     /// How long to go on serving after SIGTERM, until load balancers have dropped the node

@@ -21,7 +21,7 @@ use orrery_script::ScriptError;
 use orrery_store::derived::Derived;
 use orrery_store::{Result, StoreError, View};
 
-pub use self::charge::replicated_charge;
+pub use self::charge::{page as page_charge, replicated_charge};
 use self::conflicts::feed;
 pub use self::conflicts::{Resolution, merge_patch, rank, resolve};
 use self::transaction::Transaction;
@@ -103,7 +103,8 @@ pub fn is_slow(operation: &Operation) -> bool {
         | Operation::DeleteKey
         | Operation::List(_)
         | Operation::Query { .. }
-        | Operation::ListConflicts(_) => true,
+        | Operation::ListConflicts(_)
+        | Operation::Export { .. } => true,
         Operation::ReadConflict { .. }
         | Operation::DeleteConflict { .. }
         | Operation::DrainConflict { .. }
@@ -152,6 +153,7 @@ fn attempt(context: &Context<'_>, view: &dyn View, scope: &Scope, operation: &Op
             feed::drain(begin()?, *rid, committed_etag.as_deref(), outcome)?
         }
         Operation::Position => Reply::new(200, "").into(),
+        Operation::Export { .. } => return Err(Error::internal("An export is replication's to serve.").into()),
     })
 }
 

@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::recovery::GiveUp;
 use crate::schema::DeclaredContainer;
 
 /// From the weakest to the strongest.
@@ -120,4 +121,6 @@ pub enum Desire {
         database: String,
         container: String,
     },
+    /// The last step of a [recovery](crate::recovery).
+    GiveUp(GiveUp),
 }

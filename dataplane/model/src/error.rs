@@ -28,6 +28,8 @@ pub mod substatus {
     pub const OVERLOADED: u32 = 3201;
     /// Our own: a region would pass the K or T of bounded staleness, or an origin holds too many unconfirmed writes.
     pub const REPLICATION_BEHIND: u32 = 3202;
+    /// Our own, with 410: the moment that an export was reading is no longer kept.
+    pub const EXPORT_GONE: u32 = 3203;
     /// With 413, on an operation of a bulk request: it was not run, and SDKs send it again.
     pub const RESPONSE_FULL: u32 = 3402;
 }

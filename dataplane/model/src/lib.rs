@@ -15,6 +15,7 @@ pub mod json;
 pub mod key;
 pub mod patch;
 pub mod path;
+pub mod recovery;
 pub mod request;
 pub mod rid;
 pub mod schema;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{ConsistencyLevel, Epk, EpkRange, Error, Lsn, PartitionId, SessionToken};
+use crate::{ConsistencyLevel, Epk, EpkRange, Error, Lsn, PartitionId, SessionToken, Timestamp};
 
 /// The most that a page of a feed holds, unless one row is larger.
 pub const PAGE_BYTES_MAX: usize = 4 << 20;
@@ -85,6 +85,26 @@ pub enum Operation {
     },
     /// Reads no item. The reply's token says how far the partition has come, and its body how much that holds.
     Position,
+    /// A page of the confirmed items as one replica had them at one moment. It needs no quorum and writes nothing. A
+    /// continuation leads back to that replica's node, whatever the request's partition and scope.
+    ///
+    /// The reply's body is `{"moment": Moment, "Documents": [{"epk", "id", "item"}]}`.
+    Export {
+        continuation: Option<String>,
+        /// Whether a replica will do that cannot tell that it has every write acknowledged in its region.
+        accepts_stale: bool,
+    },
+}
+
+/// What an export shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Moment {
+    pub lsn: Lsn,
+    /// When it was taken.
+    pub taken: Timestamp,
+    /// It has every confirmed write that the region had acknowledged by then.
+    pub is_complete: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -157,6 +177,10 @@ pub struct Reply {
     pub script_log: Option<String>,
     /// Set by replication on every answer that depended on a partition's state.
     pub session: Option<SessionToken>,
+    /// The request's token names writes that a failover has stranded, and the answer does not reflect them. It travels
+    /// between nodes beside the reply, whose encoding is that of format 1.
+    #[serde(skip)]
+    pub is_token_waived: bool,
 }
 
 impl Reply {

@@ -22,6 +22,9 @@ pub struct AccountStatus {
     pub containers: Vec<ContainerStatus>,
     /// The regions that were removed without having drained.
     pub abandoned: Vec<String>,
+    /// The partitions whose replicas or regions gave different digests at their last audit.
+    #[serde(default)]
+    pub diverged_partitions: u32,
     /// What still separates the account from its desired state, a sentence each. Empty once it has settled.
     pub pending: Vec<String>,
     /// What the person on call should know, a sentence each.

@@ -14,7 +14,7 @@ use orrery_store::codec;
 use serde::de::DeserializeOwned;
 use tonic::{Request, Response, Status};
 
-use crate::{NodeHandle, reload};
+use crate::{NodeHandle, reload, storage};
 
 type Answered = Result<Response<Answer>, Status>;
 
@@ -23,7 +23,8 @@ pub struct AdminService(pub NodeHandle);
 #[tonic::async_trait]
 impl Admin for AdminService {
     async fn identity(&self, _: Request<Empty>) -> Answered {
-        Ok(answer(Ok(codec::encode_json(&**self.0.state().identity.load()))))
+        let identity = self.0.state().identity.load_full().ok_or_else(|| storage::waiting_for_room(&self.0));
+        Ok(answer(identity.map(|identity| codec::encode_json(&identity))))
     }
 
     async fn found(&self, request: Request<Payload>) -> Answered {
@@ -71,6 +72,14 @@ impl Admin for AdminService {
             Ok(request) => Ok(codec::encode(&self.0.call(Call::Item(request)).await)),
             Err(_) => Err(Error::bad_request("The request is not in the encoding of this node's release.")),
         }))
+    }
+
+    async fn survey(&self, _: Request<Empty>) -> Answered {
+        Ok(self.pass_on(Ok(Call::Survey)).await)
+    }
+
+    async fn recover(&self, request: Request<Payload>) -> Answered {
+        Ok(self.pass_on(parse(&request).map(Call::Recover)).await)
     }
 
     async fn report_drain(&self, request: Request<Payload>) -> Answered {

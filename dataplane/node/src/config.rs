@@ -23,7 +23,7 @@ pub struct Config {
     pub calls_max: usize,
     /// Writes are refused while less than this is free. `None` chooses by the size of the volume.
     pub disk_reserve_bytes: Option<u64>,
-    /// Whether corrupt data is set aside, so that the node starts empty and is refilled by its peers.
+    /// Whether a store that cannot be opened is set aside, so that the node starts empty and is refilled by its peers.
     pub rebuild_when_corrupt: bool,
     pub tuning: Tuning,
 }

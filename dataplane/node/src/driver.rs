@@ -13,12 +13,13 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use orrery_replication::{CallId, Catalog, Clock, Input, Job, JobResult, Node, Output};
-use orrery_store::StoreError;
+use orrery_store::{RocksDisk, StoreError};
 use parking_lot::Mutex;
 
 use crate::inbox::{Caller, Entry};
+use crate::storage::{self, Opened};
 use crate::workers::{self, Workers};
-use crate::{NodeError, NodeHandle};
+use crate::{NodeError, NodeHandle, space};
 
 const STACK_BYTES: usize = 32 << 20;
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
@@ -36,39 +37,74 @@ struct Driver {
     calls: u64,
     /// When the replication thread will wake by itself.
     sleeps_until: Duration,
-    /// After a failure the state machine must not advance again.
-    has_failed: bool,
+    /// Once this is set, the state machine must not advance again.
+    halt: Option<Halt>,
+}
+
+enum Halt {
+    /// The store is closed and opened again, within this process.
+    Reopen,
+    Fenced(String),
+    Failed,
 }
 
 /// The thread ends when the inbox is closed, as it is when the node fails.
-pub fn spawn(machine: Node, node: NodeHandle) -> Result<JoinHandle<()>, NodeError> {
+pub fn spawn(opened: Option<Opened>, node: NodeHandle) -> Result<JoinHandle<()>, NodeError> {
     let thread = std::thread::Builder::new().name("replication".into()).stack_size(STACK_BYTES);
-    thread.spawn(move || run(machine, &node)).map_err(NodeError::Thread)
+    thread.spawn(move || run(opened, &node).unwrap_or_else(|error| node.fail(error))).map_err(NodeError::Thread)
 }
 
-fn run(machine: Node, node: &NodeHandle) {
-    // Dropping it waits for the jobs that are running.
-    let pool = match workers::pool() {
-        Ok(pool) => pool,
-        Err(cause) => return node.fail(NodeError::Thread(cause)),
-    };
-    let outlets = Outlets { workers: Workers::new(&pool), callers: HashMap::new(), report_at: Duration::ZERO };
-    let Seat(seat) = node.seat();
-    *seat.lock() = Some(Driver { machine, outlets, calls: 0, sleeps_until: Duration::ZERO, has_failed: false });
+fn run(mut opened: Option<Opened>, node: &NodeHandle) -> Result<(), NodeError> {
+    let folder = &node.state().folder;
+    while let Some(Opened { disk, machine }) =
+        opened.take().map_or_else(|| storage::reopen(node), |one| Ok(Some(one)))?
+    {
+        let halt = drive(machine, &disk, node)?;
+        node.state().forget_disk();
+        match halt {
+            None | Some(Halt::Failed) => break,
+            Some(Halt::Fenced(reason)) => {
+                RocksDisk::close(disk);
+                return Err(folder.fence(reason));
+            }
+            Some(Halt::Reopen) => match RocksDisk::close_and_exchange(disk) {
+                Ok(()) | Err(StoreError::Full(_)) => {}
+                Err(cause) => return Err(folder.stop_for(cause)),
+            },
+        }
+    }
+    Ok(())
+}
 
-    let (mut entries, mut patience) = (Vec::new(), Duration::ZERO);
+/// `None` when the inbox is closed.
+fn drive(machine: Node, disk: &RocksDisk, node: &NodeHandle) -> Result<Option<Halt>, NodeError> {
+    // Dropping it waits for the jobs that are running.
+    let pool = workers::pool().map_err(NodeError::Thread)?;
+    let outlets =
+        Outlets { workers: Workers::new(&pool), callers: HashMap::new(), report_at: Duration::ZERO, fenced: None };
+    let Seat(seat) = node.seat();
+    *seat.lock() = Some(Driver { machine, outlets, calls: 0, sleeps_until: Duration::ZERO, halt: None });
+
+    let (mut entries, mut patience, mut written) = (Vec::new(), Duration::ZERO, 0);
     while node.inbox().take(patience, &mut entries) {
         let mut seat = seat.lock();
         let driver = seat.as_mut().expect("only this thread empties the seat");
         driver.supervise(node, |driver| {
             driver.turn(node, entries.drain(..), |workers, job| workers.run(node, job))?;
-            driver.report(node)?;
+            driver.report(node);
             driver.sleeps_until = driver.wake_at();
             Ok(())
         });
-        patience = driver.sleeps_until.saturating_sub(node.state().clock.monotonic());
+        if driver.halt.is_some() {
+            break;
+        }
+        let sleeps_until = driver.sleeps_until;
+        drop(seat);
+        let before = std::mem::replace(&mut written, disk.state_bytes_written());
+        space::pace(node.state(), written - before);
+        patience = sleeps_until.saturating_sub(node.state().clock.monotonic());
     }
-    *seat.lock() = None;
+    Ok(seat.lock().take().and_then(|driver| driver.halt))
 }
 
 /// Takes a read's turn on the calling thread, and runs its query there too if that is brief.
@@ -92,12 +128,14 @@ pub fn finish_job(node: &NodeHandle, result: JobResult) {
 fn borrow_turn(node: &NodeHandle, entry: Entry, start: impl FnMut(&Workers, Job)) {
     let mut seat = node.inbox().is_quiet().then(|| node.seat().0.try_lock()).flatten();
     let driver = seat.as_deref_mut().and_then(Option::as_mut);
-    let Some(driver) = driver.filter(|driver| node.state().clock.monotonic() < driver.sleeps_until) else {
+    let is_asleep =
+        |driver: &&mut Driver| driver.halt.is_none() && node.state().clock.monotonic() < driver.sleeps_until;
+    let Some(driver) = driver.filter(is_asleep) else {
         drop(seat);
         return node.inbox().push(entry);
     };
     driver.supervise(node, |driver| driver.turn(node, [entry], start));
-    let is_due_sooner = !driver.has_failed && driver.wake_at() < driver.sleeps_until;
+    let is_due_sooner = driver.halt.is_some() || driver.wake_at() < driver.sleeps_until;
     drop(seat);
     if is_due_sooner {
         node.inbox().push(Entry::Nudge);
@@ -106,15 +144,20 @@ fn borrow_turn(node: &NodeHandle, entry: Entry, start: impl FnMut(&Workers, Job)
 
 impl Driver {
     fn supervise(&mut self, node: &NodeHandle, work: impl FnOnce(&mut Driver) -> Result<(), StoreError>) {
-        if self.has_failed {
+        if self.halt.is_some() {
             return;
         }
         let error = match catch_unwind(AssertUnwindSafe(|| work(self))) {
-            Ok(Ok(())) => return,
-            Ok(Err(cause)) => node.state().folder.give_up(cause),
+            Ok(Ok(())) => return self.halt = self.outlets.fenced.take().map(Halt::Fenced).or(self.halt.take()),
+            Ok(Err(StoreError::Full(cause))) => {
+                tracing::error!(cause, "the disk is full, so the store is opened again once there is room");
+                let _ = node.state().folder.set_ballast(0);
+                return self.halt = Some(Halt::Reopen);
+            }
+            Ok(Err(cause)) => node.state().folder.stop_for(cause),
             Err(payload) => NodeError::panic("replication", &*payload),
         };
-        self.has_failed = true;
+        self.halt = Some(Halt::Failed);
         node.fail(error);
     }
 
@@ -136,6 +179,7 @@ impl Driver {
                     inputs.push(Input::Call(CallId(self.calls), call));
                 }
                 Entry::Nudge => {}
+                Entry::Rewritten => self.halt = Some(Halt::Reopen),
             }
         }
         self.machine.advance(inputs, &mut |output| self.outlets.hand_out(node, output, &mut start))?;
@@ -143,15 +187,14 @@ impl Driver {
         Ok(())
     }
 
-    fn report(&mut self, node: &NodeHandle) -> Result<(), StoreError> {
+    fn report(&mut self, node: &NodeHandle) {
         let clock = &*node.state().clock;
         let started = clock.monotonic();
         if started >= self.outlets.report_at {
-            node.state().report(self.machine.identity(), self.machine.status()?);
+            node.state().report(self.machine.identity(), self.machine.status());
             let pause = (clock.monotonic() - started) * REPORT_COST_DIVISOR;
             self.outlets.report_at = started + pause.clamp(REPORT_INTERVAL, REPORT_INTERVAL_MAX);
         }
-        Ok(())
     }
 
     fn wake_at(&self) -> Duration {
@@ -165,6 +208,7 @@ struct Outlets {
     callers: HashMap<CallId, Caller>,
     /// When the node's status is next published.
     report_at: Duration,
+    fenced: Option<String>,
 }
 
 impl Outlets {
@@ -180,6 +224,7 @@ impl Outlets {
             Output::Job(job) => start(&self.workers, job),
             Output::Catalog(catalog) => self.publish(node, catalog),
             Output::Event(event) => node.metrics().record_event(&event),
+            Output::Fenced(reason) => self.fenced = Some(reason),
         }
     }
 

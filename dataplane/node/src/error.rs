@@ -26,6 +26,14 @@ pub enum NodeError {
     NewerFormat { path: PathBuf, format: u32, written_by: String },
     #[error("cannot tell the format of the data from {}: {cause}; restore it, or give --data an empty folder", path.display())]
     UnknownFormat { path: PathBuf, cause: String },
+    #[error(
+        "the data folder {} belongs to {owner}, not to {name}, and has been left as it is: give each node its own \
+         volume, or this one an empty one",
+        path.display()
+    )]
+    Foreign { path: PathBuf, owner: String, name: String },
+    #[error("this node's data no longer counts, since {reason}; {advice}")]
+    Fenced { reason: String, advice: String },
     #[error("cannot use {flag} {}: {cause}", path.display())]
     Unusable { flag: &'static str, path: PathBuf, cause: String },
     #[error("{cause}; {advice}")]

@@ -4,25 +4,36 @@
 //! lock            held while a node runs
 //! format.json     written before any data
 //! store/          RocksDB
-//! store.corrupt/  data that was set aside, kept until a person deletes it
+//! store.seal      how much of it has been synced
+//! ballast         room to give back when the volume is full
+//!
+//! Kept until a person deletes them:
+//! store.corrupt/  a store that could not be opened
+//! store.damaged/  what was left of the logs of a store that had lost its last writes
+//! store.fenced/   the store of a member that the account has gone on without
 //! ```
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use orrery_store::StoreError;
+use orrery_store::{Examined, StoreError};
 use serde::{Deserialize, Serialize};
 
 use crate::NodeError;
 
 /// Rises when a release writes something that earlier ones would misread.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 const LOCK_FILE: &str = "lock";
 const FORMAT_FILE: &str = "format.json";
 const STORE: &str = "store";
-const SET_ASIDE: &str = "store.corrupt";
+const CORRUPT: &str = "store.corrupt";
+const DAMAGED: &str = "store.damaged";
+const FENCED: &str = "store.fenced";
+const BALLAST: &str = "ballast";
+/// A person makes this file to have a node without peers go on with what it has left.
+const ACCEPT_LOSS: &str = "accept-loss";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -85,6 +96,14 @@ impl DataFolder {
         }
     }
 
+    /// To be called before anything is written to the store. One of format 1 needs no other change.
+    pub fn raise_format(&self) -> io::Result<()> {
+        if self.read_format().is_ok_and(|file| file.is_some_and(|file| file.format == FORMAT)) {
+            return Ok(());
+        }
+        self.write_format()
+    }
+
     fn write_format(&self) -> io::Result<()> {
         let format = FormatFile { format: FORMAT, written_by: env!("CARGO_PKG_VERSION").into() };
         let path = self.path.join(FORMAT_FILE);
@@ -96,22 +115,96 @@ impl DataFolder {
         File::open(&self.path)?.sync_all()
     }
 
-    /// Makes a fault of the store into the node's last words. Corrupt data is first set aside, if that is allowed.
-    /// It is never deleted, and never set aside twice: a fault that returns is not one that refilling cures.
-    pub fn give_up(&self, cause: StoreError) -> NodeError {
-        let (folder, aside) = (self.path.display(), self.path.join(SET_ASIDE));
-        let advice = if !matches!(cause, StoreError::Corrupt(_)) {
-            format!("check the volume under {folder}, and start the node again")
-        } else if !self.rebuild_when_corrupt {
-            format!("restore {folder} or, if other nodes hold the data, empty it and start the node again")
-        } else if aside.exists() {
-            format!("this has happened before: delete {} to let the node be rebuilt once more", aside.display())
-        } else if let Err(error) = fs::rename(self.store_path(), &aside) {
-            format!("it could not be set aside ({error}): empty {folder} and start the node again")
-        } else {
-            format!("it is now in {}, and the node will be refilled when it starts again", aside.display())
+    /// Makes a fault of the running store into the node's last words. What is damaged is dealt with at the next start.
+    pub fn stop_for(&self, cause: StoreError) -> NodeError {
+        let advice = match cause {
+            StoreError::Bug(_) => "nothing has been changed because of it; please report it".into(),
+            _ => format!("check the volume under {}, and start the node again", self.path.display()),
         };
         NodeError::Store { cause, advice }
+    }
+
+    /// The same for a store that cannot be opened. A corrupt one is first set aside, if that is allowed.
+    pub fn give_up(&self, cause: StoreError) -> NodeError {
+        let advice = match cause {
+            StoreError::Corrupt(_) if self.rebuild_when_corrupt => self.set_aside(CORRUPT),
+            StoreError::Corrupt(_) => format!(
+                "nothing has been deleted: restore {} or, if other nodes hold the data, empty it and start the node again",
+                self.path.display()
+            ),
+            cause => return self.stop_for(cause),
+        };
+        NodeError::Store { cause, advice }
+    }
+
+    pub fn fence(&self, reason: String) -> NodeError {
+        NodeError::Fenced { reason, advice: self.set_aside(FENCED) }
+    }
+
+    /// Never twice: a fault that returns is not one that refilling cures, and the first store may still be wanted.
+    fn set_aside(&self, name: &str) -> String {
+        let (store, aside) = (self.store_path(), self.path.join(name));
+        // The seal goes last. Without its store it shows that the store is missing, and this then runs again.
+        let moved = || {
+            unless_missing(fs::rename(&store, &aside))
+                .and_then(|()| unless_missing(fs::remove_file(Examined::seal_of(&store))))
+        };
+        if aside.exists() && store.exists() {
+            format!("this has happened before: delete {} to let the node be rebuilt once more", aside.display())
+        } else if let Err(error) = moved() {
+            format!("it could not be set aside ({error}): empty {} and start the node again", self.path.display())
+        } else {
+            format!("it is now in {}, and the node will be refilled when it starts again", aside.display())
+        }
+    }
+
+    /// For a store that has lost its last writes, and has no other node to get them back from.
+    pub fn refuse_loss(&self, loss: &str) -> NodeError {
+        let cause = StoreError::Corrupt(loss.into());
+        if self.rebuild_when_corrupt {
+            return self.give_up(cause);
+        }
+        let (folder, consent) = (self.path.display(), self.path.join(ACCEPT_LOSS));
+        let advice = format!(
+            "nothing has been deleted: restore {folder} or, to go on without those writes, make an empty file {}",
+            consent.display()
+        );
+        NodeError::Store { cause, advice }
+    }
+
+    pub fn accepts_loss(&self) -> bool {
+        self.path.join(ACCEPT_LOSS).exists()
+    }
+
+    /// Consent is to one loss.
+    pub fn spend_consent(&self) -> io::Result<()> {
+        unless_missing(fs::remove_file(self.path.join(ACCEPT_LOSS)))
+    }
+
+    /// Gives each file a second name, so that it outlives the store's deleting it.
+    pub fn keep_damaged(&self, files: &[PathBuf]) -> io::Result<()> {
+        let folder = self.path.join(DAMAGED);
+        fs::create_dir_all(&folder)?;
+        for (file, kept) in files.iter().filter_map(|file| Some((file, folder.join(file.file_name()?)))) {
+            if !kept.exists() {
+                fs::hard_link(file, &kept).or_else(|_| fs::copy(file, &kept).map(drop))?;
+            }
+        }
+        File::open(folder)?.sync_all()
+    }
+
+    pub fn ballast_bytes(&self) -> u64 {
+        self.path.join(BALLAST).metadata().map_or(0, |file| file.len())
+    }
+
+    pub fn set_ballast(&self, bytes: u64) -> io::Result<()> {
+        let path = self.path.join(BALLAST);
+        unless_missing(fs::remove_file(&path))?;
+        if bytes == 0 {
+            return Ok(());
+        }
+        let allocated = nix::fcntl::posix_fallocate(File::create(&path)?, 0, bytes.try_into().unwrap_or_default());
+        allocated.map_err(io::Error::from).inspect_err(|_| drop(fs::remove_file(&path)))
     }
 
     pub fn volume(&self) -> io::Result<Volume> {
@@ -125,9 +218,18 @@ impl DataFolder {
         size_of_files(&self.store_path())
     }
 
-    pub fn set_aside_bytes(&self) -> u64 {
-        size_of_files(&self.path.join(SET_ASIDE))
+    /// The folders that wait for a person to delete them.
+    pub fn kept_aside(&self) -> impl Iterator<Item = PathBuf> {
+        [CORRUPT, DAMAGED, FENCED].into_iter().map(|name| self.path.join(name)).filter(|folder| folder.exists())
     }
+
+    pub fn set_aside_bytes(&self) -> u64 {
+        self.kept_aside().map(|folder| size_of_files(&folder)).sum()
+    }
+}
+
+fn unless_missing(outcome: io::Result<()>) -> io::Result<()> {
+    outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
 /// Files that a compaction removes meanwhile are left out.
@@ -187,6 +289,7 @@ mod tests {
             !folder.store_path().exists()
         };
         assert!(!is_set_aside(true, StoreError::Io("no space".into())));
+        assert!(!is_set_aside(true, StoreError::Bug("a row does not decode".into())));
         assert!(!is_set_aside(false, StoreError::Corrupt("checksum".into())));
         assert!(is_set_aside(true, StoreError::Corrupt("checksum".into())));
         assert!(!is_set_aside(true, StoreError::Corrupt("checksum".into())));

@@ -106,7 +106,7 @@ impl NodeHandle {
 
     async fn submit(&self, call: Call, ticket: Option<Ticket>) -> Reply {
         let is_read = matches!(&call, Call::Item(request) if !request.operation.is_write());
-        let changes_nothing = is_read || matches!(call, Call::SyncCatalog | Call::Status);
+        let changes_nothing = is_read || matches!(call, Call::SyncCatalog | Call::Status | Call::Survey);
         let (reply, answer) = oneshot::channel();
         let entry = Entry::Call(call, Caller { reply, ticket });
         // A write ends in a sync, for which the caller's thread must not wait.

@@ -25,6 +25,8 @@ pub enum Entry {
     Call(Call, Caller),
     /// A turn on another thread has left work that is due before the replication thread would wake.
     Nudge,
+    /// The store has a whole copy in fresh files, which can take its place once it is closed.
+    Rewritten,
 }
 
 pub struct Caller {
@@ -93,6 +95,10 @@ impl Inbox {
         take_share(&mut lanes.internal, turn);
         take_share(&mut lanes.clients, turn);
         !lanes.closed
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.lanes.lock().is_empty()
     }
 
     /// Whether the replication thread waits here, and nothing has come for it.

@@ -5,11 +5,12 @@
 //! times as often as otherwise. All files are merged after half the store's size, as in a bulk load or a refill, which
 //! at worst writes each byte twice more. That goes in steps, each of which waits until the node has nothing else to do.
 
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use orrery_store::{RocksDisk, StoreError};
 
+use crate::state::{Phase, State};
 use crate::{NodeError, clock};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -61,19 +62,22 @@ impl Pace {
     }
 }
 
-/// The thread ends when the store has closed.
-pub fn spawn(disk: Weak<RocksDisk>) -> Result<(), NodeError> {
+/// The thread ends when the node stops.
+pub fn spawn(state: Arc<State>) -> Result<(), NodeError> {
     let thread = std::thread::Builder::new().name("rest".into());
-    thread.spawn(move || follow(&disk)).map(drop).map_err(NodeError::Thread)
+    thread.spawn(move || follow(&state)).map(drop).map_err(NodeError::Thread)
 }
 
-fn follow(disk: &Weak<RocksDisk>) {
-    let mut pace = Pace::default();
-    loop {
+fn follow(state: &State) {
+    let (mut followed, mut pace) = (Weak::new(), Pace::default());
+    while state.phase() < Phase::Stopped {
         let used_before = clock::processor_time();
         std::thread::sleep(INTERVAL);
         let is_idle = clock::processor_time() <= used_before + IDLE_TIME_MAX;
-        let Some(disk) = disk.upgrade() else { return };
+        if !std::mem::replace(&mut followed, state.disk()).ptr_eq(&followed) {
+            pace = Pace::default();
+        }
+        let Some(disk) = followed.upgrade() else { continue };
         if let Err(cause) = step(&disk, &mut pace, is_idle) {
             tracing::warn!(%cause, "the store could not be tidied");
         }

@@ -5,17 +5,15 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use orrery_replication::{Call, Node};
-use orrery_store::{RocksDisk, RocksOptions};
+use orrery_replication::Call;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use crate::clock::SystemClock;
-use crate::folder::{DataFolder, Volume};
+use crate::folder::DataFolder;
 use crate::metrics::Metrics;
-use crate::space::SpaceKeeper;
 use crate::state::{Phase, State};
-use crate::{Config, NodeError, NodeHandle, bind, driver, peer_port, probes, reload, rest, watcher};
+use crate::{Config, NodeError, NodeHandle, bind, driver, peer_port, probes, reload, rest, storage, watcher};
 
 /// When a whole region stops at once, there may be nobody left to take over.
 const RETIRE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -40,25 +38,16 @@ impl Server {
         let (peer_listener, peer_address) = bind(config.peer_listen, "--peer-listen")?;
         let (metrics_listener, metrics_address) = bind(config.metrics_listen, "--metrics-listen")?;
 
-        let (metrics, clock) = (Metrics::new(), Arc::new(SystemClock::new()));
-        let spare_bytes = folder.volume().map_or(RocksOptions::default().spare_bytes, Volume::default_reserve_bytes);
-        let options = RocksOptions { memory_bytes: config.store_bytes(), spare_bytes };
-        let disk = Arc::new(RocksDisk::open(&folder.store_path(), options).map_err(|cause| folder.give_up(cause))?);
-        let space = SpaceKeeper::new(Arc::downgrade(&disk));
-        rest::spawn(Arc::downgrade(&disk))?;
-        let disk = Arc::new(metrics.timed(disk));
-        let machine = Node::open(&config.name, disk, clock.clone(), rand::random(), config.tuning.clone())
-            .map_err(|cause| folder.give_up(cause))?;
-
-        let state = Arc::new(State::new(config, folder, clock, files, machine.identity()));
+        let state = Arc::new(State::new(config, folder, Arc::new(SystemClock::new()), files));
         let (failure, failures) = mpsc::channel(1);
-        let node = NodeHandle::new(state, metrics, peer_address.port(), failure);
-        let driver = Some(driver::spawn(machine, node.clone())?);
+        let node = NodeHandle::new(state, Metrics::new(), peer_address.port(), failure);
+        let driver = Some(driver::spawn(storage::open(&node)?, node.clone())?);
         let mut listeners = JoinSet::new();
         listeners.spawn(peer_port::serve(peer_listener, node.clone()));
         listeners.spawn(probes::serve(metrics_listener, node.clone()));
         let server = Server { node, peer_address, metrics_address, failures, driver, _listeners: listeners };
-        watcher::spawn(server.handle(), space)?;
+        watcher::spawn(server.handle())?;
+        rest::spawn(server.node.state().clone())?;
         Ok(server)
     }
 

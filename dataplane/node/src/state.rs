@@ -1,13 +1,14 @@
 //! What the threads of a node publish to each other. Reading any of it takes no lock.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use orrery_admin::DevControl;
 use orrery_model::account::NodeIdentity;
 use orrery_replication::{Catalog, Clock, NodeStatus};
+use orrery_store::RocksDisk;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -41,7 +42,10 @@ pub struct State {
     // Published by the replication thread.
     pub catalog: ArcSwapOption<Catalog>,
     pub status: ArcSwap<NodeStatus>,
-    pub identity: ArcSwap<NodeIdentity>,
+    /// `None` until the store has been opened.
+    pub identity: ArcSwapOption<NodeIdentity>,
+    /// Weak, so that the store closes when replication lets go of it.
+    disk: Mutex<Weak<RocksDisk>>,
     reported_at_seconds: AtomicU64,
 
     // Published by the watcher.
@@ -52,6 +56,8 @@ pub struct State {
     pub reloading: Mutex<()>,
     pub reload_failing: AtomicBool,
     pub disk_full: AtomicBool,
+    /// The pace to which replication holds its writes while a compaction makes room. Zero is no limit.
+    pub write_bytes_per_second_max: AtomicU64,
     /// A node whose disk is nearly full, this one or another.
     pub full_node: ArcSwapOption<String>,
 
@@ -66,19 +72,14 @@ pub struct Files {
 }
 
 impl State {
-    pub fn new(
-        config: Config,
-        folder: DataFolder,
-        clock: Arc<SystemClock>,
-        files: Files,
-        identity: NodeIdentity,
-    ) -> State {
+    pub fn new(config: Config, folder: DataFolder, clock: Arc<SystemClock>, files: Files) -> State {
         State {
             config,
             folder,
             catalog: ArcSwapOption::empty(),
             status: ArcSwap::default(),
-            identity: ArcSwap::from_pointee(identity),
+            identity: ArcSwapOption::empty(),
+            disk: Mutex::default(),
             reported_at_seconds: clock.monotonic().as_secs().into(),
             clock,
             tls: ArcSwap::from_pointee(files.tls),
@@ -87,16 +88,37 @@ impl State {
             reloading: Mutex::default(),
             reload_failing: false.into(),
             disk_full: false.into(),
+            write_bytes_per_second_max: 0.into(),
             full_node: ArcSwapOption::empty(),
             phase: watch::Sender::new(Phase::Starting),
         }
     }
 
+    pub fn adopt(&self, disk: &Arc<RocksDisk>, identity: NodeIdentity) {
+        *self.disk.lock() = Arc::downgrade(disk);
+        self.identity.store(Some(Arc::new(identity)));
+    }
+
+    /// Has [`disk`](Self::disk) give nothing, so that those who hold the store let go of it.
+    pub fn forget_disk(&self) {
+        *self.disk.lock() = Weak::new();
+        self.status.store(Arc::default());
+    }
+
+    /// The store that is open. Another takes its place after a full disk or a rewrite.
+    pub fn disk(&self) -> Weak<RocksDisk> {
+        self.disk.lock().clone()
+    }
+
+    pub fn note_life(&self) {
+        self.reported_at_seconds.store(self.clock.monotonic().as_secs(), Ordering::Relaxed);
+    }
+
     pub fn report(&self, identity: NodeIdentity, status: NodeStatus) {
         let ready = status.ready;
-        self.identity.store(Arc::new(identity));
+        self.identity.store(Some(Arc::new(identity)));
         self.status.store(Arc::new(status));
-        self.reported_at_seconds.store(self.clock.monotonic().as_secs(), Ordering::Relaxed);
+        self.note_life();
         if ready && self.enter(Phase::Ready) {
             tracing::info!("ready");
         }

@@ -1,9 +1,10 @@
-//! The thread that follows what changes outside the process: files, and free space.
+//! The thread that follows what changes outside the process: files, free space, and damage.
 //!
 //! It polls, because Kubernetes swaps a mounted Secret behind symbolic links, where a watch on the file sees nothing.
 
 use std::time::{Duration, Instant};
 
+use crate::mender::Mender;
 use crate::space::SpaceKeeper;
 use crate::state::Phase;
 use crate::{NodeError, NodeHandle, reload};
@@ -12,7 +13,8 @@ const INTERVAL: Duration = Duration::from_millis(250);
 const SPACE_INTERVAL_MIN: Duration = Duration::from_millis(10);
 const ROUNDS_BETWEEN_SECRETS: u64 = 4;
 
-pub fn spawn(node: NodeHandle, mut space: SpaceKeeper) -> Result<(), NodeError> {
+pub fn spawn(node: NodeHandle) -> Result<(), NodeError> {
+    let mut space = SpaceKeeper::default();
     space.check(&node);
     let thread = std::thread::Builder::new().name("watcher".into());
     thread.spawn(move || watch(&node, space)).map(drop).map_err(NodeError::Thread)
@@ -20,6 +22,7 @@ pub fn spawn(node: NodeHandle, mut space: SpaceKeeper) -> Result<(), NodeError> 
 
 fn watch(node: &NodeHandle, mut space: SpaceKeeper) {
     let (mut control_problem, mut secrets_problem) = (None, None);
+    let mut mender = Mender::default();
     for round in (1..).take_while(|_| node.state().phase() < Phase::Stopped) {
         let end = Instant::now() + INTERVAL;
         while let Some(left) = end.checked_duration_since(Instant::now()) {
@@ -28,6 +31,7 @@ fn watch(node: &NodeHandle, mut space: SpaceKeeper) {
         warn_once(&mut control_problem, reload::control(node));
         if round % ROUNDS_BETWEEN_SECRETS == 0 {
             warn_once(&mut secrets_problem, reload::secrets(node));
+            mender.check(node);
         }
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use orrery_model::account::{Desire, Founding};
 use orrery_model::item::ChangeKind;
+use orrery_model::recovery::Order;
 use orrery_model::schema::Command;
 use orrery_model::status::RegionState;
 use orrery_model::{PartitionId, Reply, Request, Timestamp};
@@ -37,6 +38,10 @@ pub enum Input {
     JobDone(JobResult),
     /// The bytes that the disk can take before it is nearly full. A split waits until there are enough.
     Room(u64),
+    /// The name of a node whose disk is nearly full, this one or another.
+    FullDisk(Option<Arc<str>>),
+    /// What the account's status should say of this node's disk, a sentence each.
+    Notices(Vec<String>),
 }
 
 #[derive(Debug)]
@@ -53,6 +58,9 @@ pub enum Call {
     Status,
     /// Gives away every leadership, and is answered once the node leads nothing that another could.
     Retire,
+    /// The reply's body is a `Survey` as JSON, or 404 from a node that is no member. It needs no other node.
+    Survey,
+    Recover(Order),
 }
 
 pub enum Output {
@@ -67,6 +75,9 @@ pub enum Output {
     /// This node's copy of the catalog has changed. It comes before any reply that depends on the change.
     Catalog(Arc<Catalog>),
     Event(Event),
+    /// The account has gone on without this disk, which may hold writes that no other has. The node does nothing
+    /// more. Its driver is to keep the disk's contents where a person can find them, and start again with an empty one.
+    Fenced(String),
 }
 
 /// Something to count or measure. Each is reported by one node only. Regions are named as the user named them.
@@ -113,6 +124,18 @@ pub enum Event {
     Reseeded {
         partition: PartitionId,
     },
+    /// A replica on this node has met a failed checksum, or has rows that its peers do not.
+    Damaged {
+        partition: Option<PartitionId>,
+    },
+    /// This node's disk has gone back in time.
+    Rewound,
+    /// Every row on this node has been read, and so has had its checksum verified.
+    Scrubbed,
+    /// A replica on this node has taken a digest of its rows.
+    Audited {
+        partition: PartitionId,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -136,6 +159,8 @@ pub struct NodeStatus {
     pub region_state: Option<RegionState>,
     pub leads_catalog: bool,
     pub holds_lease: bool,
+    /// The replicas, the catalog's among them, that are damaged or are catching up after the disk went back in time.
+    pub unsound_replicas: usize,
     /// The regions that the account document should list as writable, the hub first. A hub that has lost its lease
     /// names its likely successor, so that clients go and ask there.
     pub write_regions: Vec<Arc<str>>,

@@ -11,8 +11,10 @@ use rand::{RngExt, SeedableRng};
 use crate::api::{Clock, Event, Output};
 use crate::budget::Budgets;
 use crate::catalog::{Catalog, Lease};
+use crate::export::Exports;
 use crate::ids::NodeId;
 use crate::job::{Job, JobId};
+use crate::marks::Marks;
 use crate::message::{Answer, Caller};
 use crate::post::Post;
 use crate::registry::Registry;
@@ -30,6 +32,7 @@ pub struct Env {
     pub now: Duration,
     pub wall: Timestamp,
     pub ticks: usize,
+    pub started_at: Duration,
     rng: Xoshiro256PlusPlus,
 
     pub catalog: Arc<Catalog>,
@@ -38,11 +41,16 @@ pub struct Env {
     pub retiring: bool,
     /// What the disk can take before it is nearly full.
     pub room_bytes: u64,
+    /// A node whose disk is nearly full, this one or another.
+    pub full_disk: Option<Arc<str>>,
+    /// This run has heard from the catalog's leader, which would have said so if the disk had gone back in time.
+    pub is_vetted: bool,
     /// Set when the catalog's leader may be waiting for something that this node's next report would tell it.
     pub report_soon: bool,
 
     pub disk: Arc<dyn Disk>,
     pub registry: Registry,
+    pub marks: Marks,
     /// Committed rows and other changes that need no sync. Written before any replica looks at them.
     pub applied: Batch,
     /// Raft's entries and votes. Synced once for all groups, before the messages that depend on them are sent.
@@ -50,6 +58,7 @@ pub struct Env {
     pub must_sync: bool,
 
     pub post: Post,
+    pub exports: Exports,
     pub answers: Vec<(Caller, Answer)>,
     pub outputs: Vec<Output>,
     pub jobs_running: usize,
@@ -66,12 +75,17 @@ impl Env {
     ) -> orrery_store::Result<Env> {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let name: Arc<str> = name.into();
-        let registry = Registry::open(&*disk, rng.random())?;
+        let mut batch = Batch::default();
+        let registry = Registry::open(&*disk, rng.random(), &mut batch)?;
+        // Within 2^53, since it is stored as JSON too.
+        let marks = Marks::open(&*disk, rng.random::<u64>() >> 11, &mut batch)?;
+        disk.write(batch, true)?;
         Ok(Env {
             me: registry.membership().map(|(_, node)| node).unwrap_or_default(),
             tuning,
             now: clock.monotonic(),
             ticks: 0,
+            started_at: clock.monotonic(),
             wall: clock.wall(),
             clock,
             catalog: Arc::default(),
@@ -79,13 +93,17 @@ impl Env {
             budgets: Budgets::default(),
             retiring: false,
             room_bytes: u64::MAX,
+            full_disk: None,
+            is_vetted: false,
             report_soon: false,
             disk,
             registry,
             applied: Batch::default(),
             appended: Batch::default(),
             must_sync: false,
-            post: Post::new(name.clone(), rng.random()),
+            marks,
+            post: Post::new(name.clone()),
+            exports: Exports::default(),
             answers: Vec::new(),
             outputs: Vec::new(),
             jobs_running: 0,
@@ -115,6 +133,11 @@ impl Env {
 
     pub fn region(&self) -> Option<RegionId> {
         self.catalog.topology.nodes.get(&self.me)?.region
+    }
+
+    /// Whether a recovery has given the member up. Nothing that it says counts any more.
+    pub fn is_fenced(&self, node: NodeId) -> bool {
+        self.registry.fenced().contains(&node) || self.catalog.topology.fenced.contains(&node)
     }
 
     pub fn answer(&mut self, caller: Caller, answer: impl Into<Answer>) {

@@ -5,13 +5,15 @@ use std::time::{Duration, Instant};
 
 use orrery_engine::{Context, Outcome, Resolution};
 use orrery_model::item::Mint;
-use orrery_model::{Lsn, PartitionId, Request, Timestamp};
+use orrery_model::{Lsn, PartitionId, Reply, Request, Timestamp};
 use orrery_store::{Result, View};
 
 use crate::catalog::Catalog;
 use crate::env::Env;
+use crate::export::ExportPage;
 use crate::group::Group;
 use crate::partition::{Case, Progress, Rules};
+use crate::sweep::{Sweep, Swept};
 
 /// Further logical partitions are left to the next job once one has run for this long. Only scripts that are slow in
 /// real time reach it, so it costs a simulation no determinism that they would leave it.
@@ -22,14 +24,14 @@ pub(crate) struct JobId(pub u64);
 
 pub struct Job {
     pub(crate) id: JobId,
-    partition: PartitionId,
-    setting: Setting,
     task: Task,
 }
 
 enum Task {
-    Request(Arc<Request>),
-    Resolve(Vec<Case>),
+    Request(PartitionId, Setting, Arc<Request>),
+    Resolve(PartitionId, Setting, Vec<Case>),
+    Sweep(Sweep),
+    Export(ExportPage),
 }
 
 /// All that the engine needs, as of one moment.
@@ -73,8 +75,14 @@ impl Setting {
 #[derive(Debug)]
 pub struct JobResult {
     pub(crate) id: JobId,
-    pub(crate) partition: PartitionId,
-    pub(crate) product: Result<Product>,
+    pub(crate) finished: Finished,
+}
+
+#[derive(Debug)]
+pub(crate) enum Finished {
+    ForReplica(PartitionId, Result<Product>),
+    Sweep(Result<Swept>),
+    Export(Result<Reply>),
 }
 
 #[derive(Debug)]
@@ -83,32 +91,59 @@ pub(crate) enum Product {
     Resolutions(Vec<Resolution>),
 }
 
+impl From<Outcome> for Product {
+    fn from(outcome: Outcome) -> Product {
+        Product::Outcome(Box::new(outcome))
+    }
+}
+
 impl Job {
+    fn new(task: Task) -> Job {
+        Job { id: JobId::default(), task }
+    }
+
     pub(crate) fn run_request(partition: PartitionId, setting: Setting, request: Arc<Request>) -> Job {
-        Job { id: JobId::default(), partition, setting, task: Task::Request(request) }
+        Job::new(Task::Request(partition, setting, request))
     }
 
     pub(crate) fn resolve(partition: PartitionId, setting: Setting, cases: Vec<Case>) -> Job {
-        Job { id: JobId::default(), partition, setting, task: Task::Resolve(cases) }
+        Job::new(Task::Resolve(partition, setting, cases))
+    }
+
+    pub(crate) fn sweep(sweep: Sweep) -> Job {
+        Job::new(Task::Sweep(sweep))
+    }
+
+    pub(crate) fn export(page: ExportPage) -> Job {
+        Job::new(Task::Export(page))
     }
 
     /// What [`run`](Self::run) would give, if the job is a query that takes little work. Finding out takes no more.
     pub fn run_if_brief(&self) -> Option<JobResult> {
-        let Task::Request(request) = &self.task else { return None };
-        let (context, view) = (self.setting.context(), &*self.setting.view);
-        let outcome = orrery_engine::run_if_brief(&context, view, &request.scope, &request.operation).transpose()?;
-        let product = outcome.map(|outcome| Product::Outcome(Box::new(outcome)));
-        Some(JobResult { id: self.id, partition: self.partition, product })
+        let Task::Request(partition, setting, request) = &self.task else { return None };
+        let outcome =
+            orrery_engine::run_if_brief(&setting.context(), &*setting.view, &request.scope, &request.operation);
+        Some(JobResult {
+            id: self.id,
+            finished: Finished::ForReplica(*partition, outcome.transpose()?.map(Product::from)),
+        })
     }
 
     pub fn run(self) -> JobResult {
-        let (context, view) = (self.setting.context(), &self.setting.view);
-        let product = match &self.task {
-            Task::Request(request) => orrery_engine::run(&context, &**view, &request.scope, &request.operation)
-                .map(|outcome| Product::Outcome(Box::new(outcome))),
-            Task::Resolve(cases) => resolve(&context, &**view, cases).map(Product::Resolutions),
+        let finished = match self.task {
+            Task::Request(partition, setting, request) => {
+                let outcome =
+                    orrery_engine::run(&setting.context(), &*setting.view, &request.scope, &request.operation);
+                Finished::ForReplica(partition, outcome.map(Product::from))
+            }
+            Task::Resolve(partition, setting, cases) => {
+                let resolutions = resolve(&setting.context(), &*setting.view, &cases);
+                Finished::ForReplica(partition, resolutions.map(Product::Resolutions))
+            }
+            Task::Sweep(sweep) => Finished::Sweep(sweep.run()),
+            Task::Export(page) => Finished::Export(page.read()),
         };
-        JobResult { id: self.id, partition: self.partition, product }
+        JobResult { id: self.id, finished }
     }
 }
 

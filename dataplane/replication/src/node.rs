@@ -1,7 +1,9 @@
 //! One node: its replicas, its router, and the loop that lets them share a disk.
 
+mod health;
 mod joining;
 mod messages;
+mod recovery;
 mod replicas;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,14 +15,17 @@ use orrery_model::account::NodeIdentity;
 use orrery_model::{Error, PartitionId, Reply};
 use orrery_store::{Disk, Result, codec};
 
+pub use self::joining::Owner;
 use crate::api::{Call, CallId, Clock, Input, NodeStatus, Output};
 use crate::catalog::{CatalogCall, CatalogReplica};
 use crate::env::Env;
 use crate::group::Group;
 use crate::ids::GroupId;
-use crate::message::{Ask, Message};
+use crate::job::{Finished, JobResult};
+use crate::message::{Ask, ENVELOPE_BYTES_MAX, Message};
 use crate::partition::{Life, PartitionReplica};
 use crate::router::Router;
+use crate::sweep::Sweeper;
 use crate::tuning::{TICK, Tuning, millis};
 
 /// How often requests that wait are looked at, apart from whenever their replica changes.
@@ -36,7 +41,15 @@ pub struct Node {
     /// `None` while the node is empty.
     catalog: Option<CatalogReplica>,
     partitions: BTreeMap<PartitionId, PartitionReplica>,
+    /// The replicas that are on the disk, until the node has a catalog by which to place them.
+    unplaced: Vec<Group>,
     router: Router,
+    sweeper: Sweeper,
+    notices: Vec<String>,
+    /// When the catalog's leader is next told the sums of the last audits.
+    sums_at: Duration,
+    /// See [`Output::Fenced`].
+    is_fenced: bool,
     /// The replicas to look at before the next sync, those that wait for it, and those to poll.
     touched: BTreeSet<PartitionId>,
     unsynced: BTreeSet<PartitionId>,
@@ -53,7 +66,12 @@ impl Node {
         let mut node = Node {
             catalog: None,
             partitions: BTreeMap::new(),
+            unplaced: Vec::new(),
             router: Router::new(&mut env),
+            sweeper: Sweeper::new(env.now),
+            notices: Vec::new(),
+            sums_at: env.now,
+            is_fenced: false,
             touched: BTreeSet::new(),
             unsynced: BTreeSet::new(),
             waiting: BTreeSet::new(),
@@ -70,7 +88,12 @@ impl Node {
     /// After an error the node must be dropped.
     pub fn advance(&mut self, inputs: impl IntoIterator<Item = Input>, output: &mut dyn FnMut(Output)) -> Result<()> {
         self.env.read_clock();
-        inputs.into_iter().try_for_each(|input| self.take(input))?;
+        inputs.into_iter().try_for_each(|input| if self.is_fenced { Ok(()) } else { self.take(input) })?;
+        if self.is_fenced {
+            self.tick_at = self.env.now + TICK;
+            self.env.outputs.drain(..).for_each(output);
+            return Ok(());
+        }
         if self.env.now >= self.tick_at {
             self.tick()?;
         }
@@ -106,8 +129,7 @@ impl Node {
             Input::Link { peer, up } => {
                 for node in self.env.post.set_link(peer, up).into_iter().filter(|_| !up) {
                     self.router.lose_link(&mut self.env, node);
-                    self.catalog.iter_mut().for_each(|catalog| catalog.group.lose_link(node));
-                    self.partitions.values_mut().for_each(|replica| replica.group.lose_link(node));
+                    self.each_group(|group, _| group.lose_link(node));
                 }
                 Ok(())
             }
@@ -115,15 +137,53 @@ impl Node {
                 self.env.room_bytes = bytes;
                 Ok(())
             }
-            Input::JobDone(result) => {
+            Input::FullDisk(node) => {
+                self.env.full_disk = node;
+                Ok(())
+            }
+            Input::Notices(notices) => {
+                self.notices = notices;
+                Ok(())
+            }
+            Input::JobDone(JobResult { id, finished }) => {
                 self.env.jobs_running -= 1;
-                let product = result.product?;
                 self.touched.append(&mut self.waiting);
-                let Some(replica) = self.partitions.get_mut(&result.partition) else { return Ok(()) };
-                self.touched.insert(result.partition);
-                replica.finish(&mut self.env, result.id, product)
+                match finished {
+                    Finished::ForReplica(partition, product) => {
+                        self.with_replica(partition, |replica, env| replica.finish(env, id, product))
+                    }
+                    Finished::Sweep(swept) => self.sweeper.finish(swept).map_or(Ok(()), |finding| self.act_on(finding)),
+                    Finished::Export(page) => match self.env.finish_export_page(id, page) {
+                        Some((partition, fault)) => {
+                            self.with_replica(partition, |replica, env| replica.note_fault(env, fault))
+                        }
+                        None => Ok(()),
+                    },
+                }
             }
         }
+    }
+
+    /// Does nothing if the node has no replica of the partition.
+    fn with_replica(
+        &mut self,
+        partition: PartitionId,
+        step: impl FnOnce(&mut PartitionReplica, &mut Env) -> Result<()>,
+    ) -> Result<()> {
+        let Some(replica) = self.partitions.get_mut(&partition) else { return Ok(()) };
+        self.touched.insert(partition);
+        replica.contain(&mut self.env, step)
+    }
+
+    fn groups(&self) -> impl Iterator<Item = &Group> {
+        let of_partitions = self.partitions.values().map(|replica| &replica.group).chain(&self.unplaced);
+        self.catalog.iter().map(|catalog| &catalog.group).chain(of_partitions)
+    }
+
+    fn each_group(&mut self, mut visit: impl FnMut(&mut Group, &mut Env)) {
+        let of_partitions = self.partitions.values_mut().map(|replica| &mut replica.group).chain(&mut self.unplaced);
+        let groups = self.catalog.iter_mut().map(|catalog| &mut catalog.group).chain(of_partitions);
+        groups.for_each(|group| visit(group, &mut self.env));
     }
 
     fn call(&mut self, id: CallId, call: Call) -> Result<()> {
@@ -132,6 +192,17 @@ impl Node {
         let ask = match (call, &mut self.catalog) {
             (Call::Found(founding), _) => {
                 let reply = self.found(&founding)?.map_or_else(Reply::from, |()| Reply::new(200, Bytes::new()));
+                self.env.outputs.push(Output::Reply(id, reply));
+                return Ok(());
+            }
+            (Call::Survey, _) => {
+                let reply =
+                    self.survey().map_or_else(Reply::from, |survey| Reply::new(200, codec::encode_json(&survey)));
+                self.env.outputs.push(Output::Reply(id, reply));
+                return Ok(());
+            }
+            (Call::Recover(order), _) => {
+                let reply = self.obey(order)?.map_or_else(Reply::from, |()| Reply::new(200, Bytes::new()));
                 self.env.outputs.push(Output::Reply(id, reply));
                 return Ok(());
             }
@@ -154,7 +225,12 @@ impl Node {
                 return Ok(());
             }
         };
-        self.router.take(&self.env, id, ask);
+        if codec::encoded_bytes(&ask) > ENVELOPE_BYTES_MAX / 2 {
+            let error = Error::new(413, format!("The request is larger than {} MB.", ENVELOPE_BYTES_MAX >> 21));
+            self.env.outputs.push(Output::Reply(id, error.into()));
+        } else {
+            self.router.take(&self.env, id, ask);
+        }
         Ok(())
     }
 
@@ -168,7 +244,7 @@ impl Node {
             catalog.group.cut_log(env);
             catalog.ping_regions(env);
         }
-        self.partitions.values_mut().try_for_each(|replica| replica.tick(env))?;
+        self.partitions.values_mut().try_for_each(|replica| replica.contain(env, PartitionReplica::tick))?;
         self.touched.extend(self.partitions.keys());
         self.router.tick(env, &|group| find_group(&self.catalog, &self.partitions, group));
 
@@ -183,7 +259,7 @@ impl Node {
             }
         }
         self.answer_retirements();
-        Ok(())
+        self.tend_health()
     }
 
     fn answer_retirements(&mut self) {
@@ -221,7 +297,8 @@ impl Node {
             self.apply()?;
             self.step()?;
             self.route_answers();
-            if !self.has_work() && self.router.wake_at().is_none_or(|wake_at| wake_at > self.env.now) {
+            let is_done = !self.has_work() && self.router.wake_at().is_none_or(|wake_at| wake_at > self.env.now);
+            if is_done || self.is_fenced {
                 return Ok(());
             }
         }
@@ -248,28 +325,30 @@ impl Node {
         for partition in std::mem::take(&mut self.touched) {
             let Some(replica) = self.partitions.get_mut(&partition) else { continue };
             let life = replica.life();
-            replica.step(&mut self.env)?;
+            replica.contain(&mut self.env, PartitionReplica::step)?;
+            replica.audit.take().into_iter().for_each(|audit| self.sweeper.add_audit(audit));
             has_changed |= replica.life() != life || replica.can_divide(&self.env);
             self.touched.extend(replica.group.has_work().then_some(partition));
             self.waiting.extend(replica.is_waiting().then_some(partition));
         }
         if catalog.owes_report(&self.env) {
-            let reports = self.partitions.values().filter_map(|replica| replica.report(&self.env)).collect();
-            let duplicates = self.partitions.values().filter_map(PartitionReplica::duplicate_report).collect();
-            catalog.report(&mut self.env, reports, duplicates);
+            self.report();
         }
         if has_changed { self.follow_placements() } else { Ok(()) }
     }
 
     fn flush(&mut self, output: &mut dyn FnMut(Output)) {
         self.env.outputs.drain(..).for_each(&mut *output);
-        self.env.post.flush(self.env.registry.membership(), output);
+        self.env.post.flush(self.env.registry.membership(), &self.env.marks, output);
     }
 
     /// Writes the Raft entries and votes of every group. Says whether that has given any of them something to do.
     fn persist(&mut self) -> Result<bool> {
         let env = &mut self.env;
         let must_sync = std::mem::take(&mut env.must_sync);
+        if must_sync {
+            env.marks.count_sync(&mut env.appended);
+        }
         for (batch, sync) in [(&mut env.applied, false), (&mut env.appended, must_sync)] {
             if sync || !batch.is_empty() {
                 env.disk.write(std::mem::take(batch), sync)?;
@@ -292,7 +371,7 @@ impl Node {
         NodeIdentity { name: self.env.name.to_string(), disk: registry.disk_id(), catalog }
     }
 
-    pub fn status(&self) -> Result<NodeStatus> {
+    pub fn status(&self) -> NodeStatus {
         let env = &self.env;
         let (topology, region) = (&env.catalog.topology, env.region());
         let mut write_regions: Vec<_> = env.catalog.write_regions().collect();
@@ -301,15 +380,21 @@ impl Node {
             write_regions = successor.map_or(write_regions, |successor| vec![successor]);
         }
         let replicas = || self.partitions.values().filter(|replica| replica.life() == Life::Whole);
-        Ok(NodeStatus {
+        NodeStatus {
             ready: topology.nodes.contains_key(&env.me) && replicas().all(PartitionReplica::is_ready),
             region: region.map(|region| topology.region_name(region)),
             region_state: region.and_then(|region| topology.regions.get(&region)).map(|region| region.state),
             leads_catalog: self.catalog.as_ref().is_some_and(|catalog| catalog.leader.is_some()),
             holds_lease: env.lease.is_held(env.now),
             write_regions: write_regions.into_iter().map(|region| topology.region_name(region)).collect(),
-            replicas: replicas().map(|replica| replica.status(env)).collect::<Result<_>>()?,
-        })
+            replicas: replicas().map(|replica| replica.status(env)).collect(),
+            unsound_replicas: self.groups().filter(|group| group.flaw().is_some() || group.is_catching_up()).count(),
+        }
+    }
+
+    /// Where this node keeps the rows and the log of a partition's replica, or of the catalog's.
+    pub fn spaces(&self, partition: Option<PartitionId>) -> Option<[orrery_store::Space; 2]> {
+        Some(self.groups().find(|group| group.group_id().partition() == partition)?.spaces())
     }
 
     /// The rows of this node's replica of a partition, for comparing replicas.

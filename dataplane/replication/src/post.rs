@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use orrery_model::account::CatalogId;
+use orrery_store::codec;
 
 use crate::api::Output;
 use crate::ids::NodeId;
+use crate::marks::Marks;
 use crate::message::{Envelope, Message};
 use crate::tuning::millis;
 
@@ -17,7 +19,6 @@ const RETIRING_FOR: Duration = millis(1_000);
 
 pub struct Post {
     name: Arc<str>,
-    boot: u64,
     names: BTreeMap<NodeId, Arc<str>>,
     queued: BTreeMap<NodeId, Vec<Message>>,
     /// For peers that have no id yet, or whose id is in doubt.
@@ -31,6 +32,10 @@ struct Peer {
     sent: u64,
     received: VecDeque<Window>,
     retiring_until: Duration,
+    /// By its last envelope. Until there is one, it is taken to be of this release.
+    is_format_1: bool,
+    /// The run whose envelope was last heeded.
+    heeded_boot: Option<u64>,
 }
 
 /// The newest sequence numbers seen from one run of a peer. Anything older than the window counts as seen.
@@ -56,10 +61,9 @@ impl Window {
 }
 
 impl Post {
-    pub fn new(name: Arc<str>, boot: u64) -> Post {
+    pub fn new(name: Arc<str>) -> Post {
         Post {
             name,
-            boot,
             names: BTreeMap::new(),
             queued: BTreeMap::new(),
             queued_by_name: Vec::new(),
@@ -74,6 +78,11 @@ impl Post {
 
     pub fn send(&mut self, to: NodeId, message: Message) {
         self.queued.entry(to).or_default().push(message);
+    }
+
+    /// Has an envelope go to the node, if only for its stamp.
+    pub fn nudge(&mut self, to: NodeId) {
+        self.queued.entry(to).or_default();
     }
 
     pub fn send_by_name(&mut self, name: Arc<str>, catalog: CatalogId, message: Message) {
@@ -93,10 +102,10 @@ impl Post {
         !self.queued.is_empty()
     }
 
-    pub fn flush(&mut self, me: Option<(CatalogId, NodeId)>, output: &mut dyn FnMut(Output)) {
+    pub fn flush(&mut self, me: Option<(CatalogId, NodeId)>, marks: &Marks, output: &mut dyn FnMut(Output)) {
         let from = me.map(|(_, node)| node);
         for (peer, catalog, message) in std::mem::take(&mut self.queued_by_name) {
-            output(self.seal(peer, catalog, from, None, vec![message]));
+            output(self.seal(peer, (catalog, from, None), marks, vec![message]));
         }
         let Some((catalog, me)) = me else { return };
         for (to, messages) in std::mem::take(&mut self.queued) {
@@ -105,32 +114,44 @@ impl Post {
                 continue;
             }
             let Some(peer) = self.names.get(&to).cloned() else { continue };
-            let (mut batch, mut bytes) = (Vec::with_capacity(messages.len()), 0);
-            for message in messages {
-                if bytes >= ENVELOPE_BYTES {
-                    output(self.seal(peer.clone(), catalog, from, Some(to), std::mem::take(&mut batch)));
+            let is_format_1 = self.peers.get(&peer).is_some_and(|peer| peer.is_format_1);
+            let (address, mut batch, mut bytes) = ((catalog, from, Some(to)), Vec::with_capacity(messages.len()), 0);
+            for message in
+                messages.into_iter().filter_map(|one| if is_format_1 { one.in_format_1() } else { Some(one) })
+            {
+                let size = codec::encoded_bytes(&message);
+                if bytes > 0 && bytes + size > ENVELOPE_BYTES {
+                    output(self.seal(peer.clone(), address, marks, std::mem::take(&mut batch)));
                     bytes = 0;
                 }
-                bytes += message.weight();
+                bytes += size;
                 batch.push(message);
             }
-            output(self.seal(peer, catalog, from, Some(to), batch));
+            output(self.seal(peer, address, marks, batch));
         }
     }
 
     fn seal(
         &mut self,
         peer: Arc<str>,
-        catalog: CatalogId,
-        from: Option<NodeId>,
-        to: Option<NodeId>,
+        (catalog, from, to): (CatalogId, Option<NodeId>, Option<NodeId>),
+        marks: &Marks,
         messages: Vec<Message>,
     ) -> Output {
         let sent = &mut self.peers.entry(peer.clone()).or_default().sent;
         *sent += 1;
-        let envelope =
-            Envelope { catalog, from_name: self.name.clone(), from, to, boot: self.boot, sequence: *sent, messages };
-        Output::Send { peer, envelope }
+        let (from_name, boot, stamp) = (self.name.clone(), marks.boot(), Some(marks.stamp(to)));
+        Output::Send {
+            peer,
+            envelope: Envelope { catalog, from_name, from, to, boot, sequence: *sent, messages, stamp },
+        }
+    }
+
+    /// Says whether the envelope is of another run than the last one that was heeded from that name.
+    pub fn heed(&mut self, envelope: &Envelope) -> bool {
+        let Some(peer) = self.peers.get_mut(&envelope.from_name) else { return false };
+        peer.is_format_1 = envelope.stamp.is_none();
+        peer.heeded_boot.replace(envelope.boot).is_some_and(|before| before != envelope.boot)
     }
 
     /// Whether this is the first time that the envelope has arrived.

@@ -1,7 +1,10 @@
 //! What a node's disk says of the node itself: who it is, which replicas it holds, and in which spaces.
 
+use std::collections::BTreeSet;
+
 use orrery_model::account::{CatalogId, DiskId};
-use orrery_store::{Batch, Direction, Disk, KeyRange, Result, Space, codec};
+use orrery_store::{Batch, Direction, Disk, KeyRange, Result, Space, View, codec};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{GroupId, NodeId, ReplicaId};
@@ -15,6 +18,12 @@ pub struct Registry {
     disk: DiskId,
     membership: Option<(CatalogId, NodeId)>,
     spaces_used: u32,
+    /// Under which it joined. Format 1 has it only in the catalog.
+    #[serde(default)]
+    name: Option<String>,
+    /// By a recovery, which the catalog may not have heard of.
+    #[serde(default)]
+    fenced: BTreeSet<NodeId>,
 }
 
 /// One row for each replica. Pointing `state` at another space is how a snapshot goes live in one step.
@@ -24,29 +33,55 @@ pub struct ReplicaRecord {
     pub id: ReplicaId,
     pub log: u32,
     pub state: u32,
+    /// The log and the vote stand, but `state` does not hold the rows that they describe.
+    #[serde(default)]
+    pub is_void: bool,
+}
+
+/// Every space that holds anything of use. Rows outside them can be dropped.
+pub fn spaces_in_use(disk: &dyn Disk) -> Result<Vec<Space>> {
+    // From one moment, or a space could be missed as it passes from scratch to a replica.
+    let view = disk.snapshot(Space::Node);
+    let replicas = rows::<ReplicaRecord>(&*view, REPLICA)?.into_iter();
+    let of_replicas = replicas.flat_map(|record| [Space::Log(record.log), Space::State(record.state)]);
+    Ok(of_replicas.chain(rows(&*view, SCRATCH)?.into_iter().map(Space::State)).chain([Space::Node]).collect())
+}
+
+fn rows<T: DeserializeOwned>(view: &dyn View, prefix: &'static [u8]) -> Result<Vec<T>> {
+    view.scan(&KeyRange::prefix(prefix), Direction::Forward).map(|row| codec::decode_json(&row?.1)).collect()
 }
 
 impl Registry {
     /// Gives an empty disk its id, and clears what unfinished snapshots and duplicates left.
-    pub fn open(disk: &dyn Disk, fresh_id: u64) -> Result<Registry> {
-        let view = disk.live(Space::Node);
-        let mut batch = Batch::default();
-        let registry = match view.get(IDENTITY)? {
-            Some(row) => codec::decode_json(&row)?,
-            // Within 2^53, so that the id survives any JSON parser.
-            None => Registry { disk: DiskId(fresh_id >> 11), membership: None, spaces_used: 0 },
-        };
-        registry.save(&mut batch);
-        for row in view.scan(&KeyRange::prefix(SCRATCH), Direction::Forward) {
-            discard_scratch(&mut batch, codec::decode_json(&row?.1)?);
-        }
-        disk.write(batch, true)?;
+    pub fn open(disk: &dyn Disk, fresh_id: u64, batch: &mut Batch) -> Result<Registry> {
+        // Within 2^53, so that the id survives any JSON parser.
+        let (disk_id, fenced) = (DiskId(fresh_id >> 11), BTreeSet::new());
+        let empty = Registry { disk: disk_id, membership: None, spaces_used: 0, name: None, fenced };
+        let registry = Registry::read(disk)?.unwrap_or(empty);
+        registry.save(batch);
+        rows(&*disk.live(Space::Node), SCRATCH)?.into_iter().for_each(|space| discard_scratch(batch, space));
         Ok(registry)
     }
 
+    pub fn read(disk: &dyn Disk) -> Result<Option<Registry>> {
+        disk.live(Space::Node).get(IDENTITY)?.map(|row| codec::decode_json(&row)).transpose()
+    }
+
     pub fn replicas(disk: &dyn Disk) -> Result<Vec<ReplicaRecord>> {
-        let view = disk.live(Space::Node);
-        view.scan(&KeyRange::prefix(REPLICA), Direction::Forward).map(|row| codec::decode_json(&row?.1)).collect()
+        rows(&*disk.live(Space::Node), REPLICA)
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+
+    pub fn fenced(&self) -> &BTreeSet<NodeId> {
+        &self.fenced
+    }
+
+    pub fn fence(&mut self, batch: &mut Batch, nodes: impl IntoIterator<Item = NodeId>) {
+        self.fenced.extend(nodes);
+        self.save(batch);
     }
 
     pub fn disk_id(&self) -> DiskId {
@@ -57,14 +92,14 @@ impl Registry {
         self.membership
     }
 
-    pub fn join(&mut self, batch: &mut Batch, catalog: CatalogId, node: NodeId) {
-        self.membership = Some((catalog, node));
+    pub fn join(&mut self, batch: &mut Batch, catalog: CatalogId, node: NodeId, name: &str) {
+        (self.membership, self.name) = (Some((catalog, node)), Some(name.into()));
         self.save(batch);
     }
 
     pub fn add_replica(&mut self, batch: &mut Batch, group: GroupId, id: ReplicaId) -> ReplicaRecord {
         let space = self.allocate(batch);
-        let record = ReplicaRecord { group, id, log: space, state: space };
+        let record = ReplicaRecord { group, id, log: space, state: space, is_void: false };
         record.save(batch);
         record
     }
@@ -84,6 +119,13 @@ impl Registry {
         space
     }
 
+    /// Gives the replica an empty log. The rows of the one that it had stay on the disk, and belong to nothing.
+    pub fn move_log(&mut self, batch: &mut Batch, record: &mut ReplicaRecord) {
+        batch.set(Space::Node, numbered(REPLICA, record.log).into(), None);
+        record.log = self.allocate(batch);
+        record.save(batch);
+    }
+
     fn allocate(&mut self, batch: &mut Batch) -> u32 {
         self.spaces_used += 1;
         self.save(batch);
@@ -99,7 +141,12 @@ impl ReplicaRecord {
     pub fn adopt_scratch(&mut self, batch: &mut Batch, space: u32) {
         batch.clear(Space::State(self.state), KeyRange::ALL);
         batch.set(Space::Node, numbered(SCRATCH, space).into(), None);
-        self.state = space;
+        (self.state, self.is_void) = (space, false);
+        self.save(batch);
+    }
+
+    pub fn make_void(&mut self, batch: &mut Batch) {
+        self.is_void = true;
         self.save(batch);
     }
 

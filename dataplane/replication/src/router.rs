@@ -15,6 +15,7 @@ use orrery_store::codec;
 use crate::api::{CallId, Output};
 use crate::catalog::{CatalogCall, local_status};
 use crate::env::Env;
+use crate::export::Bookmark;
 use crate::group::Group;
 use crate::ids::{GroupId, NodeId};
 use crate::message::{Answer, Ask, LeaderHint, Message};
@@ -54,6 +55,8 @@ struct Route {
     started: Duration,
     /// `None` is this node's own.
     region: Option<RegionId>,
+    /// Where the next attempt goes, if an answer has named a node.
+    node: Option<NodeId>,
     retries: u32,
     referrals: u32,
     /// The reply if time runs out.
@@ -73,6 +76,12 @@ impl Route {
             Ask::Item(request) => GroupId::Partition(request.partition),
             Ask::Catalog(_) => GroupId::Catalog,
         }
+    }
+
+    /// The node that keeps the export which this call continues.
+    fn exporter(&self) -> Option<NodeId> {
+        let Ask::Item(request) = &self.ask else { return None };
+        Some(Bookmark::of(request)?.ok()?.node)
     }
 
     fn is_status(&self) -> bool {
@@ -144,8 +153,8 @@ impl Router {
 
     pub fn take(&mut self, env: &Env, call: CallId, ask: Ask) {
         let partition = if let Ask::Item(request) = &ask { Some(request.partition) } else { None };
-        let route =
-            Route { call, ask, partition, started: env.now, region: None, retries: 0, referrals: 0, error: None };
+        let (started, region, node) = (env.now, None, None);
+        let route = Route { call, ask, partition, started, region, node, retries: 0, referrals: 0, error: None };
         self.resting.push((route, env.now));
     }
 
@@ -163,7 +172,8 @@ impl Router {
         if route.is_out_of_time(env) {
             return give_up(env, route);
         }
-        if let (Ask::Item(request), Some(partition)) = (&mut route.ask, route.partition) {
+        let exporter = route.exporter();
+        if let (Ask::Item(request), Some(partition), None) = (&mut route.ask, route.partition, exporter) {
             // After a split a partition holds its sibling's keys for a while, and no request may see those.
             let Some(scope) = env.catalog.range(partition).and_then(|range| request.scope.within(&range.keys)) else {
                 let has_split = env.catalog.placements_of(partition.container).next().is_some();
@@ -182,7 +192,8 @@ impl Router {
             }
         }
         route.region = route.region.filter(|region| Some(*region) != env.region());
-        let Some((node, term)) = self.choose(env, local, &route) else {
+        let named = exporter.or(route.node.take()).map(|node| env.post.is_linked(node).then_some((node, 0)));
+        let Some((node, term)) = named.unwrap_or_else(|| self.choose(env, local, &route)) else {
             route.error.get_or_insert_with(|| Error::unavailable("No replica can be reached."));
             if route.region.is_some() {
                 route.try_next_region(env);
@@ -239,6 +250,8 @@ impl Router {
                 }
                 return reply(env, route.call, done);
             }
+            Answer::Waived(done) => return reply(env, route.call, Reply { is_token_waived: true, ..done }),
+            Answer::Refer(node) => route.node = Some(node),
             Answer::Retry { leader, error } => {
                 match leader {
                     Some(leader) => drop(self.hints.insert(place, (leader, env.now))),

@@ -15,6 +15,10 @@ pub struct Tuning {
     pub outbox_writes_max: u64,
     /// The size to aim for in a proposal, a message between regions, or a piece of a snapshot.
     pub chunk_bytes: usize,
+    /// The least time between two readings of every row of a node.
+    pub scrub_pause: Duration,
+    /// The least time between two audits of a partition. A new hub leader starts one after a tenth of it.
+    pub audit_pause: Duration,
 }
 
 impl Default for Tuning {
@@ -26,6 +30,8 @@ impl Default for Tuning {
             confirmed_log_bytes_max: 256 << 20,
             outbox_writes_max: 1_000_000,
             chunk_bytes: 512 << 10,
+            scrub_pause: Duration::from_secs(30),
+            audit_pause: Duration::from_mins(10),
         }
     }
 }

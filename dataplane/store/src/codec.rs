@@ -9,7 +9,12 @@ use serde::de::DeserializeOwned;
 use crate::{Result, StoreError};
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    postcard::from_bytes(bytes).map_err(|error| corrupt::<T>(&error))
+    postcard::from_bytes(bytes).map_err(|error| misread::<T>(&error))
+}
+
+/// The length of what [`encode`] would give.
+pub fn encoded_bytes<T: Serialize + ?Sized>(value: &T) -> usize {
+    postcard::experimental::serialized_size(value).expect("the type has a postcard encoding")
 }
 
 /// Self-describing, for rows that are written seldom and gain fields over time.
@@ -18,9 +23,9 @@ pub fn encode_json<T: Serialize>(value: &T) -> Bytes {
 }
 
 pub fn decode_json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    serde_json::from_slice(bytes).map_err(|error| corrupt::<T>(&error))
+    serde_json::from_slice(bytes).map_err(|error| misread::<T>(&error))
 }
 
-fn corrupt<T>(error: &dyn std::fmt::Display) -> StoreError {
-    StoreError::Corrupt(format!("a row does not hold a {}: {error}", std::any::type_name::<T>()))
+fn misread<T>(error: &dyn std::fmt::Display) -> StoreError {
+    StoreError::Bug(format!("a row does not hold a {}: {error}", std::any::type_name::<T>()))
 }

@@ -27,6 +27,12 @@ pub trait Disk: Send + Sync {
 
     /// The rows as they are now.
     fn snapshot(&self, space: Space) -> Arc<dyn View>;
+
+    /// Roughly the room that a second copy of the space would take.
+    fn bytes_in(&self, space: Space) -> u64;
+
+    /// Whether the disk was found, when it was opened, to hold a shorter prefix than `write` promises.
+    fn has_lost_writes(&self) -> bool;
 }
 
 #[derive(Clone, Debug, Default)]

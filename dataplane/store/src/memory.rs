@@ -1,6 +1,7 @@
-//! A disk in memory that can lose what was not synced, as a real one does when the power fails.
+//! A disk in memory that fails as real ones do: it loses what was not synced when the power fails, its blocks go bad,
+//! it fills up, and it can be put back to an earlier state.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -15,21 +16,37 @@ type Map = BTreeMap<Bytes, Bytes>;
 #[derive(Clone, Default)]
 pub struct MemoryDisk(Arc<Mutex<Contents>>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Contents {
     spaces: BTreeMap<Space, Arc<Map>>,
     /// For each batch since the last sync, the values that it overwrote.
     unsynced: Vec<Vec<(Space, Bytes, Option<Bytes>)>>,
     fail_next_sync: bool,
+    /// The rows whose checksums fail. As in a log-structured store, a row that is written again is sound.
+    bad_rows: BTreeMap<Space, Arc<BTreeSet<Bytes>>>,
+    bytes: u64,
+    capacity_bytes: Option<u64>,
+    has_lost_writes: bool,
 }
 
 impl Contents {
     fn set(&mut self, space: Space, key: Bytes, value: Option<Bytes>) -> Option<Bytes> {
-        let rows = Arc::make_mut(self.spaces.entry(space).or_default());
-        match value {
+        if let Some(bad) = self.bad_rows.get_mut(&space).filter(|bad| bad.contains(&key)) {
+            Arc::make_mut(bad).remove(&key);
+        }
+        let (rows, key_bytes) = (Arc::make_mut(self.spaces.entry(space).or_default()), key.len());
+        let size = |value: &Option<Bytes>| value.as_ref().map_or(0, |value| (key_bytes + value.len()) as u64);
+        self.bytes += size(&value);
+        let replaced = match value {
             Some(value) => rows.insert(key, value),
             None => rows.remove(&key),
-        }
+        };
+        self.bytes -= size(&replaced);
+        replaced
+    }
+
+    fn undo(&mut self, batch: Vec<(Space, Bytes, Option<Bytes>)>) {
+        batch.into_iter().rev().for_each(|(space, key, value)| drop(self.set(space, key, value)));
     }
 }
 
@@ -48,9 +65,50 @@ impl MemoryDisk {
         let mut contents = self.0.lock();
         contents.fail_next_sync = false;
         let unsynced = std::mem::take(&mut contents.unsynced);
-        for (space, key, value) in unsynced.into_iter().skip(kept).flatten().rev() {
-            contents.set(space, key, value);
-        }
+        unsynced.into_iter().skip(kept).rev().for_each(|batch| contents.undo(batch));
+    }
+
+    /// Another disk, with what this one holds now.
+    #[must_use]
+    pub fn copy(&self) -> MemoryDisk {
+        MemoryDisk(Arc::new(Mutex::new(Contents {
+            unsynced: Vec::new(),
+            fail_next_sync: false,
+            ..self.0.lock().clone()
+        })))
+    }
+
+    /// Has the disk admit, until its next sync, that it once held more. For a copy that stands for a log cut short.
+    pub fn admit_lost_writes(&self) {
+        self.0.lock().has_lost_writes = true;
+    }
+
+    /// Has every read of the row fail its checksum.
+    pub fn spoil(&self, space: Space, key: Bytes) {
+        Arc::make_mut(self.0.lock().bad_rows.entry(space).or_default()).insert(key);
+    }
+
+    pub fn has_bad_rows(&self, space: Space) -> bool {
+        self.0.lock().bad_rows.get(&space).is_some_and(|bad| !bad.is_empty())
+    }
+
+    /// A batch that would grow the rows beyond this is refused whole.
+    pub fn set_capacity(&self, bytes: Option<u64>) {
+        self.0.lock().capacity_bytes = bytes;
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.0.lock().bytes
+    }
+
+    pub fn available_bytes(&self) -> Option<u64> {
+        let contents = self.0.lock();
+        contents.capacity_bytes.map(|capacity| capacity.saturating_sub(contents.bytes))
+    }
+
+    /// Good and bad alike.
+    pub fn keys(&self, space: Space) -> Vec<Bytes> {
+        self.frozen(space).rows.keys().cloned().collect()
     }
 
     /// The spaces that hold any row.
@@ -58,24 +116,33 @@ impl MemoryDisk {
         self.0.lock().spaces.iter().filter(|(_, rows)| !rows.is_empty()).map(|(space, _)| *space).collect()
     }
 
-    fn rows(&self, space: Space) -> Arc<Map> {
-        self.0.lock().spaces.get(&space).cloned().unwrap_or_default()
+    fn frozen(&self, space: Space) -> Frozen {
+        let contents = self.0.lock();
+        Frozen {
+            rows: contents.spaces.get(&space).cloned().unwrap_or_default(),
+            bad: contents.bad_rows.get(&space).cloned(),
+        }
     }
 }
 
 impl Disk for MemoryDisk {
     fn write(&self, batch: Batch, sync: bool) -> Result<()> {
         let mut contents = self.0.lock();
-        let mut overwritten = Vec::with_capacity(batch.steps.len());
+        let (mut overwritten, bytes_before) = (Vec::with_capacity(batch.steps.len()), contents.bytes);
         for (space, step) in batch.steps {
             match step {
                 Step::Set(key, value) => overwritten.push((space, key.clone(), contents.set(space, key, value))),
                 Step::Clear(range) => {
-                    let rows = Arc::make_mut(contents.spaces.entry(space).or_default());
-                    let cleared = rows.extract_if(range.bounds(), |_, _| true);
-                    overwritten.extend(cleared.map(|(key, value)| (space, key, Some(value))));
+                    let rows = contents.spaces.get(&space).into_iter().flat_map(|rows| rows.range(range.bounds()));
+                    for key in Vec::from_iter(rows.map(|(key, _)| key.clone())) {
+                        overwritten.push((space, key.clone(), contents.set(space, key, None)));
+                    }
                 }
             }
+        }
+        if contents.capacity_bytes.is_some_and(|capacity| contents.bytes > capacity.max(bytes_before)) {
+            contents.undo(overwritten);
+            return Err(StoreError::Full("the batch does not fit".into()));
         }
         contents.unsynced.push(overwritten);
         if sync && contents.fail_next_sync {
@@ -83,6 +150,7 @@ impl Disk for MemoryDisk {
         }
         if sync {
             contents.unsynced.clear();
+            contents.has_lost_writes = false;
         }
         Ok(())
     }
@@ -92,7 +160,15 @@ impl Disk for MemoryDisk {
     }
 
     fn snapshot(&self, space: Space) -> Arc<dyn View> {
-        Arc::new(Frozen(self.rows(space)))
+        Arc::new(self.frozen(space))
+    }
+
+    fn bytes_in(&self, space: Space) -> u64 {
+        self.frozen(space).rows.iter().map(|(key, value)| (key.len() + value.len()) as u64).sum()
+    }
+
+    fn has_lost_writes(&self) -> bool {
+        self.0.lock().has_lost_writes
     }
 }
 
@@ -100,33 +176,44 @@ struct Live(MemoryDisk, Space);
 
 impl View for Live {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        Ok(self.0.rows(self.1).get(key).cloned())
+        self.0.frozen(self.1).get(key)
     }
 
     fn scan(&self, range: &KeyRange, direction: Direction) -> Rows<'_> {
-        scan(self.0.rows(self.1), range.clone(), direction)
+        self.0.frozen(self.1).into_rows(range, direction)
     }
 }
 
-struct Frozen(Arc<Map>);
+#[derive(Clone)]
+struct Frozen {
+    rows: Arc<Map>,
+    bad: Option<Arc<BTreeSet<Bytes>>>,
+}
+
+impl Frozen {
+    fn check(&self, key: &[u8]) -> Result<()> {
+        let is_bad = self.bad.as_ref().is_some_and(|bad| bad.contains(key));
+        if is_bad { Err(StoreError::Corrupt("a block's checksum does not match".into())) } else { Ok(()) }
+    }
+
+    fn into_rows(self, range: &KeyRange, direction: Direction) -> Rows<'static> {
+        let mut left = range.bounds();
+        Box::new(std::iter::from_fn(move || {
+            let mut remaining = self.rows.range(left.clone());
+            let (key, value) = if direction == Direction::Forward { remaining.next() } else { remaining.next_back() }?;
+            let passed = if direction == Direction::Forward { &mut left.0 } else { &mut left.1 };
+            *passed = std::ops::Bound::Excluded(key.clone());
+            Some(self.check(key).map(|()| (key.clone(), value.clone())))
+        }))
+    }
+}
 
 impl View for Frozen {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        Ok(self.0.get(key).cloned())
+        self.check(key).map(|()| self.rows.get(key).cloned())
     }
 
     fn scan(&self, range: &KeyRange, direction: Direction) -> Rows<'_> {
-        scan(self.0.clone(), range.clone(), direction)
+        self.clone().into_rows(range, direction)
     }
-}
-
-fn scan(rows: Arc<Map>, range: KeyRange, direction: Direction) -> Rows<'static> {
-    let mut left = range.bounds();
-    Box::new(std::iter::from_fn(move || {
-        let mut remaining = rows.range(left.clone());
-        let (key, value) = if direction == Direction::Forward { remaining.next() } else { remaining.next_back() }?;
-        let passed = if direction == Direction::Forward { &mut left.0 } else { &mut left.1 };
-        *passed = std::ops::Bound::Excluded(key.clone());
-        Some(Ok((key.clone(), value.clone())))
-    }))
 }

@@ -51,6 +51,8 @@ pub enum Table {
     Seed = 0x26,
     /// (key, id) → nothing: change-feed readers may have seen a version that was undone.
     Reissue = 0x27,
+    /// One row: the LSN of the last audit. Each replica takes a digest of its rows when this changes.
+    Audit = 0x28,
 
     // The catalog's.
     Topology = 0x30,
@@ -175,5 +177,5 @@ impl<'a> KeyReader<'a> {
 }
 
 fn malformed() -> StoreError {
-    StoreError::Corrupt("a row's key is malformed".into())
+    StoreError::Bug("a row's key is malformed".into())
 }

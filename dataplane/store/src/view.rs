@@ -17,6 +17,11 @@ pub trait View: Send + Sync {
 
     fn scan(&self, range: &KeyRange, direction: Direction) -> Rows<'_>;
 
+    /// A forward scan of rows that will not be wanted again soon, and so should push nothing out of a cache.
+    fn sweep(&self, range: &KeyRange) -> Rows<'_> {
+        self.scan(range, Direction::Forward)
+    }
+
     fn first(&self, range: &KeyRange) -> Result<Option<Row>> {
         self.scan(range, Direction::Forward).next().transpose()
     }

@@ -191,7 +191,7 @@ fn node(settings: &PodSettings, is_region: bool) -> Value {
         (is_region, "--keys=/etc/orrery/keys".into()),
         (is_region, "--shutdown-delay-ms=3000".into()),
         (settings.gateway_certificate.is_some(), "--gateway-tls=/etc/orrery/gateway-tls".into()),
-        (settings.has_other_replicas, "--rebuild-when-corrupt".into()),
+        (settings.has_other_replicas || !is_region, "--rebuild-when-corrupt".into()),
         (settings.audit_log, "--audit-log".into()),
     ];
     args.extend(optional.into_iter().filter(|(is_wanted, _)| *is_wanted).map(|(_, flag)| flag));

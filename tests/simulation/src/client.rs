@@ -53,7 +53,7 @@ impl World {
     /// The node that leads the first partition in a region.
     pub fn leader_in(&self, region: &str) -> String {
         let leads = |name: &String| {
-            let status = self.node(name).and_then(|node| node.status().ok());
+            let status = self.node(name).map(|node| node.status());
             status.is_some_and(|status| status.replicas.first().is_some_and(|replica| replica.leading.is_some()))
         };
         self.names(region).into_iter().find(leads).unwrap_or_else(|| panic!("{region} has no leader"))

@@ -195,7 +195,7 @@ fn draw_target(world: &mut World) -> String {
     let region =
         if world.rng.random_ratio(1, 3) { &hub } else { REGIONS[world.rng.random_range(0..world.plan.regions.len())] };
     let leads = |name: &String| {
-        let status = world.node(name).and_then(|node| node.status().ok());
+        let status = world.node(name).map(|node| node.status());
         status.is_some_and(|status| {
             status.leads_catalog || status.replicas.iter().any(|replica| replica.leading.is_some())
         })

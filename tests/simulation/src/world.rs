@@ -213,6 +213,7 @@ impl World {
                     self.catalogs.push((now, catalog));
                 }
             }
+            Output::Fenced(_) => {}
             Output::Event(Event::Replicated { .. }) => {}
             Output::Event(event) => self.events.push(event),
         }

@@ -289,11 +289,11 @@ impl Fleet {
         command.arg("--dev-control").arg(self.folder.control_file());
         command.args(["--peer-listen", &member.peer.address.to_string()]);
         command.args(["--metrics-listen", &member.metrics.address.to_string()]);
+        let has_peers = self.members.iter().any(|other| other.region == member.region && other.name != member.name);
+        command.args((has_peers || member.region.is_none()).then_some("--rebuild-when-corrupt"));
         if member.region.is_some() {
             command.args(["--gateway-listen", &member.gateway.address.to_string()]);
             command.arg("--keys").arg(self.folder.keys());
-            let has_peers = self.members.iter().any(|other| other.region == member.region && other.name != member.name);
-            command.args(has_peers.then_some("--rebuild-when-corrupt"));
             command.args(self.audit_log.then_some("--audit-log"));
         }
         let process = self.spawn(command, member, Part::Whole)?;

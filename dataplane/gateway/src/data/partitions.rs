@@ -5,6 +5,7 @@
 //! [`Partitions::scope`], which keep them to what a resource token permits.
 
 use std::fmt::Write;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use http::HeaderName;
@@ -26,6 +27,8 @@ const CONTAINER_LINK: HeaderName = HeaderName::from_static("x-ms-alt-content-pat
 const CONTAINER_RID: HeaderName = HeaderName::from_static("x-ms-content-path");
 const LSN: HeaderName = HeaderName::from_static("lsn");
 const RANGE_ID: HeaderName = HeaderName::from_static("x-ms-documentdb-partitionkeyrangeid");
+/// Our own. The answer does not reflect writes that the session token names, because a failover has stranded them.
+const TOKEN_WAIVED: HeaderName = HeaderName::from_static("x-orrery-session-token-waived");
 const SESSION_TOKEN: HeaderName = HeaderName::from_static("x-ms-session-token");
 
 /// The part of a token's version that replication sets. With the tag above it, a version stays below 2^53.
@@ -38,6 +41,7 @@ pub struct Partitions<'a> {
     /// The request's session token, if its level has a use for one.
     session: Option<&'a str>,
     reached: Mutex<Vec<(RangeId, SessionToken)>>,
+    is_token_waived: AtomicBool,
     patience: Patience,
 }
 
@@ -69,7 +73,8 @@ impl<'a> Partitions<'a> {
         {
             return Err(Stop::Doubtful(Error::unavailable("The session token names an unknown partition key range.")));
         }
-        Ok(Partitions { exchange, container, level, session, reached: Mutex::default(), patience: Patience::default() })
+        let (reached, is_token_waived, patience) = Default::default();
+        Ok(Partitions { exchange, container, level, session, reached, is_token_waived, patience })
     }
 
     pub fn rid(&self) -> Rid {
@@ -144,6 +149,7 @@ impl<'a> Partitions<'a> {
             operation,
         };
         let mut reply = self.exchange.node.call(Call::Item(request)).await;
+        self.is_token_waived.fetch_or(reply.is_token_waived, Ordering::Relaxed);
         if let Some(mut token) = reply.session.take() {
             token.version |= self.version_tag() << REVISION_BITS;
             let mut reached = self.reached.lock();
@@ -174,6 +180,9 @@ impl<'a> Partitions<'a> {
         (answer.container, answer.level) = (Some(*id), Some(self.level));
         answer.set(CONTAINER_LINK, format!("dbs/{}/colls/{}", escaped(database), escaped(name)));
         answer.set(CONTAINER_RID, self.rid().to_string());
+        if self.is_token_waived.load(Ordering::Relaxed) {
+            answer.set(TOKEN_WAIVED, "true".to_owned());
+        }
 
         let reached = self.reached.lock();
         if let [(range, token)] = &reached[..] {

@@ -56,6 +56,8 @@ define! {
         REGION_NODES: GAUGE "orrery_region_nodes" [region] "The nodes that the region should have.";
         REGION_NODES_UP: GAUGE "orrery_region_nodes_up" [region] "The nodes of the region that the catalog hears from.";
         REGION_ROUND_TRIP: GAUGE "orrery_region_hub_round_trip_seconds" [region] "The round trip to the hub.";
+        DIVERGED: GAUGE "orrery_diverged_partitions" []
+            "The partitions of the account whose replicas or regions gave different digests at their last audit.";
     }
 
     "Requests" "Those that name a container also have `database` and `container`, except the histogram." {
@@ -124,7 +126,15 @@ define! {
         DISK_AVAILABLE: GAUGE "orrery_disk_available_bytes" [] "The free space on the node's volume.";
         DISK_CAPACITY: GAUGE "orrery_disk_capacity_bytes" [] "The size of the node's volume.";
         DISK_FULL: GAUGE "orrery_disk_full" [] "Whether the volume is so full that the account refuses writes.";
-        DISK_SET_ASIDE: GAUGE "orrery_disk_set_aside_bytes" [] "The size of the data that was set aside as corrupt.";
+        DISK_SET_ASIDE: GAUGE "orrery_disk_set_aside_bytes" []
+            "The size of the data that the node could not use, and keeps until a person deletes it.";
+        DAMAGED: COUNTER "orrery_damaged_replicas_total" [group]
+            "Replicas that met a failed checksum or were outvoted in an audit, of the catalog or of a partition.";
+        UNSOUND: GAUGE "orrery_unsound_replicas" []
+            "The replicas that are damaged, or are catching up after the disk went back in time.";
+        REWINDS: COUNTER "orrery_disk_rewinds_total" [] "Times that the disk was found to lack writes that it had synced.";
+        SCRUBS: COUNTER "orrery_scrubs_total" [] "Times that every row of the node has been read to verify it.";
+        AUDITS: COUNTER "orrery_audits_total" [] "Digests that this node's replicas have taken, to be compared.";
         CERTIFICATE_EXPIRY: GAUGE "orrery_certificate_expiry_timestamp_seconds" [certificate]
             "When the certificate in use expires: authority, node or gateway.";
         RELOAD_FAILING: GAUGE "orrery_secret_reload_failing" []

@@ -23,4 +23,12 @@ impl<D: Disk> Disk for TimedDisk<D> {
     fn snapshot(&self, space: Space) -> Arc<dyn View> {
         self.disk.snapshot(space)
     }
+
+    fn bytes_in(&self, space: Space) -> u64 {
+        self.disk.bytes_in(space)
+    }
+
+    fn has_lost_writes(&self) -> bool {
+        self.disk.has_lost_writes()
+    }
 }

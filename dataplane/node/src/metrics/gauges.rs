@@ -25,6 +25,7 @@ pub async fn account_status(node: &NodeHandle) -> Option<AccountStatus> {
 }
 
 pub fn write_regions(page: &mut Page, account: &AccountStatus) {
+    page.set(&DIVERGED, &[], &[], account.diverged_partitions);
     for region in &account.regions {
         let name = &[region.name.as_str()];
         let nodes_up = region.nodes.iter().filter(|node| node.up).count();
@@ -53,6 +54,7 @@ pub fn write_node(page: &mut Page, node: &NodeHandle, status: &NodeStatus) {
         (&HOLDS_LEASE, Some(status.holds_lease.into())),
         (&NODE_REPLICAS, Some(status.replicas.len() as f64)),
         (&NODE_LEADERS, Some(leaders.count() as f64)),
+        (&UNSOUND, Some(status.unsound_replicas as f64)),
         (&CALLS_IN_FLIGHT, Some(node.admission().calls_in_flight() as f64)),
         (&DISK_USED, Some(state.folder.store_bytes() as f64)),
         (&DISK_SET_ASIDE, Some(state.folder.set_aside_bytes() as f64)),

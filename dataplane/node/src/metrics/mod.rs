@@ -59,6 +59,10 @@ pub struct Metrics {
     elections: IntCounterVec,
     snapshots: IntCounterVec,
     failovers: IntCounterVec,
+    damaged: IntCounterVec,
+    rewinds: IntCounter,
+    scrubs: IntCounter,
+    audits: IntCounter,
     turn_duration: Histogram,
     fsync_duration: Histogram,
     refused_connections: IntCounter,
@@ -76,6 +80,7 @@ impl Metrics {
         let timer = |definition: &Definition| {
             register(&registry, definition.histogram(DISK_BUCKETS)).with_label_values(NO_LABELS)
         };
+        let plain = |definition: &Definition| register(&registry, definition.counter()).with_label_values(NO_LABELS);
         Metrics {
             containers: RwLock::default(),
             other_requests: RequestCounts::new(),
@@ -84,9 +89,13 @@ impl Metrics {
             elections: counter(&ELECTIONS, ["catalog", "partition"]),
             snapshots: counter(&SNAPSHOTS, ["catalog", "partition"]),
             failovers: counter(&FAILOVERS, ["planned", "unplanned"]),
+            damaged: counter(&DAMAGED, ["catalog", "partition"]),
+            rewinds: plain(&REWINDS),
+            scrubs: plain(&SCRUBS),
+            audits: plain(&AUDITS),
             turn_duration: timer(&TURN_DURATION),
             fsync_duration: timer(&FSYNC_DURATION),
-            refused_connections: register(&registry, REFUSED_CONNECTIONS.counter()).with_label_values(NO_LABELS),
+            refused_connections: plain(&REFUSED_CONNECTIONS),
             registry,
         }
     }
@@ -130,6 +139,10 @@ impl Metrics {
                 tracing::warn!(planned, "failover");
                 self.failovers.with_label_values(&[if *planned { "planned" } else { "unplanned" }]).inc();
             }
+            Event::Damaged { partition } => self.damaged.with_label_values(&group(partition)).inc(),
+            Event::Rewound => self.rewinds.inc(),
+            Event::Scrubbed => self.scrubs.inc(),
+            Event::Audited { .. } => self.audits.inc(),
             Event::Conflict { partition, .. }
             | Event::PartialBatch { partition }
             | Event::ResolverFailed { partition, .. }

@@ -9,13 +9,13 @@ use futures::{StreamExt, stream};
 use orrery_admin::causes;
 use orrery_admin::proto::peer_client::PeerClient;
 use orrery_admin::proto::{Empty, Frame, Greeting};
-use orrery_replication::Input;
+use orrery_replication::{ENVELOPE_BYTES_MAX, Input};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tonic::Streaming;
 
 use super::PeerReport;
-use super::outbox::{ENVELOPE_BYTES_MAX, Outbox};
+use super::outbox::Outbox;
 use crate::inbox::{Entry, Inbox};
 use crate::state::{Phase, State};
 

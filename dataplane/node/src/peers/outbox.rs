@@ -9,10 +9,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::Stream;
 use orrery_admin::proto::Frame;
+use orrery_replication::ENVELOPE_BYTES_MAX;
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep};
 
-pub const ENVELOPE_BYTES_MAX: usize = 32 << 20;
 /// Envelopes are coalesced until a frame is this large.
 const FRAME_BYTES: usize = 256 << 10;
 /// What a queued envelope costs beside its bytes, so that tiny ones are bounded too.

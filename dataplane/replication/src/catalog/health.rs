@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use orrery_model::{PartitionId, RegionId};
 
-use super::{Catalog, PartitionReport, PeerReport, Report};
+use super::audits::Audits;
+use super::{Catalog, Health, PartitionReport, PeerReport, Report};
 use crate::ids::NodeId;
 use crate::tuning::{NODE_SILENCE, PARTITION_SILENCE, millis};
 
@@ -20,6 +21,8 @@ pub struct Observations {
     listening_since: Duration,
     nodes: BTreeMap<NodeId, (Duration, Report)>,
     sets: BTreeMap<(PartitionId, RegionId), Heard>,
+    health: BTreeMap<NodeId, Health>,
+    pub audits: Audits,
 }
 
 struct Heard {
@@ -29,7 +32,8 @@ struct Heard {
 
 impl Observations {
     pub fn new(now: Duration) -> Observations {
-        Observations { now, listening_since: now, nodes: BTreeMap::new(), sets: BTreeMap::new() }
+        let (nodes, sets, health, audits) = Default::default();
+        Observations { now, listening_since: now, nodes, sets, health, audits }
     }
 
     pub fn set_time(&mut self, now: Duration) {
@@ -48,16 +52,32 @@ impl Observations {
         for partition in std::mem::take(&mut report.partitions) {
             let Some(region) = region else { break };
             let heard = self.sets.entry((partition.partition, region)).or_insert(Heard { at: self.now, report: None });
-            if heard.report.as_ref().is_none_or(|newest| newest.term <= partition.term) {
+            // A term can fall, when all of a set's disks go back in time.
+            if heard.report.as_ref().is_none_or(|newest| newest.term <= partition.term) || self.now > heard.at + FRESH {
                 *heard = Heard { at: self.now, report: Some(partition) };
             }
         }
         self.nodes.insert(node, (self.now, report));
     }
 
+    pub fn record_health(&mut self, node: NodeId, mut health: Health) {
+        health.sums.take().into_iter().for_each(|sums| self.audits.record(node, sums));
+        self.health.insert(node, health);
+    }
+
+    /// Of the nodes that are heard from.
+    pub fn health(&self) -> impl Iterator<Item = (NodeId, &Health)> {
+        self.health.iter().filter(|(node, _)| self.node(**node).is_some()).map(|(node, health)| (*node, health))
+    }
+
+    pub fn is_mending(&self, node: NodeId) -> bool {
+        self.health.get(&node).is_some_and(|health| health.is_mending)
+    }
+
     /// Starts the clock for replica sets that are new, and forgets what is gone.
     pub fn follow(&mut self, catalog: &Catalog) {
         self.nodes.retain(|node, _| catalog.topology.nodes.contains_key(node));
+        self.health.retain(|node, _| catalog.topology.nodes.contains_key(node));
         self.sets.retain(|(partition, region), _| catalog.replica_set(*partition, *region).is_some());
         for placement in catalog.placements.values() {
             for region in placement.sets.keys() {
@@ -86,7 +106,8 @@ impl Observations {
     }
 
     pub fn is_serving(&self, catalog: &Catalog, region: RegionId) -> bool {
-        catalog.topology.members_of(region).any(|node| self.node(node).is_some())
+        !catalog.topology.given_up.contains(&region)
+            && catalog.topology.members_of(region).any(|node| self.node(node).is_some())
             && self.all_sets(catalog, region, |_| true)
     }
 
@@ -94,7 +115,11 @@ impl Observations {
     pub fn is_down(&self, catalog: &Catalog, region: RegionId) -> bool {
         let silent = |at: Option<Duration>, limit| self.now > at.unwrap_or_default().max(self.listening_since) + limit;
         let heard_at = |partition| self.sets.get(&(partition, region)).map(|heard| heard.at);
-        catalog.topology.members_of(region).all(|node| silent(self.nodes.get(&node).map(|(at, _)| *at), NODE_SILENCE))
+        catalog.topology.given_up.contains(&region)
+            || catalog
+                .topology
+                .members_of(region)
+                .all(|node| silent(self.nodes.get(&node).map(|(at, _)| *at), NODE_SILENCE))
             || catalog.live_placements().any(|placement| silent(heard_at(placement.partition), PARTITION_SILENCE))
     }
 

@@ -16,11 +16,12 @@ use super::draft::Draft;
 use super::health::Observations;
 use super::regions::Regions;
 use super::topology::desired_nodes;
-use super::{Catalog, Grant, Report, placement, status};
+use super::{Catalog, Grant, Health, Report, placement, recovery, status};
 use crate::env::Env;
 use crate::group::{BarrierTicket, Group, Staging, Ticket};
 use crate::ids::NodeId;
 use crate::message::{Answer, Caller, Message};
+use crate::sweep::Sums;
 use crate::tuning::{LEASE, TICK, millis};
 
 const WAITING_MAX: usize = 256;
@@ -154,6 +155,10 @@ impl Leader {
             Desire::DeleteContainer { database, container } => {
                 self.draft.catalog.schema().undeclare(&database, &container)
             }
+            Desire::GiveUp(given_up) => {
+                recovery::give_up(&mut self.draft, &given_up);
+                Ok(Executed { edits: Vec::new(), reply: Reply::new(200, Bytes::new()), container: None })
+            }
         }
     }
 
@@ -170,6 +175,10 @@ impl Leader {
         }
     }
 
+    pub fn hear_health(&mut self, from: NodeId, health: Health) {
+        self.seen.record_health(from, health);
+    }
+
     /// A name's disk is welcomed as the member that it is, or else admitted as a new one.
     pub fn hear_identity(&mut self, env: &mut Env, name: Arc<str>, round: u64, disk: DiskId, node: Option<NodeId>) {
         let newest = self.answered_round.get(&name).copied().unwrap_or(self.first_round);
@@ -183,7 +192,7 @@ impl Leader {
         match (member(&self.draft.catalog), member(&env.catalog), env.registry.membership()) {
             (None, ..) => {
                 let mut topology = (*self.draft.catalog.topology).clone();
-                if let Some(id) = topology.admit(&name, disk) {
+                if let Some(id) = topology.admit(&name, disk, node) {
                     tracing::info!(node = %name, id = id.0, "admitting a node");
                 }
                 self.draft.set_topology(topology);
@@ -216,6 +225,9 @@ impl Leader {
                 self.decide(env, group);
             }
             self.greet_silent_nodes(env);
+            for (node, Sums { partition, index, .. }) in self.seen.audits.compare(&env.catalog) {
+                env.post.send(node, Message::Outvoted { partition, index });
+            }
             self.tend_group(env, group);
         }
         self.answer_waiting(env, group);

@@ -3,10 +3,12 @@
 //! Every node has a copy. The leader hears from every node twice a second, grants leases, and makes the decisions:
 //! which regions are online, which is the hub, and where replicas live. Items never wait on it, except for leases.
 
+mod audits;
 mod draft;
 mod health;
 mod leader;
 mod placement;
+mod recovery;
 mod regions;
 mod replica;
 mod report;
@@ -25,7 +27,7 @@ use orrery_model::status::RegionState;
 use orrery_model::{ContainerId, Epk, EpkRange, PartitionId, RangeId, RegionId};
 use orrery_store::{Direction, KeyRange, KeyReader, Result, RowKey, StoreError, Table, View, codec};
 pub(crate) use replica::CatalogReplica;
-pub(crate) use report::{DuplicateReport, Grant, Lease, PartitionReport, PeerReport, Report};
+pub(crate) use report::{DuplicateReport, Grant, Health, Lease, PartitionReport, PeerReport, Report};
 pub(crate) use status::local_status;
 pub use topology::Range;
 pub(crate) use topology::{Placement, ReplicaSet, Terms, Topology};
@@ -189,12 +191,23 @@ impl Catalog {
         self.placements.get(&partition)?.sets.get(&region)
     }
 
+    /// For people: `partition 3 of shop/orders`.
+    pub(crate) fn describe(&self, partition: PartitionId) -> String {
+        format!("partition {} of {}", partition.range.0, self.link_of(partition.container))
+    }
+
+    fn link_of(&self, container: ContainerId) -> String {
+        self.schema
+            .container(container)
+            .map_or("a deleted container".into(), |one| format!("{}/{}", one.database, one.name))
+    }
+
     pub(crate) fn holds_replica(&self, node: NodeId) -> bool {
         let mut sets = self.placements.values().flat_map(|placement| placement.sets.values());
         sets.any(|set| set.replicas().any(|replica| replica.node() == node))
     }
 
-    fn load(view: &dyn View) -> Result<Catalog> {
+    pub(crate) fn load(view: &dyn View) -> Result<Catalog> {
         let mut catalog = Catalog::default();
         for row in view.scan(&KeyRange::ALL, Direction::Forward) {
             let (key, value) = row?;
@@ -206,7 +219,7 @@ impl Catalog {
     fn apply(&mut self, key: &Bytes, value: Option<Bytes>) -> Result<()> {
         if Table::Schema.holds(key) {
             let applied = self.schema.apply(&Edit { key: key.slice(1..), value });
-            return applied.map_err(|error| StoreError::Corrupt(format!("a row of the schema is unusable: {error}")));
+            return applied.map_err(|error| StoreError::Bug(format!("a row of the schema is unusable: {error}")));
         }
         match value {
             Some(value) if Table::Topology.holds(key) => self.topology = codec::decode_json(&value)?,
@@ -219,7 +232,7 @@ impl Catalog {
                 let (container, range) = (ContainerId(reader.number()?), RangeId(reader.number()? as u32));
                 self.placements.remove(&PartitionId { container, range });
             }
-            _ => return Err(StoreError::Corrupt("the catalog has a row of an unknown kind".into())),
+            _ => return Err(StoreError::Bug("the catalog has a row of an unknown kind".into())),
         }
         Ok(())
     }

@@ -72,15 +72,28 @@ struct Staff<'a> {
     seen: &'a Observations,
 }
 
+/// The two ends of a split keep the same nodes while it lasts.
+fn free_to_move(catalog: &Catalog, region: RegionId) -> impl Iterator<Item = &Arc<Placement>> {
+    catalog.placements.values().filter(move |placement| {
+        let is_in_use = placement.is_live() || (!placement.retired && placement.sets.contains_key(&region));
+        is_in_use && !catalog.awaits_ancestor(placement, region) && !catalog.is_handed_down(placement.partition, region)
+    })
+}
+
+/// Whether the next decision would move a replica of the region. Between two moves, nothing else shows that.
+pub fn has_moves_due(catalog: &Catalog, seen: &Observations, region: RegionId) -> bool {
+    let mut topology = (*catalog.topology).clone();
+    let mut staff = Staff::new(catalog, &mut topology, seen, region);
+    free_to_move(catalog, region).filter_map(|placement| placement.sets.get(&region)).any(|set| {
+        let next = staff.improve(set, Some(&set.wanted));
+        next.is_some_and(|next| !next.is_settled(Some(&set.wanted)))
+    })
+}
+
 fn staff_region(draft: &mut Draft, topology: &mut Topology, seen: &Observations, region: RegionId) {
     let mut staff = Staff::new(&draft.catalog, topology, seen, region);
     let catalog = &draft.catalog;
-    // The two ends of a split keep the same nodes while it lasts.
-    let is_free = |placement: &&Arc<Placement>| {
-        let is_in_use = placement.is_live() || (!placement.retired && placement.sets.contains_key(&region));
-        is_in_use && !catalog.awaits_ancestor(placement, region) && !catalog.is_handed_down(placement.partition, region)
-    };
-    for placement in catalog.placements.values().filter(is_free).cloned().collect::<Vec<_>>() {
+    for placement in free_to_move(catalog, region).cloned().collect::<Vec<_>>() {
         let before = placement.sets.get(&region);
         let report = seen.set(placement.partition, region);
         let after = match before {
@@ -152,6 +165,16 @@ impl<'a> Staff<'a> {
         let unwanted = set.wanted.iter().copied().rfind(|replica| !self.loads.contains_key(&replica.node()));
         let may_move = settled && self.moves < MOVES_MAX;
 
+        let has_returned = |replica: &ReplicaId| {
+            self.loads.contains_key(&replica.node()) && set.wanted.iter().all(|wanted| wanted.node() != replica.node())
+        };
+        // The disk that stood in for another has given way to it again.
+        if let Some((stand_in, returned)) = lost.zip(set.leaving.iter().copied().find(has_returned)) {
+            let mut set = self.swap(set, Some(stand_in), None);
+            set.leaving.retain(|replica| *replica != returned);
+            set.wanted.push(returned);
+            return Some(set);
+        }
         if let Some(replica) = lost.or(unwanted) {
             if set.wanted.len() > self.set_size && (settled || lost.is_some()) {
                 return Some(self.swap(set, Some(replica), None));

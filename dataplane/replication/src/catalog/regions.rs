@@ -117,7 +117,11 @@ impl Round<'_> {
         });
         let automatic =
             topology.by_priority().filter(|id| topology.fails_over_by_itself() && self.state(*id) == Online);
-        forced.into_iter().chain(automatic).find(|id| is_fit(*id))
+        // A person has given the hub up, and has been told what that loses.
+        let mut heirs = Vec::from_iter(topology.by_priority().filter(|id| topology.regions[id].caught_up));
+        heirs.retain(|_| topology.given_up.contains(&topology.hub));
+        heirs.sort_by_key(|id| self.state(*id) != Online);
+        forced.into_iter().chain(automatic).chain(heirs).find(|id| is_fit(*id))
     }
 
     fn place_hub(&mut self) {
@@ -129,7 +133,12 @@ impl Round<'_> {
         }
         if self.is_serving(hub) {
             self.set_state(hub, Online);
-            if let Some(preferred) = self.next.preferred_hub().filter(|id| has_taken_over && self.may_hand_over_to(*id))
+            if self.hub_has_gone_back() {
+                // Taking over from itself, it pulls the furthest log.
+                self.next.epoch += 1;
+                tracing::warn!(epoch = self.next.epoch, "the hub has lost entries that another region has");
+            } else if let Some(preferred) =
+                self.next.preferred_hub().filter(|id| has_taken_over && self.may_hand_over_to(*id))
             {
                 self.next.handover_from = Some(hub);
                 self.move_hub(preferred, true);
@@ -147,6 +156,13 @@ impl Round<'_> {
             // With nowhere to go, whatever still works of the hub should have its leases.
             self.set_state(hub, Online);
         }
+    }
+
+    fn hub_has_gone_back(&self) -> bool {
+        let claims =
+            self.seen.health().map(|(_, health)| &health.behind).filter(|(epoch, _)| *epoch == self.next.epoch);
+        self.next.epoch < Lsn::EPOCH_MAX
+            && claims.flat_map(|(_, ahead)| ahead).any(|region| !self.next.is_offline(*region))
     }
 
     fn may_hand_over_to(&self, id: RegionId) -> bool {
@@ -203,13 +219,13 @@ impl Round<'_> {
                 let follows_splits = catalog.placements.values().any(is_heard);
                 let abandoned = !self.is_serving(id) && !follows_splits && self.time_in_state(id) > ABANDON_AFTER;
                 if done || !self.next.regions[&id].caught_up {
-                    self.remove(id);
+                    self.remove(id, done);
                 } else if abandoned {
                     self.next.abandoned.insert(self.next.regions[&id].name.clone());
-                    self.remove(id);
+                    self.remove(id, false);
                 }
             }
-            Offline if self.has_lost_every_disk(id) => self.remove(id),
+            Offline if self.has_lost_every_disk(id) || self.next.given_up.contains(&id) => self.remove(id, false),
             Offline if hub_lives && self.is_staffed(id) && self.is_serving(id) && self.hub_hears(id) => {
                 self.set_state(id, Joining);
             }
@@ -231,7 +247,8 @@ impl Round<'_> {
     }
 
     /// If the region is still wanted it starts again, as a new origin.
-    fn remove(&mut self, id: RegionId) {
+    fn remove(&mut self, id: RegionId, has_drained: bool) {
+        self.next.given_up.extend((!has_drained).then_some(id));
         tracing::info!(region = %self.next.region_name(id), "removing a region");
         self.next.regions.remove(&id);
         self.next.add_regions();

@@ -9,7 +9,7 @@ use orrery_model::{Error, RegionId, Reply};
 use orrery_store::{Result, Table, codec};
 
 use super::leader::Leader;
-use super::{Catalog, CatalogCall, DuplicateReport, PartitionReport, Report, Topology};
+use super::{Catalog, CatalogCall, DuplicateReport, Health, PartitionReport, Report, Topology};
 use crate::api::{CallId, Output};
 use crate::env::Env;
 use crate::group::{BarrierTicket, Group};
@@ -85,10 +85,14 @@ impl CatalogReplica {
     /// Brings `env.catalog` up to date with the applied rows, and says whether it changed.
     pub fn absorb(&mut self, env: &mut Env) -> Result<bool> {
         let news = self.group.take_news();
-        if !news.replaced && news.rows.is_empty() {
+        if (!news.replaced && news.rows.is_empty()) || self.group.is_void() {
             return Ok(false);
         }
-        let mut catalog = if news.replaced { Catalog::load(&**self.group.view())? } else { (*env.catalog).clone() };
+        let loaded = if news.replaced { Catalog::load(&**self.group.view()) } else { Ok((*env.catalog).clone()) };
+        let Some(mut catalog) = self.group.absorb_damage(env, loaded)? else {
+            self.group.make_void(env);
+            return Ok(false);
+        };
         for (key, value) in news.rows.into_iter().filter(|_| !news.replaced) {
             catalog.apply(&key, value)?;
         }
@@ -96,6 +100,7 @@ impl CatalogReplica {
             return Ok(false);
         }
         catalog.topology.nodes.iter().for_each(|(id, member)| env.post.learn(*id, &member.name));
+        env.marks.retain(|node| catalog.topology.nodes.contains_key(&node) || node.0 > catalog.topology.nodes_used);
         catalog.version = self.group.applied_index();
         env.catalog = Arc::new(catalog);
         env.outputs.push(Output::Catalog(env.catalog.clone()));
@@ -135,8 +140,15 @@ impl CatalogReplica {
         leader.is_some() && (env.report_soon || env.now >= self.report_at || leader != self.reported_to)
     }
 
-    pub fn report(&mut self, env: &mut Env, partitions: Vec<PartitionReport>, duplicates: Vec<DuplicateReport>) {
+    pub fn report(
+        &mut self,
+        env: &mut Env,
+        partitions: Vec<PartitionReport>,
+        duplicates: Vec<DuplicateReport>,
+        health: Health,
+    ) {
         let Some(leader) = self.group.leader() else { return };
+        env.post.send(leader.node, Message::Health(Box::new(health)));
         self.report_serial += 1;
         (self.report_at, self.reported_to, env.report_soon) = (env.now + HEARTBEAT, Some(leader), false);
         env.lease.ask(self.report_serial, env.now);
@@ -149,6 +161,14 @@ impl CatalogReplica {
             duplicates,
         };
         env.post.send(leader.node, Message::Report(Box::new(report)));
+    }
+
+    /// The leader hears from every node, so its marks are the newest. Whoever leads next must have them too.
+    pub fn share_marks(&self, env: &mut Env) {
+        let Some(marks) = self.leader.as_ref().and_then(|_| env.marks.take_untold()) else { return };
+        for voter in self.group.membership().voters.iter().filter(|voter| **voter != self.group.id()) {
+            env.post.send(voter.node(), Message::Marks(marks.clone()));
+        }
     }
 
     /// Measures the distance to each other region, which status reports.

@@ -7,6 +7,7 @@ use orrery_model::{Epk, Lsn, PartitionId, RegionId};
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{NodeId, ReplicaId};
+use crate::sweep::Sums;
 use crate::tuning::LEASE;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -18,6 +19,19 @@ pub struct Report {
     /// The partitions that it leads.
     pub partitions: Vec<PartitionReport>,
     pub duplicates: Vec<DuplicateReport>,
+}
+
+/// What is wrong on a node. It is a message of its own, since a report keeps the encoding of format 1.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Health {
+    /// For status, a sentence each.
+    pub problems: Vec<String>,
+    /// Some replica is damaged, or is catching up after the disk went back in time.
+    pub is_mending: bool,
+    /// The regions that have entries which this node, as a hub of that epoch, has lost.
+    pub behind: (u32, Vec<RegionId>),
+    /// Of all its replicas, when one has changed and from time to time.
+    pub sums: Option<Vec<Sums>>,
 }
 
 /// A replica that is ready to split.

@@ -28,6 +28,7 @@ pub fn is_served(catalog: &Catalog, seen: &Observations, container: ContainerId,
 pub fn local_status(env: &Env) -> AccountStatus {
     let mut status = describe(&env.catalog, &Observations::new(env.now), &|_| false);
     status.warnings = vec![format!("{} cannot reach the catalog's leader, so this may be out of date.", env.name)];
+    status.warnings.extend(full_disk(env));
     status
 }
 
@@ -44,8 +45,26 @@ pub fn account_status(env: &Env, group: &Group, seen: &Observations) -> AccountS
     status.authoritative = true;
     status.pending = pending(catalog, seen);
     status.pending.extend((!settled).then(|| "The catalog is changing its members.".into()));
-    status.warnings = warnings(catalog, seen);
+    status.warnings = full_disk(env).into_iter().chain(warnings(catalog, seen)).collect();
+    status.warnings.extend(seen.health().flat_map(|(_, health)| health.problems.iter().cloned()));
+    for (partition, regions) in seen.audits.diverged().iter().filter(|(one, _)| catalog.range(**one).is_some()) {
+        status.diverged_partitions += 1;
+        let names: Vec<_> = regions.iter().map(|region| catalog.topology.region_name(*region)).collect();
+        status.warnings.push(format!(
+            "The copies of {} in {} differ. A replica that most of its set contradicts is refilled by itself. If this \
+             stays, back each region up, then remove the one that is wrong and add it again.",
+            catalog.describe(*partition),
+            names.join(" and ")
+        ));
+    }
+    let diverged = status.diverged_partitions;
+    status.pending.extend((diverged > 0).then(|| format!("{diverged} partitions have copies that differ.")));
     status
+}
+
+fn full_disk(env: &Env) -> Option<String> {
+    let node = env.full_disk.as_ref()?;
+    Some(format!("The disk of {node} is full, so writes that need room are refused. Delete items, or enlarge it."))
 }
 
 fn describe(catalog: &Catalog, seen: &Observations, follows_catalog: &dyn Fn(NodeId) -> bool) -> AccountStatus {
@@ -114,7 +133,7 @@ fn node_state(
     follows: bool,
 ) -> NodeState {
     let up = seen.node(id).is_some();
-    let mut state = NodeState { up, in_sync: up && follows, ..NodeState::default() };
+    let mut state = NodeState { up, in_sync: up && follows && !seen.is_mending(id), ..NodeState::default() };
     for placement in catalog.live_placements() {
         let Some((region, set)) = region.and_then(|id| Some((id, placement.sets.get(&id)?))) else { continue };
         if set.replicas().any(|replica| replica.node() == id) {
@@ -151,6 +170,8 @@ fn pending(catalog: &Catalog, seen: &Observations) -> Vec<String> {
             pending.push(format!("{} is catching up.", region.name));
         } else if moving > 0 {
             pending.push(format!("{moving} replica sets in {} are changing their members.", region.name));
+        } else if super::placement::has_moves_due(catalog, seen, *id) {
+            pending.push(format!("The replicas in {} are being spread evenly.", region.name));
         }
     }
     for container in catalog.schema().containers().filter(|container| splits::is_pending(catalog, seen, container.id)) {
@@ -184,8 +205,8 @@ fn warnings(catalog: &Catalog, seen: &Observations) -> Vec<String> {
         });
         if beyond_repair {
             warnings.push(format!(
-                "A replica set in {name} has lost half of its disks and cannot elect a leader. Remove the region and \
-                 add it again, to fill it from the hub."
+                "A replica set in {name} has lost half of its disks and cannot elect a leader. Bring their volumes \
+                 back or, if they are gone for good, recover the account from the replicas that are left."
             ));
         }
         if *id == topology.hub && seen.is_down(catalog, *id) {

@@ -27,6 +27,12 @@ pub struct Topology {
     pub force_spent: bool,
     /// The regions that were removed without having drained. Their disks may hold the only copy of some writes.
     pub abandoned: BTreeSet<Arc<str>>,
+    /// Every region that has gone, or is to go, without draining. A node keeps what it holds of one.
+    #[serde(default)]
+    pub given_up: BTreeSet<RegionId>,
+    /// The members that a recovery has given up. They never count again.
+    #[serde(default)]
+    pub fenced: BTreeSet<NodeId>,
 
     /// What the partitions are to follow, and what clients are promised. The promise is never the stronger.
     pub terms: Terms,
@@ -68,7 +74,7 @@ pub struct Member {
     pub disk: DiskId,
     /// `None` for the witness.
     pub region: Option<RegionId>,
-    /// Another disk now answers to its name. It stays listed until no group counts on it.
+    /// Another disk now answers to its name, or a recovery has given it up. It stays listed until no group counts on it.
     pub lost: bool,
 }
 
@@ -143,7 +149,7 @@ impl Topology {
         for (_, node) in desired_nodes(&founding.account) {
             let disk = founding.disks.iter().find(|(name, _)| *name == node.name);
             let missing = || Error::bad_request(format!("The founding record has no disk for {}.", node.name));
-            topology.admit(&node.name, disk.ok_or_else(missing)?.1);
+            topology.admit(&node.name, disk.ok_or_else(missing)?.1, None);
         }
         Ok(topology)
     }
@@ -201,17 +207,23 @@ impl Topology {
         }
     }
 
-    /// Makes the disk a new member under that name, in place of any that had the name.
-    pub fn admit(&mut self, name: &str, disk: DiskId) -> Option<NodeId> {
+    /// Makes the disk the member of that name, in place of any that had the name. A disk that is still listed as the
+    /// member that it `claims` to be has come back, and is that member again.
+    pub fn admit(&mut self, name: &str, disk: DiskId, claims: Option<NodeId>) -> Option<NodeId> {
         let (region, node) = desired_nodes(&self.desired).find(|(_, node)| node.name == name)?;
         let region = region.and_then(|name| self.region_named(name));
         let member = Member { name: name.into(), address: node.address.clone(), disk, region, lost: false };
+        let is_back = |id: &NodeId| {
+            self.nodes.get(id).is_some_and(|known| (&*known.name, known.disk, known.region) == (name, disk, region))
+        };
+        let returned = claims.filter(|id| is_back(id) && !self.fenced.contains(id));
         for previous in self.nodes.values_mut().filter(|previous| *previous.name == *name) {
             previous.lost = true;
         }
-        self.nodes_used += 1;
-        self.nodes.insert(NodeId(self.nodes_used), member);
-        Some(NodeId(self.nodes_used))
+        self.nodes_used += u32::from(returned.is_none());
+        let id = returned.unwrap_or(NodeId(self.nodes_used));
+        self.nodes.insert(id, member);
+        Some(id)
     }
 
     pub fn new_replica(&mut self, node: NodeId) -> ReplicaId {

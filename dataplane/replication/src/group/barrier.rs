@@ -91,7 +91,8 @@ impl Group {
     fn start_round(&mut self, env: &mut Env) {
         self.barriers.started += 1;
         // The catalog's voters are far apart, and most of its replicas do not vote.
-        let polls = self.record.group != GroupId::Catalog && self.membership().voters.contains(&self.id());
+        let is_voter = self.membership().voters.contains(&self.id());
+        let polls = self.record.group != GroupId::Catalog && is_voter && self.vouches();
         let poll = polls.then(|| Poll { extent: self.extent(), answered: [self.id()].into(), asked_all: false });
         let next_read_index_at = if polls { env.now + READ_INDEX_AFTER } else { env.now };
         self.barriers.round = Some(Round { started_at: env.now, poll, read_index: None, next_read_index_at });
@@ -117,9 +118,9 @@ impl Group {
     /// Returns whether the round has passed.
     fn advance_round(&mut self, env: &mut Env) -> bool {
         let (applied, membership_index) = (self.applied_index(), self.membership().index);
-        let quorum = self.membership().read_quorum();
-        let Some(round) = &mut self.barriers.round else { return false };
-        if round.poll.take_if(|poll| poll.extent.membership_index != membership_index).is_some() {
+        let (quorum, vouches) = (self.membership().read_quorum(), self.vouches());
+        let Some(round) = self.barriers.round.as_mut().filter(|_| !self.record.is_void) else { return false };
+        if round.poll.take_if(|poll| poll.extent.membership_index != membership_index || !vouches).is_some() {
             round.next_read_index_at = env.now;
         }
         let polled = round.poll.as_ref().filter(|poll| poll.answered.len() >= quorum);
@@ -144,7 +145,9 @@ impl Group {
     }
 
     pub(super) fn tell_extent(&self, env: &mut Env, asker: ReplicaId, round: u64) {
-        self.send(env, asker, GroupMessage::Extent { round, extent: self.extent() });
+        if self.vouches() {
+            self.send(env, asker, GroupMessage::Extent { round, extent: self.extent() });
+        }
     }
 
     pub(super) fn hear_extent(&mut self, from: ReplicaId, number: u64, extent: Extent) {

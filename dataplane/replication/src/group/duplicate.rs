@@ -75,6 +75,8 @@ impl Group {
         env.applied.put(Space::State(self.record.state), key, value);
         self.view = env.disk.live(Space::State(self.record.state));
         self.news = News::replacement();
+        self.discard_unaccepted(env);
+        self.end_refill(env);
         Some([Estate(original), Estate(duplicate.space)])
     }
 
@@ -91,6 +93,6 @@ impl Group {
         env.applied.set(Space::State(record.state), key, value);
         let mut log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
         log.restart_from(&mut env.applied, Applied { point: FOUNDED, membership });
-        Group::start(env, record, log, News::replacement())
+        Group::start(env, record, log, News::replacement(), true)
     }
 }

@@ -26,6 +26,13 @@ pub struct LogPoint {
     pub term: u64,
 }
 
+impl LogPoint {
+    /// Orders logs by their last entries, as Raft's elections do.
+    pub fn rank(self) -> (u64, u64) {
+        (self.term, self.index)
+    }
+}
+
 /// How far the replica's rows have followed the log. It is written in the same batch as they are.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Applied {
@@ -41,6 +48,16 @@ impl Applied {
         metadata.set_conf_state(self.membership.to_conf_state());
         snapshot
     }
+}
+
+/// How much of a damaged log was still there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Salvage {
+    All,
+    /// Entries that it may have acknowledged are gone.
+    Prefix,
+    /// Not even its vote, or how far its rows had come.
+    Nothing,
 }
 
 pub struct RaftLog {
@@ -67,10 +84,15 @@ impl RaftLog {
         let cut: LogPoint = read_or_default(&*view, CUT)?;
         let applied: Applied = read_or_default(&*view, APPLIED)?;
         let mut shapes = VecDeque::new();
-        for row in view.scan(&entry_range(cut.index + 1, u64::MAX), Direction::Forward) {
-            let entry = Entry::from(codec::decode::<RaftEntry>(&row?.1)?);
+        // From the very start, so that this meets any bad block that a scrub would.
+        for row in view.sweep(&KeyRange::ALL) {
+            let (key, value) = row?;
+            if key <= entry_key(cut.index) {
+                continue;
+            }
+            let entry = Entry::from(codec::decode::<RaftEntry>(&value)?);
             if entry.index != cut.index + 1 + shapes.len() as u64 {
-                return Err(StoreError::Corrupt(format!("a Raft log has a gap before entry {}", entry.index)));
+                return Err(StoreError::Bug(format!("a Raft log has a gap before entry {}", entry.index)));
             }
             shapes.push_back((entry.term, size(&entry)));
         }
@@ -78,7 +100,7 @@ impl RaftLog {
         // A snapshot can reach the disk just before the term that came with it.
         let (term, vote) = if term < applied.point.term { (applied.point.term, 0) } else { (term, vote) };
         if commit > cut.index + shapes.len() as u64 {
-            return Err(StoreError::Corrupt(format!("a Raft log ends before its committed entry {commit}")));
+            return Err(StoreError::Bug(format!("a Raft log ends before its committed entry {commit}")));
         }
         Ok(RaftLog {
             space,
@@ -94,11 +116,54 @@ impl RaftLog {
         })
     }
 
+    /// Moves what can be read of a damaged log into an empty space. The entries up to the applied one are not needed.
+    pub fn salvage(disk: &dyn Disk, damaged: Space, fresh: Space, batch: &mut Batch) -> Result<(RaftLog, Salvage)> {
+        let (view, mut log) = (disk.live(damaged), RaftLog::open(disk, fresh)?);
+        let state = read_or_default::<(u64, u64, u64)>(&*view, HARD_STATE);
+        let (Ok((term, vote, _)), Ok(applied)) = (state, read_or_default::<Applied>(&*view, APPLIED)) else {
+            return Ok((log, Salvage::Nothing));
+        };
+        let rows = view.scan(&entry_range(applied.point.index + 1, u64::MAX), Direction::Forward);
+        let mut salvage = Salvage::All;
+        let readable = rows.map_while(|row| {
+            let entry = row.and_then(|(_, value)| codec::decode::<RaftEntry>(&value));
+            entry.inspect_err(|_| salvage = Salvage::Prefix).ok()
+        });
+        let entries = readable.map(Entry::from).collect();
+        (log.hard_state.term, log.hard_state.vote) = (term, vote);
+        log.restart_from(batch, applied);
+        log.append(batch, entries);
+        log.save_hard_state(batch);
+        Ok((log, salvage))
+    }
+
+    /// The last entry that is gone.
+    pub fn cut_index(&self) -> u64 {
+        self.cut.index
+    }
+
+    /// At least one entry, and about `bytes` of them, from `first` on and up to `last`.
+    pub fn read_some(&self, first: u64, last: u64, bytes: usize) -> Result<Vec<Entry>> {
+        self.read(first, self.end_of_some(first, last + 1, bytes as u64))
+    }
+
+    fn end_of_some(&self, low: u64, high: u64, mut room: u64) -> u64 {
+        let wanted = self.shapes.range((low - self.cut.index - 1) as usize..(high - self.cut.index - 1) as usize);
+        let count = wanted
+            .take_while(|(_, size)| {
+                let had_room = room > 0;
+                room = room.saturating_sub(u64::from(*size));
+                had_room
+            })
+            .count();
+        high.min(low + count.max(1) as u64)
+    }
+
     pub fn check(&self) -> Result<()> {
         self.fault.take().map_or(Ok(()), Err)
     }
 
-    fn last(&self) -> u64 {
+    pub fn last(&self) -> u64 {
         self.cut.index + self.shapes.len() as u64
     }
 
@@ -193,7 +258,7 @@ impl RaftLog {
         let offset = |index: u64| index.saturating_sub(cached_from) as usize;
         entries.extend(self.cache.range(offset(low)..offset(high)).cloned());
         if entries.len() as u64 != high - low {
-            return Err(StoreError::Corrupt(format!("a Raft log lacks entries between {low} and {high}")));
+            return Err(StoreError::Bug(format!("a Raft log lacks entries between {low} and {high}")));
         }
         Ok(entries)
     }
@@ -217,16 +282,7 @@ impl Storage for RaftLog {
         if high > self.last() + 1 {
             return Err(StorageError::Unavailable.into());
         }
-        let mut room = max_size.into().unwrap_or(u64::MAX);
-        let wanted = self.shapes.range((low - self.cut.index - 1) as usize..(high - self.cut.index - 1) as usize);
-        let count = wanted
-            .take_while(|(_, size)| {
-                let had_room = room > 0;
-                room = room.saturating_sub(u64::from(*size));
-                had_room
-            })
-            .count();
-        self.read(low, high.min(low + count.max(1) as u64)).map_err(|fault| {
+        self.read(low, self.end_of_some(low, high, max_size.into().unwrap_or(u64::MAX))).map_err(|fault| {
             self.fault.set(Some(fault));
             StorageError::LogTemporarilyUnavailable.into()
         })

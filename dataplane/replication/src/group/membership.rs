@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
-use orrery_store::{Result, StoreError, codec};
-use raft::eraftpb::{ConfChange, ConfChangeType, ConfState, Entry};
+use orrery_store::{Batch, Result, Space, StoreError, codec};
+use raft::eraftpb::{ConfChange, ConfChangeType, ConfState, Entry, EntryType, HardState};
 use serde::{Deserialize, Serialize};
 
-use super::Group;
+use super::log::RaftLog;
+use super::staging::Assembly;
+use super::{Group, new_raft};
 use crate::env::Env;
 use crate::ids::ReplicaId;
 use crate::tuning::millis;
@@ -53,21 +55,30 @@ impl Membership {
     }
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 enum Change {
     Learner(ReplicaId),
     Voter(ReplicaId),
     Remove(ReplicaId),
+    /// These vote, and all others go. No quorum agrees to it: see [`Group::force`].
+    Only(Vec<ReplicaId>),
 }
 
 impl Change {
-    fn to_raft(self) -> ConfChange {
-        let (change_type, replica) = match self {
-            Change::Learner(replica) => (ConfChangeType::AddLearnerNode, replica),
-            Change::Voter(replica) => (ConfChangeType::AddNode, replica),
-            Change::Remove(replica) => (ConfChangeType::RemoveNode, replica),
-        };
-        ConfChange { change_type, node_id: replica.0, ..ConfChange::default() }
+    /// Raft changes one member at a time.
+    fn steps(&self, present: &Membership) -> Vec<ConfChange> {
+        let step =
+            |change_type, replica: ReplicaId| ConfChange { change_type, node_id: replica.0, ..ConfChange::default() };
+        match self {
+            Change::Learner(replica) => vec![step(ConfChangeType::AddLearnerNode, *replica)],
+            Change::Voter(replica) => vec![step(ConfChangeType::AddNode, *replica)],
+            Change::Remove(replica) => vec![step(ConfChangeType::RemoveNode, *replica)],
+            Change::Only(voters) => {
+                let others = present.all().filter(|replica| !voters.contains(replica));
+                let added = voters.iter().map(|voter| step(ConfChangeType::AddNode, *voter));
+                added.chain(others.map(|other| step(ConfChangeType::RemoveNode, other))).collect()
+            }
+        }
     }
 }
 
@@ -79,12 +90,12 @@ pub struct Handover {
 }
 
 impl Group {
-    /// On the leader: whether the replica answers and has nearly all of the log.
+    /// On the leader: whether the replica answers, has nearly all of the log, and has sound rows.
     pub fn is_in_step(&self, env: &Env, replica: ReplicaId) -> bool {
         let raft = &self.raw.raft;
         let matched = raft.prs().get(replica.0).map_or(0, |progress| progress.matched);
-        replica == self.id()
-            || (self.answers(env, replica) && matched > 0 && matched + LAG_ENTRIES_MAX >= raft.raft_log.committed)
+        let follows = self.answers(env, replica) && matched > 0 && matched + LAG_ENTRIES_MAX >= raft.raft_log.committed;
+        (replica == self.id() || follows) && !self.is_flawed(env, replica)
     }
 
     pub(super) fn answers(&self, env: &Env, replica: ReplicaId) -> bool {
@@ -118,19 +129,48 @@ impl Group {
         if let Some(change) = change {
             tracing::info!(group = %self.record.group, ?change, "changing the members of a group");
             // A refusal means that the leadership is ending; the next leader starts over.
-            let _ = self.raw.propose_conf_change(codec::encode(&change).into(), change.to_raft());
+            let step = change.steps(self.membership()).remove(0);
+            let _ = self.raw.propose_conf_change(codec::encode(&change).into(), step);
         }
     }
 
     pub(super) fn apply_membership(&mut self, entry: &Entry) -> Result<()> {
         let change: Change = codec::decode(&entry.context)?;
-        let state = self.raw.apply_conf_change(&change.to_raft()).map_err(|error| {
-            StoreError::Corrupt(format!("the committed change of members {change:?} does not apply: {error}"))
-        })?;
+        let mut state = self.membership().to_conf_state();
+        for step in change.steps(self.membership()) {
+            state = self.raw.apply_conf_change(&step).map_err(|error| {
+                StoreError::Bug(format!("the committed change of members {change:?} does not apply: {error}"))
+            })?;
+        }
         let replicas = |ids: Vec<u64>| ids.into_iter().map(ReplicaId).collect();
         let membership = Membership::new(replicas(state.voters), replicas(state.learners), entry.index);
         self.heard.retain(|replica, _| membership.all().any(|member| member == *replica));
         self.raw.mut_store().applied.membership = membership;
+        Ok(())
+    }
+
+    /// Declares this replica's whole log committed, and ends it with an entry that leaves only `voters`. That is safe
+    /// only in a [recovery](orrery_model::recovery): the others are fenced, and no survivor's log is further.
+    pub fn force(&mut self, env: &mut Env, voters: Vec<ReplicaId>, term: u64) -> Result<()> {
+        if term <= self.term() {
+            return Ok(());
+        }
+        tracing::warn!(group = %self.record.group, ?voters, "forcing the members of a group");
+        self.discard_incoming(env);
+        env.disk.write(std::mem::take(&mut env.applied), false)?;
+        let mut log = RaftLog::open(&*env.disk, Space::Log(self.record.log))?;
+        let (index, context, mut batch) = (log.last() + 1, codec::encode(&Change::Only(voters)), Batch::default());
+        log.append(
+            &mut batch,
+            vec![Entry { entry_type: EntryType::EntryConfChange, term, index, context, ..Entry::default() }],
+        );
+        log.set_hard_state(&HardState { term, vote: self.id().0, commit: index, ..HardState::default() });
+        log.save_hard_state(&mut batch);
+        env.disk.write(batch, true)?;
+        self.raw = new_raft(env, self.record, log)?;
+        self.assembly = Assembly::default();
+        self.doubt.dispel();
+        self.doubt.may_have_lost = self.record.group.partition().is_some();
         Ok(())
     }
 

@@ -4,9 +4,12 @@
 //! cannot diverge, whatever the decision involved, and this module needs to know nothing of what the rows mean.
 
 mod barrier;
+mod doubt;
 mod duplicate;
 mod log;
 mod membership;
+mod opening;
+mod refill;
 mod snapshot;
 mod staging;
 mod wire;
@@ -19,14 +22,18 @@ use std::time::Duration;
 pub use barrier::BarrierTicket;
 use barrier::Barriers;
 use bytes::Bytes;
+use doubt::Doubt;
 use duplicate::Duplicate;
-use log::{Applied, LogPoint, RaftLog};
+use log::{LogPoint, RaftLog};
 use membership::Handover;
 pub use membership::Membership;
-use orrery_store::{Result, Space, StoreError, View};
+use opening::new_raft;
+use orrery_store::{Layered, Result, Space, Table, View, Writes};
 use raft::eraftpb::{Entry, EntryType, MessageType};
 use raft::{RawNode, StateRole};
+use refill::Refill;
 pub use snapshot::read_chunk;
+use staging::Assembly;
 pub use staging::{RowChange, Staging, Ticket};
 pub use wire::GroupMessage;
 use wire::RaftMessage;
@@ -35,7 +42,7 @@ use crate::api::Event;
 use crate::env::Env;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::message::{LeaderHint, Message};
-use crate::registry::{Registry, ReplicaRecord};
+use crate::registry::ReplicaRecord;
 
 /// The context of an entry whose data goes on in the next.
 const CONTINUED: &[u8] = &[1];
@@ -44,13 +51,14 @@ const FOUNDED: LogPoint = LogPoint { index: 1, term: 1 };
 const LOG_STRETCH: u64 = 16;
 /// Three fit in the shortest election timeout. More would be most of what an idle replica set costs.
 const HEARTBEAT_TICKS: usize = 3;
+/// A flawed replica stands for election only after this many timeouts, when no other seems able to.
+const RELUCTANCE: usize = 3;
 
 pub struct Group {
     record: ReplicaRecord,
     raw: RawNode<RaftLog>,
     view: Arc<dyn View>,
-    /// The first parts of a proposal that spans several entries. It is applied with its last, or not at all.
-    parts: Vec<Bytes>,
+    assembly: Assembly,
     news: News,
 
     /// Messages that may leave only after the next sync, and the number of the last `Ready` before it.
@@ -70,6 +78,8 @@ pub struct Group {
     outgoing: BTreeMap<ReplicaId, snapshot::Outgoing>,
     incoming: Option<snapshot::Incoming>,
     duplicate: Option<Duplicate>,
+    refill: Refill,
+    pub doubt: Doubt,
 }
 
 /// What has been applied since the owner last asked.
@@ -78,11 +88,13 @@ pub struct News {
     /// A snapshot has replaced all rows; `rows` came after it.
     pub replaced: bool,
     pub rows: Vec<RowChange>,
+    /// An index whose entry asks for an audit, and the rows as they were then.
+    pub audit: Option<(u64, Arc<dyn View>)>,
 }
 
 impl News {
     fn replacement() -> News {
-        News { replaced: true, rows: Vec::new() }
+        News { replaced: true, ..News::default() }
     }
 }
 
@@ -94,87 +106,6 @@ fn election_ticks(group: GroupId) -> Range<usize> {
 }
 
 impl Group {
-    /// With `founding`, the group starts here, from rows that every founder has alike. Without, the replica is empty
-    /// until the leader sends it a snapshot.
-    pub fn create(
-        env: &mut Env,
-        group: GroupId,
-        id: ReplicaId,
-        founding: Option<(Membership, Vec<RowChange>)>,
-    ) -> Result<Group> {
-        let record = env.registry.add_replica(&mut env.applied, group, id);
-        let mut log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
-        let mut news = News::default();
-        if let Some((membership, rows)) = founding {
-            log.restart_from(&mut env.applied, Applied { point: FOUNDED, membership });
-            for (key, value) in &rows {
-                env.applied.set(Space::State(record.state), key.clone(), value.clone());
-            }
-            news.rows = rows;
-        }
-        Group::start(env, record, log, news)
-    }
-
-    pub fn open_all(env: &mut Env) -> Result<Vec<Group>> {
-        let records = Registry::replicas(&*env.disk)?;
-        let open = |record: ReplicaRecord| {
-            let log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
-            Group::start(env, record, log, News::replacement())
-        };
-        records.into_iter().map(open).collect()
-    }
-
-    fn start(env: &mut Env, record: ReplicaRecord, log: RaftLog, news: News) -> Result<Group> {
-        let ticks = election_ticks(record.group);
-        let config = raft::Config {
-            id: record.id.0,
-            election_tick: ticks.start,
-            min_election_tick: ticks.start,
-            max_election_tick: ticks.end,
-            heartbeat_tick: HEARTBEAT_TICKS,
-            applied: log.applied.point.index,
-            max_size_per_msg: env.tuning.chunk_bytes as u64,
-            max_committed_size_per_ready: 8 * env.tuning.chunk_bytes as u64,
-            max_inflight_msgs: 16,
-            check_quorum: true,
-            pre_vote: true,
-            ..raft::Config::default()
-        };
-        let raw = RawNode::new(&config, log, &slog::Logger::root(slog::Discard, slog::o!()))
-            .map_err(|error| StoreError::Corrupt(format!("the Raft state of {} is unusable: {error}", record.group)))?;
-        let mut group = Group {
-            record,
-            role: (raw.raft.term, raw.raft.state),
-            raw,
-            view: env.disk.live(Space::State(record.state)),
-            parts: Vec::new(),
-            news,
-            held: Vec::new(),
-            unsynced: None,
-            vote_unsynced: false,
-            election_ticks: ticks.start + env.random_below(ticks.len()),
-            heard: BTreeMap::new(),
-            unneeded: 0,
-            handover: Handover::default(),
-            barriers: Barriers::new(env.nonce()),
-            snapshots_wanted: BTreeSet::new(),
-            outgoing: BTreeMap::new(),
-            incoming: None,
-            duplicate: None,
-        };
-        if group.membership().voters == [record.id] {
-            group.campaign();
-        }
-        Ok(group)
-    }
-
-    pub fn destroy(mut self, env: &mut Env) {
-        self.discard_incoming(env);
-        self.discard_duplicate(env);
-        // Behind whatever the group has left in either batch, so that nothing is written after the clearing.
-        self.record.remove(&mut env.appended);
-    }
-
     pub fn group_id(&self) -> GroupId {
         self.record.group
     }
@@ -204,14 +135,29 @@ impl Group {
         env.disk.snapshot(Space::State(self.record.state))
     }
 
+    /// The rows as they would be if the whole log were applied, committed or not.
+    pub fn snapshot_with_log(&self, env: &Env) -> Result<Arc<dyn View>> {
+        let (log, mut assembly, mut writes) = (self.raw.store(), Assembly::default(), Writes::default());
+        if self.applied_index() < log.last() {
+            for entry in log.read_some(self.applied_index() + 1, log.last(), usize::MAX)? {
+                assembly.add(entry)?.into_iter().flatten().for_each(|(key, value)| writes.set(key, value));
+            }
+        }
+        Ok(Arc::new(Layered { base: self.snapshot(env), layers: [writes].into() }))
+    }
+
+    pub fn spaces(&self) -> [Space; 2] {
+        [Space::State(self.record.state), Space::Log(self.record.log)]
+    }
+
     pub fn leader(&self) -> Option<LeaderHint> {
         let leader = self.raw.raft.leader_id;
         (leader != raft::INVALID_ID).then(|| LeaderHint { node: ReplicaId(leader).node(), term: self.term() })
     }
 
-    /// The term, if this replica leads and has applied everything of earlier terms.
+    /// The term, if this replica leads and its rows have everything of earlier terms.
     pub fn leading(&self) -> Option<u64> {
-        let established = self.raw.store().applied.point.term == self.term();
+        let established = self.raw.store().applied.point.term == self.term() && !self.is_void();
         (self.raw.raft.state == StateRole::Leader && established).then(|| self.term())
     }
 
@@ -229,9 +175,17 @@ impl Group {
     }
 
     fn campaign(&mut self) {
-        if matches!(self.raw.raft.state, StateRole::Follower | StateRole::PreCandidate) && self.raw.raft.promotable() {
+        let is_idle = matches!(self.raw.raft.state, StateRole::Follower | StateRole::PreCandidate);
+        if is_idle && self.raw.raft.promotable() && !self.abstains() {
             // Raft reports no error for a campaign; it ignores one that it cannot start.
             let _ = self.raw.campaign();
+        }
+    }
+
+    /// Ends a leadership or a campaign. Whatever was staged under it is void.
+    pub fn step_down(&mut self) {
+        if self.raw.raft.state != StateRole::Follower {
+            self.raw.raft.become_follower(self.term(), raft::INVALID_ID);
         }
     }
 
@@ -244,8 +198,9 @@ impl Group {
         match message {
             GroupMessage::Raft { message, unneeded } => {
                 self.unneeded = self.unneeded.max(unneeded);
-                let refused = |kind| env.retiring && kind == MessageType::MsgTimeoutNow;
-                if let Some(message) = message.into_raft(self.id().0).filter(|message| !refused(message.msg_type)) {
+                let declines = env.retiring || self.abstains() || self.flaw().is_some();
+                let message = message.into_raft(self.id().0).and_then(|message| self.screen(message));
+                if let Some(message) = message.filter(|one| !(declines && one.msg_type == MessageType::MsgTimeoutNow)) {
                     self.step_raft(message);
                 }
             }
@@ -253,7 +208,13 @@ impl Group {
             GroupMessage::Founded => {}
             GroupMessage::AskExtent { round } => self.tell_extent(env, from, round),
             GroupMessage::Extent { round, extent } => self.hear_extent(from, round, extent),
-            GroupMessage::Piece(piece) => self.hear_piece(env, from, *piece),
+            GroupMessage::Piece(piece) => self.hear_piece(env, from, *piece, false),
+            GroupMessage::RefillPiece(piece) => self.hear_piece(env, from, *piece, true),
+            GroupMessage::AskStanding { round } => self.tell_standing(env, from, round),
+            GroupMessage::Standing { round, standing } => self.hear_standing(env, from, round, *standing),
+            GroupMessage::Flawed => self.hear_flawed(env, from),
+            GroupMessage::Sound { applied } => self.hear_sound(env, from, applied),
+            GroupMessage::AskRefill { transfer } => drop(self.refill.wanted.insert(from, transfer)),
             GroupMessage::PieceStored { transfer, number } => self.hear_piece_stored(env, from, (transfer, number))?,
         }
         Ok(())
@@ -288,10 +249,18 @@ impl Group {
         // A new leader waits until it is in phase with the node's others, so that all heartbeats share one envelope.
         let raft = &self.raw.raft;
         let waits = raft.state == StateRole::Leader && raft.heartbeat_elapsed() != env.ticks % HEARTBEAT_TICKS;
-        if !waits && self.raw.tick() && self.raw.raft.state != StateRole::Leader {
+        let is_reluctant = self.flaw().is_some() && raft.election_elapsed < RELUCTANCE * self.election_ticks;
+        if raft.state == StateRole::Follower
+            && (self.abstains() || (is_reluctant && self.membership().voters.len() > 1))
+        {
+            // Time passes all the same, so that it gives up on a silent leader and votes for another.
+            self.raw.raft.election_elapsed += 1;
+        } else if !waits && self.raw.tick() && self.raw.raft.state != StateRole::Leader {
             self.draw_election_ticks(env);
         }
         self.tick_snapshots(env);
+        self.tick_doubt(env);
+        self.tick_refill(env);
     }
 
     fn draw_election_ticks(&mut self, env: &mut Env) {
@@ -315,7 +284,7 @@ impl Group {
 
     pub fn cut_log(&mut self, env: &mut Env) {
         let (entries_max, bytes_max) = (env.tuning.raft_log_entries_max, env.tuning.raft_log_bytes_max);
-        let wanted_after = self.index_that_all_have(env);
+        let wanted_after = if self.is_refilling() { 0 } else { self.index_that_all_have(env) };
         if self.raw.raft.state == StateRole::Leader {
             let matched = self.raw.raft.prs().iter().map(|(_, progress)| progress.matched).min().unwrap_or_default();
             self.unneeded = self.unneeded.max(matched.min(self.raw.raft.raft_log.committed));
@@ -353,12 +322,13 @@ impl Group {
     }
 
     pub fn has_work(&self) -> bool {
-        self.raw.has_ready() || !self.snapshots_wanted.is_empty()
+        self.raw.has_ready() || !self.snapshots_wanted.is_empty() || !self.refill.wanted.is_empty() || self.can_replay()
     }
 
     /// Takes what Raft has ready: sends what may leave now, and leaves entries and committed rows in the batches.
     pub fn collect(&mut self, env: &mut Env) -> Result<()> {
         self.raw.store().check()?;
+        self.replay(env)?;
         self.note_role(env);
         if !self.raw.has_ready() {
             return Ok(());
@@ -390,7 +360,9 @@ impl Group {
             self.dispatch(env, messages);
         }
         read_states.iter().for_each(|state| self.hear_read_index(state));
-        self.apply(env, committed)
+        self.apply(env, committed)?;
+        self.note_catching_up();
+        Ok(())
     }
 
     fn note_role(&mut self, env: &mut Env) {
@@ -422,28 +394,37 @@ impl Group {
     fn apply(&mut self, env: &mut Env, entries: Vec<Entry>) -> Result<()> {
         let Some(last) = entries.last().map(|entry| entry.index) else { return Ok(()) };
         for entry in entries {
+            let point = LogPoint { index: entry.index, term: entry.term };
             if entry.entry_type != EntryType::EntryNormal {
                 self.apply_membership(&entry)?;
-            } else if entry.context == CONTINUED {
-                self.parts.push(entry.data);
-                continue;
-            } else if !entry.data.is_empty() {
-                self.parts.push(entry.data);
-                let data = if let [whole] = &self.parts[..] { whole.clone() } else { self.parts.concat().into() };
-                for (key, value) in staging::decode_rows(&data)? {
-                    env.applied.set(Space::State(self.record.state), key.clone(), value.clone());
-                    self.duplicate.iter().for_each(|duplicate| duplicate.mirror(env, &key, &value));
-                    self.news.rows.push((key, value));
-                }
             }
-            // Every term begins with an empty entry, which also ends a proposal that its leader left unfinished.
-            self.parts.clear();
-            self.raw.mut_store().applied.point = LogPoint { index: entry.index, term: entry.term };
+            let Some(rows) = self.assembly.add(entry)? else { continue };
+            self.raw.mut_store().applied.point = point;
+            if !self.is_void() {
+                self.apply_rows(env, rows)?;
+            }
         }
         self.raw.advance_apply_to(last);
         let wanted_after = self.index_that_all_have(env);
         self.raw.mut_store().evict(wanted_after);
         self.raw.store().save_applied(&mut env.applied);
+        Ok(())
+    }
+
+    fn apply_rows(&mut self, env: &mut Env, rows: Vec<RowChange>) -> Result<()> {
+        let mut asks_for_audit = false;
+        for (key, value) in rows {
+            asks_for_audit |= Table::Audit.holds(&key);
+            env.applied.set(Space::State(self.record.state), key.clone(), value.clone());
+            self.duplicate.iter().for_each(|duplicate| duplicate.mirror(env, &key, &value));
+            self.news.rows.push((key, value));
+        }
+        // Every replica must sum the rows of this very entry, however many more it applies with it.
+        if asks_for_audit {
+            self.raw.store().save_applied(&mut env.applied);
+            env.disk.write(std::mem::take(&mut env.applied), false)?;
+            self.news.audit = Some((self.applied_index(), self.snapshot(env)));
+        }
         Ok(())
     }
 

@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use orrery_store::{Layered, Result, Staged, Writes, codec};
+use orrery_store::{Layered, Result, Staged, StoreError, Writes, codec};
+use raft::eraftpb::{Entry, EntryType};
 
-use super::Group;
+use super::{CONTINUED, Group};
 
 /// While a proposal is in flight, further writes gather into the next. That is the group commit. The next sets off
 /// early only once it has this share of a chunk, since each costs every replica a sync.
@@ -99,8 +100,33 @@ fn encode_rows(writes: &Writes) -> Bytes {
     codec::encode(&writes.iter().collect::<Vec<_>>())
 }
 
-pub fn decode_rows(data: &Bytes) -> Result<impl Iterator<Item = RowChange>> {
+/// Gathers the parts of a proposal that spans several entries. It is applied with its last, or not at all.
+#[derive(Default)]
+pub struct Assembly(Vec<Bytes>);
+
+impl Assembly {
+    /// `None` until the entry ends a proposal. One that holds no rows, as the first of every term, ends the proposal
+    /// that an earlier leader left unfinished.
+    pub fn add(&mut self, entry: Entry) -> Result<Option<Vec<RowChange>>> {
+        let holds_rows = entry.entry_type == EntryType::EntryNormal && !entry.data.is_empty();
+        if holds_rows && entry.context == CONTINUED {
+            self.0.push(entry.data);
+            return Ok(None);
+        }
+        let mut parts = std::mem::take(&mut self.0);
+        if !holds_rows {
+            return Ok(Some(Vec::new()));
+        }
+        if parts.is_empty() {
+            return decode_rows(&entry.data).map(Some);
+        }
+        parts.push(entry.data);
+        decode_rows(&parts.concat().into()).map(Some)
+    }
+}
+
+fn decode_rows(data: &Bytes) -> Result<Vec<RowChange>> {
     let rows: Vec<(&[u8], Option<&[u8]>)> = postcard::from_bytes(data)
-        .map_err(|error| orrery_store::StoreError::Corrupt(format!("a Raft entry does not hold rows: {error}")))?;
-    Ok(rows.into_iter().map(|(key, value)| (data.slice_ref(key), value.map(|value| data.slice_ref(value)))))
+        .map_err(|error| StoreError::Bug(format!("a Raft entry does not hold rows: {error}")))?;
+    Ok(rows.into_iter().map(|(key, value)| (data.slice_ref(key), value.map(|value| data.slice_ref(value)))).collect())
 }

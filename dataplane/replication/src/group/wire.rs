@@ -8,6 +8,7 @@ use raft::eraftpb::{Entry, EntryType, Message, MessageType};
 use serde::{Deserialize, Serialize};
 
 use super::barrier::Extent;
+use super::doubt::Standing;
 use super::snapshot::Piece;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,15 +32,30 @@ pub enum GroupMessage {
         transfer: u64,
         number: u64,
     },
+    AskStanding {
+        round: u64,
+    },
+    Standing {
+        round: u64,
+        standing: Box<Standing>,
+    },
+    /// The sender's rows are damaged or void.
+    Flawed,
+    /// The answer to that, from a replica whose rows are neither.
+    Sound {
+        applied: u64,
+    },
+    AskRefill {
+        transfer: u64,
+    },
+    /// Rows that were asked for, which leave the receiver's log as it is.
+    RefillPiece(Box<Piece>),
 }
 
 impl GroupMessage {
-    pub fn weight(&self) -> usize {
-        match self {
-            GroupMessage::Raft { message, .. } => message.entries.iter().map(|entry| entry.data.len()).sum(),
-            GroupMessage::Piece(piece) => piece.rows.iter().map(|(key, value)| key.len() + value.len()).sum(),
-            _ => 0,
-        }
+    pub fn is_in_format_1(&self) -> bool {
+        use GroupMessage::*;
+        matches!(self, Raft { .. } | Founded | AskExtent { .. } | Extent { .. } | Piece(_) | PieceStored { .. })
     }
 }
 

@@ -1,17 +1,44 @@
 //! How an empty disk becomes a member of an account: by being named in its founding record, or by the welcome of its
-//! catalog's leader. It never starts a catalog by itself.
+//! catalog's leader. It never starts a catalog by itself, and never empties a disk that holds items.
 
 use std::sync::Arc;
 
 use orrery_model::Error;
 use orrery_model::account::{CatalogId, Founding};
-use orrery_store::Result;
+use orrery_store::{Disk, Result, Space, StoreError};
 
 use super::Node;
-use crate::catalog::{CatalogReplica, Lease, Topology};
+use crate::api::Output;
+use crate::catalog::{Catalog, CatalogReplica, Lease, Topology};
 use crate::group::Group;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::message::Message;
+use crate::registry::Registry;
+
+/// The member that a disk is, as far as the disk says.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Owner {
+    /// A node of another name must leave the disk alone.
+    pub name: String,
+    /// Whether the account has other nodes, from which it could get back what it has lost.
+    pub has_peers: bool,
+}
+
+impl Owner {
+    /// `None` for a disk that has joined no account. It writes nothing.
+    pub fn of(disk: &dyn Disk) -> Result<Option<Owner>> {
+        let Some(registry) = Registry::read(disk)? else { return Ok(None) };
+        let Some((_, me)) = registry.membership() else { return Ok(None) };
+        let record = Registry::replicas(disk)?.into_iter().find(|record| record.id == ReplicaId::of_catalog(me));
+        let catalog = match record.map(|record| Catalog::load(&*disk.live(Space::State(record.state)))) {
+            None | Some(Err(StoreError::Corrupt(_))) => Catalog::default(),
+            Some(catalog) => catalog?,
+        };
+        let nodes = &catalog.topology.nodes;
+        let name = registry.name().or(nodes.get(&me).map(|member| &*member.name));
+        Ok(name.map(|name| Owner { name: name.into(), has_peers: nodes.len() > 1 }))
+    }
+}
 
 impl Node {
     pub(super) fn found(&mut self, founding: &Founding) -> Result<std::result::Result<(), Error>> {
@@ -35,13 +62,24 @@ impl Node {
     fn join(&mut self, catalog: CatalogId, id: NodeId) {
         let env = &mut self.env;
         tracing::info!(node = %env.name, id = id.0, "joining the account");
-        env.registry.join(&mut env.applied, catalog, id);
+        env.registry.join(&mut env.applied, catalog, id, &env.name);
         (env.me, env.lease, env.must_sync) = (id, Lease::default(), true);
+    }
+
+    /// Whether some replica holds items, or anything else that the catalog does not.
+    pub(super) fn holds_rows(&self) -> bool {
+        self.groups().any(|group| group.group_id() != GroupId::Catalog && group.applied_index() > 0)
+    }
+
+    pub(super) fn fence(&mut self, reason: &str) {
+        if !std::mem::replace(&mut self.is_fenced, true) {
+            self.env.outputs.push(Output::Fenced(reason.into()));
+        }
     }
 
     /// Messages to a name, from or to a node whose id is not known.
     pub(super) fn hear_by_name(&mut self, catalog: CatalogId, from: &Arc<str>, message: Message) -> Result<()> {
-        let env = &mut self.env;
+        let (holds_rows, env) = (self.holds_rows(), &mut self.env);
         let (own_disk, own_id) = (env.registry.disk_id(), env.registry.membership().map(|(_, id)| id));
         match message {
             Message::Hello { round } if *from != env.name => {
@@ -52,8 +90,12 @@ impl Node {
                     leader.hear_identity(env, from.clone(), round, disk, node);
                 }
             }
-            // With an id, this node had been removed from the account, and its replicas count for nothing.
+            // With an id, this node had been removed from the account. Nobody can say any more what became of its writes.
+            Message::Welcome { disk, node } if disk == own_disk && own_id < Some(node) && holds_rows => {
+                self.fence("the account has replaced the member that it was");
+            }
             Message::Welcome { disk, node } if disk == own_disk && own_id < Some(node) => {
+                self.unplaced.drain(..).for_each(|group| group.destroy(env));
                 self.catalog.take().into_iter().for_each(|catalog| catalog.close(env));
                 std::mem::take(&mut self.partitions).into_values().for_each(|replica| replica.close(env));
                 self.join(catalog, node);

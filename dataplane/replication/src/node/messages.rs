@@ -3,6 +3,7 @@
 use orrery_store::Result;
 
 use super::Node;
+use crate::export::Bookmark;
 use crate::ids::{GroupId, NodeId};
 use crate::message::{Answer, Ask, Caller, Envelope, Message};
 
@@ -12,20 +13,49 @@ impl Node {
         if membership.is_some_and(|(catalog, _)| catalog != envelope.catalog) || !self.env.post.is_new(&envelope) {
             return Ok(());
         }
-        let Envelope { catalog, from_name, from, to, messages, .. } = envelope;
-        let Some(to) = to else {
+        let from = envelope.from.filter(|_| membership.is_some());
+        if let Some(from) = from.filter(|from| self.env.is_fenced(*from)) {
+            self.env.post.learn(from, &envelope.from_name);
+            let is_reply = matches!(envelope.messages[..], [Message::Fenced]);
+            if !is_reply {
+                self.env.post.send(from, Message::Fenced);
+            }
+            return Ok(());
+        }
+        let Some(to) = envelope.to else {
+            let Envelope { catalog, from_name, messages, .. } = envelope;
             return messages.into_iter().try_for_each(|message| self.hear_by_name(catalog, &from_name, message));
         };
         // It may be meant for a disk that had this node's name before.
-        let Some(from) = from.filter(|_| membership == Some((catalog, to))) else { return Ok(()) };
-        self.env.post.learn(from, &from_name);
-        for message in messages {
+        let Some(from) = from.filter(|_| membership == Some((envelope.catalog, to))) else { return Ok(()) };
+        self.env.post.learn(from, &envelope.from_name);
+        if !self.vet(from, &envelope)? {
+            return Ok(());
+        }
+        for message in envelope.messages {
             match message {
-                Message::Retiring => self.env.post.set_retiring(from_name.clone(), self.env.now),
+                Message::Retiring => self.env.post.set_retiring(envelope.from_name.clone(), self.env.now),
                 message => self.deliver(from, message)?,
             }
         }
         Ok(())
+    }
+
+    /// Compares [marks](crate::marks), and says whether the envelope is to be heeded.
+    fn vet(&mut self, from: NodeId, envelope: &Envelope) -> Result<bool> {
+        if let Some(stamp) = envelope.stamp {
+            self.env.marks.lost_sync(stamp).map_or(Ok(()), |lost| self.rewind(lost))?;
+            if !self.env.marks.hear(from, envelope.boot, stamp) {
+                self.env.post.nudge(from);
+                return Ok(false);
+            }
+        }
+        if self.env.post.heed(envelope) {
+            self.each_group(|group, _| group.forget_progress_of(from));
+        }
+        let leader = self.catalog.as_ref().and_then(|catalog| catalog.group.leader());
+        self.env.is_vetted |= leader.is_some_and(|leader| [from, self.env.me].contains(&leader.node));
+        Ok(true)
     }
 
     pub(super) fn deliver_own(&mut self) -> Result<()> {
@@ -50,20 +80,21 @@ impl Node {
                 }
             }
             Message::Region { partition, from: region, term, body } => {
-                let is_listed = env.catalog.topology.regions.contains_key(&region);
-                if let Some(replica) = self.partitions.get_mut(&partition).filter(|_| is_listed) {
-                    self.touched.insert(partition);
-                    replica.receive(env, (region, from, term), body)?;
+                if env.catalog.topology.regions.contains_key(&region) {
+                    self.with_replica(partition, |replica, env| replica.receive(env, (region, from, term), body))?;
                 }
             }
             Message::Forward { attempt, term, ask } => {
                 let caller = Caller { node: from, attempt };
                 match ask {
                     Ask::Catalog(call) => catalog.call(env, caller, term, &call)?,
-                    Ask::Item(request) => match self.partitions.get_mut(&request.partition) {
-                        Some(replica) => {
-                            self.touched.insert(request.partition);
-                            replica.call(env, caller, term, request)?;
+                    Ask::Item(request) => match Bookmark::of(&request) {
+                        Some(Ok(bookmark)) => env.continue_export(caller, request.partition, bookmark),
+                        Some(Err(error)) => env.answer(caller, error),
+                        None if self.partitions.contains_key(&request.partition) => {
+                            self.with_replica(request.partition, |replica, env| {
+                                replica.call(env, caller, term, request)
+                            })?;
                         }
                         None => env.answer(caller, Answer::retry("The partition's replicas are not in place yet.")),
                     },
@@ -75,6 +106,20 @@ impl Node {
                     leader.hear_report(env, &mut catalog.group, from, *report);
                 }
             }
+            Message::Health(health) => {
+                if let Some(leader) = &mut catalog.leader {
+                    leader.hear_health(from, *health);
+                }
+            }
+            Message::Marks(marks) => marks.into_iter().for_each(|(node, mark)| env.marks.raise(node, mark)),
+            Message::Outvoted { partition, index } => {
+                self.sums_at = env.now;
+                self.with_replica(partition, |replica, env| {
+                    replica.hear_outvoted(env, index);
+                    Ok(())
+                })?;
+            }
+            Message::Fenced => self.fence("a recovery has given up the member that it was"),
             Message::Grant(grant) => {
                 let was_held = env.lease.is_held(env.now);
                 env.lease.accept(grant);

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use orrery_store::Result;
+use orrery_store::{Result, StoreError};
 
 use super::Node;
+use crate::api::Event;
 use crate::catalog::{CatalogReplica, Placement};
 use crate::group::{Group, Membership};
 use crate::ids::GroupId;
@@ -14,30 +15,61 @@ use crate::partition::{Life, PartitionReplica};
 impl Node {
     pub(super) fn open_replicas(&mut self) -> Result<()> {
         let env = &mut self.env;
-        let mut partitions = Vec::new();
-        for group in Group::open_all(env)? {
+        let (groups, loss) = Group::open_all(env)?;
+        for group in groups {
             match group.group_id() {
-                // The node stopped while it was dropping what it had held under an earlier id.
+                // The node stopped while it was dropping the empty replicas that it had held under an earlier id.
                 _ if group.id().node() != env.me => group.destroy(env),
                 GroupId::Catalog => self.catalog = Some(CatalogReplica::new(env, group)),
-                GroupId::Partition(partition) => partitions.push((partition, group)),
+                GroupId::Partition(_) => self.unplaced.push(group),
             }
         }
         self.catalog.iter_mut().try_for_each(|catalog| catalog.absorb(env).map(drop))?;
-        for (partition, group) in partitions {
-            match env.region() {
-                Some(region) if self.partitions.get(&partition).is_none_or(|other| other.group.id() < group.id()) => {
-                    let mut replica = PartitionReplica::new(group, partition, region);
-                    replica.absorb(env)?;
-                    self.partitions.insert(partition, replica).into_iter().for_each(|older| older.close(env));
-                }
-                _ => group.destroy(env),
+        let has_lost_catalog = self.catalog.as_ref().is_some_and(|catalog| {
+            catalog.group.is_void() && catalog.group.membership().all().all(|replica| replica.node() == env.me)
+        });
+        // Nothing has been written yet, so a node that no other can help leaves its disk as it found it.
+        match loss {
+            Some(loss) if env.catalog.topology.nodes.len() == 1 || has_lost_catalog => return Err(loss),
+            None if has_lost_catalog => {
+                return Err(StoreError::Corrupt("the only copy of the catalog is damaged".into()));
             }
+            Some(_) => self.rewind(0)?,
+            None if env.marks.is_rewound() => env.event(Event::Rewound),
+            None => {}
         }
         self.follow_placements()
     }
 
+    /// Says whether the node may go on. It may not if it would have to drop rows of which no quorum has a copy.
+    fn place_replicas(&mut self) -> Result<bool> {
+        let (topology, region) = (self.env.catalog.topology.clone(), self.env.region());
+        let regions = || self.partitions.values().map(PartitionReplica::region).chain(region);
+        let is_orphaned =
+            (region.is_none() && !self.unplaced.is_empty()) || regions().any(|one| topology.given_up.contains(&one));
+        if topology.fenced.contains(&self.env.me) || (is_orphaned && self.holds_rows()) {
+            self.fence("the account has gone on without its region, or without this member");
+            return Ok(false);
+        }
+        for group in std::mem::take(&mut self.unplaced) {
+            let is_newest =
+                |partition| self.partitions.get(&partition).is_none_or(|other| other.group.id() < group.id());
+            match group.group_id().partition().filter(|partition| is_newest(*partition)).zip(region) {
+                Some((partition, region)) => {
+                    let mut replica = PartitionReplica::new(group, partition, region);
+                    replica.contain(&mut self.env, PartitionReplica::absorb)?;
+                    self.partitions.insert(partition, replica).into_iter().for_each(|older| older.close(&mut self.env));
+                }
+                None => group.destroy(&mut self.env),
+            }
+        }
+        Ok(true)
+    }
+
     pub(super) fn follow_placements(&mut self) -> Result<()> {
+        if self.env.catalog.topology.regions.is_empty() || !self.place_replicas()? {
+            return Ok(());
+        }
         let env = &mut self.env;
         let (catalog, me, region) = (env.catalog.clone(), env.me, env.region());
         let set_of = |partition| catalog.replica_set(partition, region?);

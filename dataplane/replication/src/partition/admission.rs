@@ -41,6 +41,9 @@ pub fn needs_lease(env: &Env, rules: &Rules) -> bool {
 
 pub fn admit(env: &mut Env, ledger: &Ledger, request: &Request) -> Admission {
     let mode = match mode(env, ledger, request) {
+        Admission::Run(_) if ledger.is_on_hold => {
+            return Admission::Wait("This region is making sure that no other has writes which its disks have lost.");
+        }
         Admission::Run(mode) => mode,
         other => return other,
     };
@@ -53,7 +56,7 @@ pub fn admit(env: &mut Env, ledger: &Ledger, request: &Request) -> Admission {
         return if is_deposed { forbidden(env) } else { Admission::Run(mode) };
     }
     match ledger.site().reach(env, token) {
-        Reach::Reached => Admission::Run(mode),
+        Reach::Reached | Reach::Waived => Admission::Run(mode),
         Reach::Behind(_) => Admission::Wait("This region has not received the writes that the session has seen."),
         Reach::Beyond => Admission::RefuseAsLeader(foreign_token()),
     }
@@ -121,7 +124,7 @@ fn writes_at_large(ledger: &Ledger, outbox: &Outbox, rules: &Rules) -> (u64, u64
 pub fn staleness_used(env: &Env, ledger: &Ledger, outbox: &Outbox) -> Option<(f64, f64)> {
     let rules = ledger.state().serving().filter(|rules| rules.level() == BoundedStaleness)?;
     let (writes, writes_max) = writes_at_large(ledger, outbox, rules);
-    let age = if writes == 0 { Duration::ZERO } else { outbox.unsettled_age(env) };
+    let age = if writes == 0 { Duration::ZERO } else { outbox.unsettled_age_at_most(env) };
     let seconds_max = rules.control.terms.policy.staleness_seconds_max.max(1);
     Some((writes as f64 / writes_max as f64, age.as_secs_f64() / f64::from(seconds_max)))
 }

@@ -26,8 +26,8 @@ const DRIFT_MARGIN: f64 = 1.12;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Position {
-    probe: u64,
-    lsn: Lsn,
+    pub probe: u64,
+    pub lsn: Lsn,
     /// The answering region's last write.
     written: u64,
     /// From a hub that holds its lease: the age of its own view.
@@ -151,14 +151,19 @@ fn ask(env: &mut Env, site: Site<'_>, region: RegionId, source: &mut Source, bou
         return;
     }
     source.asked_at = Some(env.now);
-    let replicas = env.catalog.replica_set(site.partition, region).into_iter().flat_map(|set| &set.wanted);
-    let nodes: Vec<_> = replicas.map(|replica| replica.node()).filter(|node| env.post.is_linked(*node)).collect();
-    if let Some(node) = nodes.get(env.random_below(nodes.len())) {
-        let id = env.nonce();
+    let id = env.nonce();
+    if ask_position(env, site, region, id) {
         source.probes.drain(..source.probes.len().saturating_sub(PROBES_MAX));
         source.probes.push_back(Probe { id, sent_at: env.now, answer: None });
-        send(env, site, *node, RegionMessage::AskPosition { probe: id });
     }
+}
+
+/// Says whether there was a replica to ask.
+pub fn ask_position(env: &mut Env, site: Site<'_>, region: RegionId, probe: u64) -> bool {
+    let replicas = env.catalog.replica_set(site.partition, region).into_iter().flat_map(|set| &set.wanted);
+    let nodes: Vec<_> = replicas.map(|replica| replica.node()).filter(|node| env.post.is_linked(*node)).collect();
+    let node = nodes.get(env.random_below(nodes.len()));
+    node.inspect(|node| send(env, site, **node, RegionMessage::AskPosition { probe })).is_some()
 }
 
 fn send(env: &mut Env, site: Site<'_>, node: NodeId, body: RegionMessage) {

@@ -40,6 +40,13 @@ impl Held {
         site.state.progress.stable >= self.stable && (!self.needs_lease || site.holds_lease(env))
     }
 
+    fn deliver(self, env: &mut Env) {
+        env.answer(
+            self.caller,
+            if self.reply.is_token_waived { Answer::Waived(self.reply) } else { Answer::Done(self.reply) },
+        );
+    }
+
     pub fn abandon(self, env: &mut Env, reason: &str) {
         let unknown = || Error::unknown_outcome(format!("{reason} The write may or may not have been applied.")).into();
         env.answer(self.caller, if self.changed.is_some() { unknown() } else { Answer::retry(reason) });
@@ -53,7 +60,7 @@ impl Holding {
 
     pub fn hold(&mut self, env: &mut Env, site: Site<'_>, held: Held) {
         if held.rollbacks == site.state.progress.rollbacks && held.is_free(env, site) {
-            env.answer(held.caller, Answer::Done(held.reply));
+            held.deliver(env);
         } else {
             self.0.push((held, env.now));
         }
@@ -65,7 +72,7 @@ impl Holding {
             if held.rollbacks != site.state.progress.rollbacks {
                 held.abandon(env, "The hub has moved to another region.");
             } else if held.is_free(env, site) {
-                env.answer(held.caller, Answer::Done(held.reply));
+                held.deliver(env);
             } else if env.since(since) <= patience {
                 self.0.push((held, since));
             } else if site.state.progress.stable < held.stable {

@@ -17,7 +17,7 @@ use super::link::Link;
 use super::prune::Pruner;
 use super::repair::next_rows;
 use super::state::State;
-use super::takeover::set_control;
+use super::takeover::{lacks_stint, set_control};
 use super::tentative::{Write, read_outbox};
 use super::verdict::{Court, Tombstone, tombstone};
 use crate::api::{ConflictOutcome, Event};
@@ -27,6 +27,8 @@ use crate::tuning::millis;
 /// A region becomes a member once it is this close, because from then on writes may wait for it.
 const JOINING_LAG_MAX: Duration = millis(2_500);
 const INBOX_CHUNKS: usize = 8;
+/// A large partition is audited less often, so that it takes a small share of what its nodes can read.
+const AUDITED_BYTES_PER_SECOND: u64 = 128 << 10;
 
 #[derive(Default)]
 pub struct Hub {
@@ -35,6 +37,9 @@ pub struct Hub {
     tombstone_cursor: Bytes,
     /// Whether there may be expired items or spent tombstones to remove.
     sweeps_due: (bool, bool),
+    audit_at: Option<Duration>,
+    /// The entry of this leader's last audit.
+    audited: Lsn,
 }
 
 #[derive(Default)]
@@ -50,7 +55,7 @@ impl Hub {
         for write in writes {
             let expected = ledger.progress().judged(origin) + inbox.writes.len() as u64 + 1;
             if write.sequence == expected && inbox.bytes < INBOX_CHUNKS * env.tuning.chunk_bytes {
-                inbox.bytes += write.weight();
+                inbox.bytes += codec::encoded_bytes(&write);
                 inbox.writes.push_back(write);
             }
         }
@@ -68,7 +73,7 @@ impl Hub {
             } else {
                 for (origin, inbox) in &mut self.inboxes {
                     let write = inbox.writes.pop_front_if(|write| !ledger.locked.contains(&write.key));
-                    inbox.bytes -= write.as_ref().map_or(0, Write::weight);
+                    inbox.bytes -= write.as_ref().map_or(0, codec::encoded_bytes);
                     due.extend(write.map(|write| (*origin, write)));
                 }
             }
@@ -94,7 +99,21 @@ impl Hub {
             let rows = next_rows(&ledger.rows(), &Table::Reissue.range())?;
             reissue(env, ledger, rows.iter().map(|(key, _)| items::locate(key)).collect::<Result<_>>()?)?;
         }
+        self.audit(env, ledger)?;
         self.pruner.step(env, ledger)
+    }
+
+    /// Asks every replica for a [digest](crate::sweep), unless nothing has changed since the last.
+    fn audit(&mut self, env: &Env, ledger: &mut Ledger) -> Result<()> {
+        // Spread by the clock's last digits, so that the partitions of a node do not all ask at once.
+        let first = || env.tuning.audit_pause.mul_f64(0.1 + (env.wall.0 % 1_000) as f64 / 10_000.0);
+        if env.now < *self.audit_at.get_or_insert_with(|| env.now + first()) || ledger.progress().lsn == self.audited {
+            return Ok(());
+        }
+        let reading = Duration::from_secs(ledger.progress().counts.item_bytes / AUDITED_BYTES_PER_SECOND);
+        (self.audit_at, self.audited) = (Some(env.now + env.tuning.audit_pause.max(reading)), ledger.next_lsn());
+        let row = (Table::Audit.key().into(), Some(codec::encode(&self.audited)));
+        ledger.decree(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(vec![row]))
     }
 
     /// Removes tombstones up to the horizon, and says whether it found any.
@@ -202,7 +221,7 @@ pub fn follow_catalog(env: &Env, ledger: &mut Ledger, links: &BTreeMap<RegionId,
     let terms = Some(&topology.terms).filter(|terms| terms.revision > present.terms.revision);
     let container = env.catalog.schema().container(ledger.partition.container);
     let container = container.filter(|container| container.version > present.container.version);
-    if members == present.members && terms.is_none() && container.is_none() {
+    if members == present.members && terms.is_none() && container.is_none() && !lacks_stint(env, present) {
         return Ok(());
     }
     let mut control = present.clone();

@@ -9,8 +9,8 @@ use super::ledger::Ledger;
 use super::outbox::Outbox;
 use super::repair::Goal;
 use super::seed::{PieceId, SeedPiece, Sprouting};
-use super::state::{Epochs, State};
-use super::wire::{Ack, Append, Contacts, RegionMessage};
+use super::state::{Rules, State};
+use super::wire::{Ack, Append, Contacts, Fork, RegionMessage};
 use crate::api::Event;
 use crate::env::Env;
 
@@ -21,7 +21,8 @@ pub struct Intake {
     /// The region whose orders are being followed.
     upstream: Option<RegionId>,
     gap: Option<(u64, Lsn)>,
-    wants_seed: bool,
+    /// Set when entries remain that the upstream lacks and that cannot be undone: the last index before them.
+    fork: Option<u64>,
     sprouting: Sprouting,
     /// What the last acknowledgement said. `None` if one is owed even though nothing has changed.
     told: Option<(u32, Lsn, bool, Option<PieceId>)>,
@@ -41,7 +42,7 @@ impl Intake {
     }
 
     pub fn forget(&mut self) {
-        (self.upstream, self.gap, self.wants_seed, self.told) = Default::default();
+        (self.upstream, self.gap, self.fork, self.told) = Default::default();
         self.sprouting.abandon();
     }
 
@@ -66,7 +67,7 @@ impl Intake {
             }
         }
         if ledger.state().contains(last) {
-            self.wants_seed = false;
+            self.fork = None;
             ledger.note_spread(stable.min(last), floor.min(last.index()));
         } else {
             self.gap = Some((round, ledger.progress().lsn));
@@ -75,22 +76,35 @@ impl Intake {
         Ok(())
     }
 
-    pub fn undo(&mut self, ledger: &mut Ledger, theirs: &Epochs, forced_epoch: u32) {
+    /// An entry that is undone is forgotten, since its origin still has the write. That holds only after a failover,
+    /// and not for an entry that every region had. The rest are left for a seed to replace, which keeps what they did.
+    pub fn undo(&mut self, ledger: &mut Ledger, theirs: &Fork) {
         let progress = ledger.progress();
-        let fork = ledger.state().serving().and_then(|rules| rules.control.epochs.fork(theirs));
-        let Some(keep) = fork.filter(|keep| *keep < progress.lsn.index()) else { return };
-        if progress.trimmed < progress.lsn.index() {
-            let entries = progress.lsn.index() - keep;
-            tracing::warn!(partition = %ledger.partition, entries, "undoing entries that the hub does not have");
-            ledger.start_repair(Goal::Undo { keep, forced_epoch });
-        } else if !std::mem::replace(&mut self.wants_seed, true) {
+        let (Some(Rules { control, .. }), last) =
+            (ledger.state().serving().map(|rules| &**rules), progress.lsn.index())
+        else {
+            return;
+        };
+        let by_epochs = control.epochs.fork(&theirs.epochs).filter(|keep| *keep < last);
+        // A hub of format 1 drops the stints.
+        let has_stints = by_epochs.is_none() || (control.stints.last_run() != 0 && theirs.stints.last_run() != 0);
+        let by_stints = control.stints.fork(&theirs.stints, last.min(theirs.last.index())).filter(|_| has_stints);
+        let Some(keep) = by_epochs.into_iter().chain(by_stints).min() else { return };
+        if by_epochs == Some(keep) && progress.trimmed.max(progress.floor) < last {
+            tracing::warn!(partition = %ledger.partition, entries = last - keep, "undoing entries that the hub does not have");
+            ledger.start_repair(Goal::Undo { keep: keep.max(progress.floor), forced_epoch: theirs.forced_epoch });
+        } else if self.fork.replace(keep).is_none() {
             self.owe_ack();
         }
     }
 
     pub fn hear_piece(&mut self, env: &Env, ledger: &mut Ledger, piece: SeedPiece) -> Result<()> {
         self.owe_ack();
-        if ledger.progress().repair.is_none() { self.sprouting.hear(env, ledger, piece) } else { Ok(()) }
+        if ledger.progress().repair.is_none() {
+            self.sprouting.hear(env, ledger, piece, self.fork)?;
+            self.fork.take_if(|_| ledger.progress().repair.is_some());
+        }
+        Ok(())
     }
 
     pub fn clean_up(&mut self, env: &Env, ledger: &mut Ledger) -> Result<()> {
@@ -114,12 +128,13 @@ impl Intake {
             gap: self.gap.take(),
             piece_stored,
             is_repairing,
-            wants_seed: self.wants_seed,
+            wants_seed: self.fork.is_some(),
             horizon: outbox.horizon(),
             backlog_age: outbox.unjudged_age(env),
             reissue: rows.into_iter().flatten().map(|row| items::locate(&row?.0)).collect::<Result<_>>()?,
         };
-        contacts.send(env, upstream, RegionMessage::Ack(Box::new(ack)));
+        let run = applied.control().map_or(0, |control| control.stints.last_run());
+        contacts.send(env, upstream, RegionMessage::AckIn { ack: Box::new(ack), run });
         Ok(())
     }
 }

@@ -17,10 +17,11 @@ use super::link::{Link, Source};
 use super::outbox::Outbox;
 use super::resolver::Resolver;
 use super::retention::trim_log;
+use super::rewind::WARY_FOR;
 use super::site::Site;
 use super::state::{Life, State};
 use super::takeover::{PULL_EVERY, Takeover};
-use super::wire::{Ack, Contacts, Order, RegionMessage, Sender};
+use super::wire::{Ack, Append, Contacts, Fork, Order, RegionMessage, Sender};
 use super::writes::Writes;
 use crate::env::Env;
 use crate::group::{Group, Membership};
@@ -44,6 +45,8 @@ pub struct Leader {
     ticked_at: Duration,
     /// Set by a tick, and cleared once the log, the outbox and the derived tables have been seen to.
     chores_due: bool,
+    /// As a satellite: the hub has said what it has of this region.
+    knows_standing: bool,
 }
 
 pub enum Role {
@@ -73,8 +76,10 @@ impl Leader {
             intake: Intake::new(Some(env.catalog.topology.hub).filter(|hub| *hub != region)),
             ticked_at: env.now,
             chores_due: true,
+            knows_standing: false,
         };
         leader.take_role(env);
+        leader.ledger.is_on_hold = leader.must_hold(env, group);
         leader
     }
 
@@ -122,7 +127,7 @@ impl Leader {
             Sender::Deposed => return Ok(()),
             Sender::Known => {}
             Sender::New => {
-                self.links.get_mut(&region).into_iter().for_each(Link::start_over);
+                self.links.get_mut(&region).into_iter().for_each(Link::greet);
                 self.outbox.start_over();
             }
         }
@@ -137,7 +142,10 @@ impl Leader {
                 self.obey(env, region, order)?;
             }
             RegionMessage::Superseded { epoch } => self.raise_fence(epoch),
-            RegionMessage::Ack(ack) if ack.fence == fence => self.hear_ack(env, at, region, ack)?,
+            RegionMessage::Ack(ack) if ack.fence == fence => self.hear_ack(env, at, region, (ack, None))?,
+            RegionMessage::AckIn { ack, run } if ack.fence == fence => {
+                self.hear_ack(env, at, region, (ack, Some(run)))?
+            }
             RegionMessage::Submit { epoch, writes } if epoch == fence => {
                 if let Role::Hub(hub, _) = &mut self.role {
                     hub.receive(env, &self.ledger, region, writes);
@@ -161,8 +169,12 @@ impl Leader {
         }
         self.intake.follow(from);
         self.outbox.follow(&self.ledger);
+        if let Order::Append(Append { floor, judged, .. }) | Order::Standing { floor, judged } = order {
+            self.ledger.rejoin(floor, judged);
+            self.knows_standing = true;
+        }
         match order {
-            Order::Pull => {}
+            Order::Pull | Order::Standing { .. } => {}
             Order::Fence => self.intake.owe_ack(),
             Order::Append(append) => {
                 if self.ledger.state().is_in_epoch(0) {
@@ -170,20 +182,30 @@ impl Leader {
                 }
                 self.intake.append(env, &mut self.ledger, append)?;
             }
-            Order::Undo { epochs, forced_epoch } => self.intake.undo(&mut self.ledger, &epochs, forced_epoch),
+            Order::Undo { epochs, forced_epoch } => {
+                self.intake
+                    .undo(&mut self.ledger, &Fork { epochs, forced_epoch, stints: <_>::default(), last: Lsn(0) });
+            }
+            Order::Fork(fork) => self.intake.undo(&mut self.ledger, &fork),
             Order::Seed(piece) => self.intake.hear_piece(env, &mut self.ledger, *piece)?,
         }
         Ok(())
     }
 
-    fn hear_ack(&mut self, env: &mut Env, at: Place<'_>, from: RegionId, mut ack: Box<Ack>) -> Result<()> {
+    fn hear_ack(
+        &mut self,
+        env: &mut Env,
+        at: Place<'_>,
+        from: RegionId,
+        (mut ack, run): (Box<Ack>, Option<u64>),
+    ) -> Result<()> {
         let source = source(&self.role, &self.ledger, &self.contacts, at);
         let Some(link) = self.links.get_mut(&from) else { return Ok(()) };
         let (position, requested) = (ack.position, std::mem::take(&mut ack.reissue));
-        link.hear(env, ack);
+        link.hear(env, ack, run);
         let Some(source) = source else { return Ok(()) };
         link.follow(env, source)?;
-        if matches!(self.role, Role::Hub(..)) && link.matched().is_some() {
+        if matches!(self.role, Role::Hub(..)) && link.matched().is_some() && !self.ledger.is_on_hold {
             // Until it has caught up, entries that are on their way may cover the items.
             if position >= *link.reissued.get_or_insert(self.ledger.progress().lsn) && !requested.is_empty() {
                 reissue(env, &mut self.ledger, requested)?;
@@ -210,7 +232,7 @@ impl Leader {
             hub.tick();
             self.links.values_mut().try_for_each(|link| link.measure(&**group.view(), applied))?;
         }
-        self.outbox.measure(&mut self.ledger)?;
+        self.outbox.measure(env, &mut self.ledger)?;
         self.tend_group(env, group);
         Ok(())
     }
@@ -237,10 +259,14 @@ impl Leader {
         self.hand_on_committed(env, group, holding);
         self.take_role(env);
         self.follow_regions(env);
+        self.ledger.is_on_hold = self.must_hold(env, group);
         if matches!(self.role, Role::Hub(..)) && applied.is_in_epoch(self.ledger.progress().fence) {
             self.note_spread(applied);
         }
         self.outbox.follow(&self.ledger);
+        if !self.outbox.is_measured() {
+            self.outbox.measure(env, &mut self.ledger)?;
+        }
         if group.is_handing_over() {
             self.writes.turn_away(env, &mut self.ledger);
         } else {
@@ -253,6 +279,25 @@ impl Leader {
         self.ledger.propose(group);
         group.continue_handover(env, self.ledger.is_idle() && self.writes.is_idle());
         Ok(())
+    }
+
+    /// The regions that have entries which this hub has lost.
+    pub fn regions_ahead(&self, env: &Env) -> impl Iterator<Item = RegionId> {
+        let links = self.links.iter().filter(|_| matches!(self.role, Role::Hub(..)));
+        links.filter(move |(_, link)| link.is_ahead_of(env, self.ledger.progress().lsn)).map(|(region, _)| *region)
+    }
+
+    /// See [`rewind`](super::rewind).
+    fn must_hold(&self, env: &Env, group: &Group) -> bool {
+        let has_heard = || match (&self.role, self.ledger.state().control()) {
+            (Role::Hub(..), Some(control)) => control.members.keys().all(|member| {
+                let is_heard = self.links.get(member).is_some_and(|link| link.last_ack.is_some());
+                is_heard || *member == self.ledger.region || env.catalog.topology.is_offline(*member)
+            }),
+            _ => self.knows_standing,
+        };
+        let is_wary = env.since(env.started_at) < WARY_FOR && !has_heard();
+        is_wary || group.doubt.may_have_lost || self.regions_ahead(env).next().is_some()
     }
 
     fn follow_regions(&mut self, env: &mut Env) {
@@ -293,14 +338,18 @@ impl Leader {
         if let Role::TakingOver(takeover) = &mut self.role {
             takeover.step(env, ledger, &mut self.links, &self.contacts)?;
             self.take_role(env);
+            self.ledger.is_on_hold = self.must_hold(env, group);
         }
-        if let Role::Hub(..) = self.role {
+        let acts_as_hub = !self.ledger.is_on_hold;
+        if matches!(self.role, Role::Hub(..)) && acts_as_hub {
             follow_catalog(env, &mut self.ledger, &self.links, applied)?;
         }
         // Clients come first, and then those whose writes are already waiting.
         self.writes.run(env, &mut self.ledger, &self.outbox, group)?;
         let horizon = self.horizon();
-        if let Role::Hub(hub, resolver) = &mut self.role {
+        if let Role::Hub(hub, resolver) = &mut self.role
+            && acts_as_hub
+        {
             hub.judge(env, &mut self.ledger)?;
             resolver.step(env, &mut self.ledger, group)?;
             if self.ledger.has_room() {
@@ -347,7 +396,7 @@ impl Leader {
         }
         let (view, applied, ledger, contacts) = (&**at.group.view(), at.applied, &self.ledger, &self.contacts);
         self.intake.acknowledge(env, Standing { view, applied, ledger, outbox: &self.outbox, contacts })?;
-        if let Role::Satellite { .. } = self.role {
+        if matches!(self.role, Role::Satellite { .. }) && (self.knows_standing || !ledger.is_on_hold) {
             self.outbox.submit(env, view, applied, (ledger, contacts))?;
         }
         Ok(())

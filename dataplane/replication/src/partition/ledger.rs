@@ -35,6 +35,12 @@ pub struct Ledger {
     pub watched: BTreeMap<Epk, bool>,
     /// Whether the derived tables may still have to catch up with the container's definition.
     pub needs_upkeep: bool,
+    /// It takes no writes until it has heard from the other regions: see [`rewind`](super::rewind).
+    pub is_on_hold: bool,
+    /// An item has been deleted while some node's disk is full.
+    pub has_deleted: bool,
+    /// What a request has met before it changed anything. The replica acts on it.
+    pub fault: Option<StoreError>,
     state: State,
     must_save: bool,
     /// Nothing is proposed after the freeze.
@@ -55,6 +61,9 @@ impl Ledger {
             locked: BTreeSet::new(),
             watched: BTreeMap::new(),
             needs_upkeep: true,
+            is_on_hold: false,
+            has_deleted: false,
+            fault: None,
             must_save: false,
             has_frozen: false,
             saved_stable: state.progress.stable,
@@ -114,7 +123,7 @@ impl Ledger {
     }
 
     pub fn rules(&self) -> Result<Arc<Rules>> {
-        self.state.rules.clone().ok_or_else(|| StoreError::Corrupt("a partition has items but no control row".into()))
+        self.state.rules.clone().ok_or_else(|| StoreError::Bug("a partition has items but no control row".into()))
     }
 
     pub fn rows(&mut self) -> Staged<'_> {
@@ -245,6 +254,7 @@ impl Ledger {
         let mut items_before = Vec::with_capacity(entry.items.len());
         for Version { id, item, .. } in &entry.items {
             items_before.push(self.set_confirmed(&entry.key, id, item.as_ref())?);
+            self.has_deleted |= item.is_none();
             if self.progress().counts.reissues > 0 {
                 self.set_row(items::row_key(Table::Reissue, &entry.key, id), None)?;
             }
@@ -334,5 +344,5 @@ pub fn etag_of(item: Option<&Item>) -> Option<Etag> {
 }
 
 pub fn missing_entry(index: u64) -> StoreError {
-    StoreError::Corrupt(format!("the confirmed log lacks entry {index}"))
+    StoreError::Bug(format!("the confirmed log lacks entry {index}"))
 }

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use orrery_model::{Lsn, RegionId, Timestamp};
 use orrery_store::log::{self, Cause, Entry};
-use orrery_store::{Result, View};
+use orrery_store::{Result, View, codec};
 
 use super::ledger::missing_entry;
 use super::seed::Seeding;
 use super::state::State;
-use super::wire::{Ack, Append, Contacts, Order, RegionMessage, entry_weight};
+use super::wire::{Ack, Append, Contacts, Fork, Order, RegionMessage};
 use crate::catalog::PeerReport;
 use crate::env::Env;
 use crate::group::Group;
@@ -45,6 +45,8 @@ pub struct Link {
     epoch: u32,
     /// The newest acknowledgement under this epoch's fence.
     pub last_ack: Option<Box<Ack>>,
+    /// Of the stint that its position belongs to, unless it is of format 1.
+    last_run: Option<u64>,
     /// The furthest position there that is one of this log's, and the clients' writes up to it.
     matched: Option<(Lsn, u64)>,
     /// Its requests for reissues count once it has come this far, so that none is served twice.
@@ -73,6 +75,7 @@ impl Link {
             region,
             epoch,
             last_ack: None,
+            last_run: None,
             matched: None,
             reissued: None,
             sent: None,
@@ -102,6 +105,12 @@ impl Link {
         self.last_ack.is_some() && env.since(self.heard_at) < SILENT_AFTER
     }
 
+    /// Whether the region has entries of this epoch beyond `last`, which only a hub that has gone back in time can find.
+    pub fn is_ahead_of(&self, env: &Env, last: Lsn) -> bool {
+        let is_ahead = |ack: &Ack| ack.position > last && ack.position.epoch() == self.epoch;
+        self.answers(env) && self.last_ack.as_deref().is_some_and(is_ahead)
+    }
+
     /// While the region answers, the log is kept from here whatever its size, or it might never catch up.
     pub fn needs_log_after(&self, env: &Env) -> Option<u64> {
         let position = self.matched().unwrap_or_default().max(self.seeded);
@@ -120,7 +129,12 @@ impl Link {
     }
 
     /// The receiver has a new leader, which has none of what was on its way.
-    pub fn start_over(&mut self) {
+    pub fn greet(&mut self) {
+        self.start_over();
+        self.sent_at = None;
+    }
+
+    fn start_over(&mut self) {
         self.go_back_to(None);
         self.seeding = None;
     }
@@ -145,12 +159,12 @@ impl Link {
         }
     }
 
-    pub fn hear(&mut self, env: &Env, ack: Box<Ack>) {
+    pub fn hear(&mut self, env: &Env, ack: Box<Ack>, run: Option<u64>) {
         if ack.is_repairing || !self.answers(env) {
             self.advanced_at = env.now;
         }
         self.heard_at = env.now;
-        self.last_ack = Some(ack);
+        (self.last_ack, self.last_run) = (Some(ack), run);
     }
 
     /// Acts on the last acknowledgement.
@@ -164,9 +178,21 @@ impl Link {
                 self.seeding = None;
             }
         }
+        // It no longer has what it acknowledged: its disks have gone back in time.
+        let has_lost = |(round, at): (u64, Lsn)| {
+            round == self.round && (Some(at) < self.matched() || !source.applied.contains(at))
+        };
+        if gap.is_some_and(has_lost) {
+            self.matched = None;
+            self.go_back_to(None);
+        }
+        let stints = source.applied.control().map(|control| &control.stints);
+        let has_forked = stints.zip(self.last_run).is_some_and(|(stints, run)| stints.contradict(position, run));
         if is_repairing {
             self.go_back_to(None);
-        } else if source.applied.contains(position) {
+        } else if self.is_ahead_of(env, source.applied.progress.lsn) {
+            self.advanced_at = env.now;
+        } else if source.applied.contains(position) && !has_forked {
             self.advance(env, position, writes);
             let gap = gap.filter(|(round, at)| *round == self.round && source.applied.contains(*at));
             if let Some(resume) = gap.map(|(_, at)| at).or(self.matched().filter(|_| self.sent.is_none())) {
@@ -176,8 +202,10 @@ impl Link {
             if wants_seed {
                 self.start_seeding(env, source)?;
             } else {
-                let undo = Order::Undo { epochs: control.epochs.clone(), forced_epoch: control.forced_epoch };
-                self.order(env, source.contacts, undo);
+                let (epochs, stints, last) =
+                    (control.epochs.clone(), control.stints.clone(), source.applied.progress.lsn);
+                let fork = Fork { epochs, stints, last, forced_epoch: control.forced_epoch };
+                self.order(env, source.contacts, Order::Fork(Box::new(fork)));
             }
         }
         Ok(())
@@ -217,6 +245,8 @@ impl Link {
         }
         if source.contacts.knows_leader(env, self.region) {
             if let Some(piece) = self.seeding.as_mut().and_then(|seeding| seeding.piece_due(env)) {
+                let standing = Order::Standing { floor: source.floor, judged: progress.judged(self.region) };
+                self.order(env, source.contacts, standing);
                 self.order(env, source.contacts, Order::Seed(Box::new(piece)));
             }
             while let Some(after) = self.sent.filter(|sent| *sent < progress.lsn)
@@ -289,12 +319,12 @@ impl Link {
     }
 }
 
-/// At least one entry, and their weight.
+/// At least one entry, and their size when encoded.
 fn read_entries(view: &dyn View, after: Lsn, last: Lsn, bytes_max: usize) -> Result<(Vec<Entry>, usize)> {
     let (mut entries, mut bytes) = (Vec::new(), 0);
     for index in after.index() + 1..=last.index() {
         let entry = log::get(view, index)?.ok_or_else(|| missing_entry(index))?.entry;
-        bytes += entry_weight(&entry);
+        bytes += codec::encoded_bytes(&entry);
         entries.push(entry);
         if bytes >= bytes_max {
             break;

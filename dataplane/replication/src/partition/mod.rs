@@ -13,6 +13,8 @@
 //! ```
 
 mod admission;
+mod exporting;
+mod faults;
 mod freshness;
 mod held;
 mod hub;
@@ -27,6 +29,7 @@ mod repair;
 mod report;
 mod resolver;
 mod retention;
+mod rewind;
 mod seed;
 mod site;
 mod split;
@@ -39,20 +42,21 @@ mod withdrawn;
 mod writes;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use freshness::Freshness;
 use held::{Holding, Unstable};
 use leader::{Leader, Place};
 use orrery_model::item::{Drawn, Mint};
-use orrery_model::{Error, PartitionId, RegionId, Request};
+use orrery_model::{Error, Operation, PartitionId, RegionId, Request};
 use orrery_store::{Result, Table, codec};
 use reads::{Reader, Reads};
 pub use resolver::Case;
+use rewind::Recall;
 use site::Site;
-pub use site::{container_gone, range_gone};
+pub use site::{container_gone, overloaded, range_gone};
 use split::{SPLITTING, Survey};
-use state::State;
-pub use state::{Life, Progress, Rules};
+pub use state::{Life, Progress, Rules, State};
 pub use wire::RegionMessage;
 
 use crate::api::ReplicaStatus;
@@ -62,6 +66,7 @@ use crate::group::Group;
 use crate::ids::NodeId;
 use crate::job::{JobId, Product};
 use crate::message::{Answer, Caller};
+use crate::sweep::{Sums, Sweep};
 
 pub struct PartitionReplica {
     pub group: Group,
@@ -77,6 +82,13 @@ pub struct PartitionReplica {
     unstable: Unstable,
     freshness: Freshness,
     survey: Survey,
+    recall: Recall,
+    exports: Vec<exporting::Wanted>,
+    /// For the node to run, and what the last one gave while the rows have not been replaced since.
+    pub audit: Option<Sweep>,
+    pub sums: Option<Sums>,
+    /// The last that was met, and until when status speaks of it.
+    bug: Option<(String, Duration)>,
 }
 
 impl PartitionReplica {
@@ -94,6 +106,11 @@ impl PartitionReplica {
             unstable: Unstable::default(),
             freshness: Freshness::default(),
             survey: Survey::default(),
+            recall: Recall::default(),
+            exports: Vec::new(),
+            audit: None,
+            sums: None,
+            bug: None,
         }
     }
 
@@ -101,10 +118,19 @@ impl PartitionReplica {
         self.partition
     }
 
+    pub fn region(&self) -> RegionId {
+        self.region
+    }
+
+    pub fn state(&self) -> &State {
+        &self.applied
+    }
+
     pub fn close(self, env: &mut Env) {
         self.leader.into_iter().for_each(|leader| leader.resign(env));
         self.reads.abandon(env);
         self.holding.abandon(env);
+        self.exports.into_iter().for_each(|wanted| wanted.turn_away(env, "The replica has been removed."));
         self.group.destroy(env);
     }
 
@@ -130,13 +156,15 @@ impl PartitionReplica {
                 Some(leader) => leader.writes.take(env, caller, request),
                 None => env.answer(caller, retry("The partition has no leader in this region.")),
             }
-        } else if self.group.applied_index() == 0 {
+        } else if self.group.applied_index() == 0 || self.group.is_void() {
             env.answer(caller, retry("The replica is being filled."));
         } else if let Err(error) = env.budgets.admit(&env.catalog, self.partition, env.now) {
             env.answer(caller, error);
+        } else if let Operation::Export { accepts_stale, .. } = request.operation {
+            self.want_export(env, caller, request.scope.clone(), accepts_stale);
         } else {
             let (reads, mut reader) = self.reader();
-            reads.take(env, &mut reader, caller, request)?;
+            reads.take(env, &mut reader, caller, request);
         }
         Ok(())
     }
@@ -145,7 +173,10 @@ impl PartitionReplica {
         match message {
             _ if self.life() != Life::Whole => {}
             RegionMessage::AskPosition { probe } => self.freshness.hear_question(&mut self.group, from.1, probe),
-            RegionMessage::Position(position) => self.freshness.hear_answer(from.0, position),
+            RegionMessage::Position(position) => {
+                self.freshness.hear_answer(from.0, position);
+                self.recall.hear(from.0, position);
+            }
             message => {
                 if let Some(leader) = Self::acting_leader(&mut self.leader, &self.group) {
                     leader.receive(env, Place { group: &self.group, applied: &self.applied }, from, message)?;
@@ -155,17 +186,23 @@ impl PartitionReplica {
         Ok(())
     }
 
-    pub fn finish(&mut self, env: &mut Env, job: JobId, product: Product) -> Result<()> {
+    pub fn finish(&mut self, env: &mut Env, job: JobId, product: Result<Product>) -> Result<()> {
         match (product, &mut self.leader) {
-            (Product::Outcome(outcome), _) if self.reads.awaits(job) => {
+            (Ok(Product::Outcome(outcome)), _) if self.reads.awaits(job) => {
                 let (reads, mut reader) = self.reader();
                 reads.finish(env, &mut reader, job, outcome.reply);
-                Ok(())
             }
-            (Product::Outcome(outcome), Some(leader)) => leader.writes.finish(env, &mut leader.ledger, job, *outcome),
-            (Product::Resolutions(resolutions), Some(leader)) => leader.finish_resolving(env, job, resolutions),
-            (_, None) => Ok(()),
+            (Err(fault), _) if self.reads.awaits(job) => self.reads.fail(env, job, fault),
+            (Ok(Product::Outcome(outcome)), Some(leader)) => {
+                leader.writes.finish(env, &mut leader.ledger, job, Ok(*outcome))?
+            }
+            (Err(fault), Some(leader)) if leader.writes.awaits(job) => {
+                leader.writes.finish(env, &mut leader.ledger, job, Err(fault))?;
+            }
+            (Ok(Product::Resolutions(resolutions)), Some(leader)) => leader.finish_resolving(env, job, resolutions)?,
+            (product, _) => drop(product?),
         }
+        Ok(())
     }
 
     pub fn tick(&mut self, env: &mut Env) -> Result<()> {
@@ -198,6 +235,7 @@ impl PartitionReplica {
         }
         self.has_known_leader |= self.group.leader().is_some() && self.group.applied_index() > 0;
         self.group.step(env)?;
+        self.recall.step(env, site, &mut self.group);
         if let Some(leader) = &mut self.leader {
             leader.step(env, &mut self.group, &self.applied, &mut self.holding)?;
         }
@@ -206,31 +244,35 @@ impl PartitionReplica {
         self.freshness.step(env, site, &self.group);
         if self.reads.is_waiting() {
             let (reads, mut reader) = self.reader();
-            reads.step(env, &mut reader)?;
+            reads.step(env, &mut reader);
         }
-        Ok(())
+        self.step_exports(env)
     }
 
     pub fn absorb(&mut self, env: &mut Env) -> Result<()> {
-        let news = self.group.take_news();
+        let mut news = self.group.take_news();
         if !news.replaced && news.rows.is_empty() {
             return Ok(());
         }
         let Progress { rollbacks, sealed, .. } = self.applied.progress;
         let newest = |table: Table| news.rows.iter().rfind(|(key, _)| table.holds(key)).map(|(_, value)| value);
         if news.replaced || newest(Table::Control).is_some() {
-            self.applied = State::load(&**self.group.view())?;
+            self.load_state(env)?;
             env.report_soon |= self.leader.is_some();
         } else if let Some(Some(progress)) = newest(Table::Progress) {
             self.applied.progress = codec::decode(progress)?;
             env.report_soon |= self.leader.is_some() && self.applied.progress.sealed != sealed;
         }
-        self.unstable.follow(&self.applied, &news, self.applied.progress.rollbacks != rollbacks)
+        let was_rolled_back = self.applied.progress.rollbacks != rollbacks;
+        self.sums.take_if(|_| news.replaced || was_rolled_back);
+        self.unstable.follow(&self.applied, &news, was_rolled_back)?;
+        news.audit.take().map_or(Ok(()), |(index, view)| self.begin_audit(index, view))
     }
 
     /// Whether something here depends on time passing, more finely than ticks measure it.
     pub fn is_waiting(&self) -> bool {
         self.reads.is_waiting()
+            || !self.exports.is_empty()
             || self.is_duplicating()
             || self.leader.as_ref().is_some_and(|leader| leader.writes.is_waiting())
     }
@@ -256,8 +298,14 @@ impl PartitionReplica {
         Some(self.leader.as_ref()?.catalog_report(env, self.place()))
     }
 
-    pub fn status(&self, env: &Env) -> Result<ReplicaStatus> {
-        let leading = self.leader.as_ref().map(|leader| leader.status(env, self.place())).transpose()?;
-        Ok(ReplicaStatus { partition: self.partition, has_leader: self.group.leader().is_some(), leading })
+    /// The regions that have entries which this replica, as the hub's leader, has lost.
+    pub fn regions_ahead(&self, env: &Env) -> Vec<RegionId> {
+        let leader = self.leader.as_ref().filter(|leader| leader.ledger.progress().fence == env.catalog.epoch());
+        leader.into_iter().flat_map(|leader| leader.regions_ahead(env)).collect()
+    }
+
+    pub fn status(&self, env: &Env) -> ReplicaStatus {
+        let leading = self.leader.as_ref().map(|leader| leader.status(env, self.place()));
+        ReplicaStatus { partition: self.partition, has_leader: self.group.leader().is_some(), leading }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use orrery_model::{Lsn, Timestamp};
-use orrery_store::{Result, View, log};
+use orrery_store::{Result, View, codec, log};
 
 use super::ledger::{Ledger, STEP_MAX};
 use super::state::State;
@@ -17,6 +17,10 @@ use crate::tuning::millis;
 const WINDOW_CHUNKS: usize = 4;
 const RESUBMIT_AFTER: Duration = millis(1_000);
 const MARKS_MAX: usize = 1024;
+/// Of ticks: longer than the least T that Azure allows.
+const MADE_BY_MAX: usize = 4_096;
+/// Added to the age of a write that an earlier leader timed, by another wall clock.
+const CLOCKS_APART_MAX: Duration = millis(2_000);
 
 #[derive(Default)]
 pub struct Outbox {
@@ -38,6 +42,10 @@ pub struct Outbox {
 
     oldest_unjudged: Option<Timestamp>,
     oldest_unsettled: Option<Timestamp>,
+    /// The last write that this leader found there. `None` until it has measured.
+    inherited: Option<u64>,
+    /// Unsettled writes of this leader, each with a monotonic time by which it had been made. Wall clocks can jump.
+    made_by: VecDeque<(u64, Duration)>,
 }
 
 impl Outbox {
@@ -51,6 +59,18 @@ impl Outbox {
 
     pub fn unsettled_age(&self, env: &Env) -> Duration {
         self.oldest_unsettled.map(|written| env.wall.since(written)).unwrap_or_default()
+    }
+
+    /// No less than the true age, to within a tick, since T rests on it.
+    pub fn unsettled_age_at_most(&self, env: &Env) -> Duration {
+        let is_inherited = self.inherited.is_none_or(|last| self.settled < last);
+        let by_wall = self.unsettled_age(env) + if is_inherited { CLOCKS_APART_MAX } else { Duration::ZERO };
+        let oldest = self.made_by.iter().find(|(last, _)| *last > self.settled);
+        oldest.map_or(by_wall, |(_, made_by)| by_wall.max(env.since(*made_by)))
+    }
+
+    pub fn is_measured(&self) -> bool {
+        self.inherited.is_some()
     }
 
     pub fn unsettled(&self, ledger: &Ledger) -> u64 {
@@ -118,7 +138,7 @@ impl Outbox {
             while self.submitted < written && bytes < chunk_bytes {
                 self.submitted += 1;
                 let write = read_outbox(view, self.submitted)?;
-                bytes += write.weight();
+                bytes += codec::encoded_bytes(&write);
                 writes.push(write);
             }
             self.window.push_back((self.submitted, bytes));
@@ -137,10 +157,18 @@ impl Outbox {
     }
 
     /// Finds out how old the backlog is. It reads rows, so it is done once a tick.
-    pub fn measure(&mut self, ledger: &mut Ledger) -> Result<()> {
+    pub fn measure(&mut self, env: &Env, ledger: &mut Ledger) -> Result<()> {
         let progress = ledger.progress();
         let (written, judged, stable) = (progress.written, progress.judged(ledger.region), progress.stable);
         let is_stable = stable == progress.lsn;
+        self.inherited.get_or_insert(written);
+        while self.made_by.pop_front_if(|(last, _)| *last <= self.settled).is_some() {}
+        // When there are too many, later writes count as made with the last that is listed, which errs towards older.
+        let is_full = self.made_by.len() >= MADE_BY_MAX;
+        match self.made_by.back_mut() {
+            Some((last, _)) if is_full || *last == written => *last = written,
+            _ => self.made_by.extend((written > self.settled).then_some((written, env.now))),
+        }
         let rows = ledger.rows();
         let written_after = |sequence: u64| -> Result<Option<Timestamp>> {
             let write = (sequence < written).then(|| read_outbox(&rows, sequence + 1)).transpose()?;

@@ -16,7 +16,7 @@ use orrery_engine::is_slow;
 use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session, Strong};
 use orrery_model::item::Mint;
 use orrery_model::{Error, Lsn, Operation, RegionId, Reply, Request};
-use orrery_store::{Result, View};
+use orrery_store::{Result, StoreError, View};
 use serde_json::json;
 
 use super::freshness::Freshness;
@@ -41,6 +41,8 @@ const RETRY_AFTER: Duration = millis(400);
 pub struct Reads {
     waiting: Vec<Read>,
     running: BTreeMap<JobId, (Held, bool)>,
+    /// What a read has met. The replica acts on it.
+    pub fault: Option<StoreError>,
 }
 
 struct Read {
@@ -50,6 +52,7 @@ struct Read {
     barrier: Option<BarrierTicket>,
     /// How far the log had come when the read first had all that its level asks for.
     fresh_at: Option<Lsn>,
+    is_token_waived: bool,
 }
 
 /// The replica, as reads use it.
@@ -79,26 +82,37 @@ impl Reads {
         !self.running.is_empty()
     }
 
-    pub fn take(
-        &mut self,
-        env: &mut Env,
-        reader: &mut Reader<'_>,
-        caller: Caller,
-        request: Arc<Request>,
-    ) -> Result<()> {
+    pub fn take(&mut self, env: &mut Env, reader: &mut Reader<'_>, caller: Caller, request: Arc<Request>) {
         if self.waiting.len() + reader.holding.len() >= WAITING_MAX {
-            env.answer(caller, overloaded());
-            return Ok(());
+            return env.answer(caller, overloaded());
         }
         let barrier = (request.level >= BoundedStaleness).then(|| reader.group.request_barrier());
-        self.attempt(env, reader, Read { caller, request, arrived: env.now, barrier, fresh_at: None })
+        self.attempt(
+            env,
+            reader,
+            Read { caller, request, arrived: env.now, barrier, fresh_at: None, is_token_waived: false },
+        );
     }
 
-    pub fn step(&mut self, env: &mut Env, reader: &mut Reader<'_>) -> Result<()> {
-        std::mem::take(&mut self.waiting).into_iter().try_for_each(|read| self.attempt(env, reader, read))
+    pub fn step(&mut self, env: &mut Env, reader: &mut Reader<'_>) {
+        std::mem::take(&mut self.waiting).into_iter().for_each(|read| self.attempt(env, reader, read));
     }
 
-    fn attempt(&mut self, env: &mut Env, reader: &mut Reader<'_>, mut read: Read) -> Result<()> {
+    /// A read changes nothing, so a fault that it meets harms no other.
+    fn attempt(&mut self, env: &mut Env, reader: &mut Reader<'_>, read: Read) {
+        let caller = read.caller;
+        if let Err(fault) = self.advance(env, reader, read) {
+            env.answer(caller, Answer::of_fault(&fault));
+            self.fault = Some(fault);
+        }
+    }
+
+    pub fn fail(&mut self, env: &mut Env, job: JobId, fault: StoreError) {
+        self.running.remove(&job).into_iter().for_each(|(held, _)| env.answer(held.caller, Answer::of_fault(&fault)));
+        self.fault = Some(fault);
+    }
+
+    fn advance(&mut self, env: &mut Env, reader: &mut Reader<'_>, mut read: Read) -> Result<()> {
         let Some(obstacle) = examine(env, reader, &mut read)? else { return self.run(env, reader, read) };
         let (site, waited) = (reader.site, env.since(read.arrived));
         let answer = match obstacle {
@@ -122,12 +136,12 @@ impl Reads {
     }
 
     fn run(&mut self, env: &mut Env, reader: &mut Reader<'_>, read: Read) -> Result<()> {
-        let (Read { caller, request, .. }, site) = (read, reader.site);
+        let (Read { caller, request, is_token_waived, .. }, site) = (read, reader.site);
         let progress = &site.state.progress;
         let is_doubled = request.level >= BoundedStaleness;
         let held = Held {
             caller,
-            reply: Reply { session: Some(site.token()), ..Reply::default() },
+            reply: Reply { session: Some(site.token()), is_token_waived, ..Reply::default() },
             changed: None,
             stable: if request.level == Strong { reader.unstable.last_change(site.state, &request) } else { Lsn(0) },
             needs_lease: false,
@@ -180,7 +194,7 @@ fn usage(rules: &Rules, progress: &Progress, view: &dyn View) -> Result<Reply> {
 fn conclude(env: &mut Env, reader: &mut Reader<'_>, (mut held, is_doubled): (Held, bool), reply: Reply) {
     let charge = reply.charge << u32::from(is_doubled);
     env.budgets.spend(&env.catalog, reader.site.partition, charge, env.now);
-    held.reply = Reply { charge, session: held.reply.session, ..reply };
+    held.reply = Reply { charge, session: held.reply.session, is_token_waived: held.reply.is_token_waived, ..reply };
     reader.holding.hold(env, reader.site, held);
 }
 
@@ -199,6 +213,10 @@ fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Op
     if let Some(token) = read.request.session.as_ref().filter(|_| *level >= Session) {
         let obstacle = match site.reach(env, token) {
             Reach::Reached => None,
+            Reach::Waived => {
+                read.is_token_waived = true;
+                None
+            }
             Reach::Behind(region) => {
                 Some(Obstacle::Regional(region, "No region that has the session's writes can be reached."))
             }
@@ -235,6 +253,8 @@ fn check_bounds(env: &Env, reader: &Reader<'_>, request: &Request) -> Option<Obs
     let rules = site.state.serving().filter(|rules| rules.spans_regions())?;
     let reason = if rules.level() < request.level {
         "The account is changing its consistency level."
+    } else if reader.group.doubt.may_have_lost {
+        "This region's disks have gone back in time, and it is catching up."
     } else if !site.holds_lease(env) {
         "This region is offline or cannot reach the catalog, so it cannot tell how far behind it is."
     } else if rules.level() == Strong {

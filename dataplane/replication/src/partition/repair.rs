@@ -26,7 +26,7 @@ pub struct Repair {
 /// Each begins by taking tentative writes out of sight. They stay in the outbox, and come back with their verdicts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Goal {
-    /// Nothing more: a hub has no tentative writes.
+    /// Nothing more, since a hub has no tentative writes; or to give them new numbers, after [`Ledger::rejoin`].
     Withdraw,
     /// Takes back the entries after an index, as far as the log reaches.
     Undo {
@@ -67,7 +67,7 @@ impl Ledger {
             at(goal, self.withdraw(&cursor)?)
         } else {
             match &goal {
-                Goal::Withdraw => None,
+                Goal::Withdraw => self.renumber()?.then_some(Repair { goal, cursor }),
                 Goal::Undo { keep, forced_epoch } => {
                     self.undo(*keep, *forced_epoch)?.then_some(Repair { goal, cursor })
                 }
@@ -168,6 +168,7 @@ impl Ledger {
         }
         if rows.is_empty() {
             self.witness(end.clock);
+            self.set_fork(None);
             let progress = self.progress_mut();
             (progress.lsn, progress.trimmed, progress.judged) = (end.lsn, end.lsn.index(), end.judged.clone());
             (progress.stable, progress.floor, progress.has_seed_rows) = Default::default();
@@ -178,12 +179,16 @@ impl Ledger {
 
     fn set_confirmed_row(&mut self, row_key: Bytes, value: Option<Bytes>) -> Result<()> {
         if !Table::Item.holds(&row_key) {
-            return self.set_row(row_key, value).map(drop);
+            let is_conflict = Table::Conflict.holds(&row_key) || Table::Unresolved.holds(&row_key);
+            let replaced =
+                self.set_row(row_key, value.clone())?.filter(|own| is_conflict && Some(own) != value.as_ref());
+            return replaced.iter().try_for_each(|own| self.rescue_conflict(own));
         }
         if self.rows().get(&row_key)? != value {
             let (key, id) = items::locate(&row_key)?;
             let item: Option<Item> = value.map(|value| codec::decode(&value)).transpose()?;
-            self.set_confirmed(&key, &id, item.as_ref())?;
+            let own = self.set_confirmed(&key, &id, item.as_ref())?;
+            self.rescue_item(key, id, own, item)?;
         }
         Ok(())
     }

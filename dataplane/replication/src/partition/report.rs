@@ -46,21 +46,24 @@ impl Leader {
         Ok(view.first(&own.starting_at(first.end))?.is_some())
     }
 
-    pub fn status(&self, env: &Env, Place { group, applied }: Place<'_>) -> Result<LeaderStatus> {
+    pub fn status(&self, env: &Env, Place { group, applied }: Place<'_>) -> LeaderStatus {
         let (counts, voters) = (applied.progress.counts, &group.membership().voters);
         let oldest = (counts.conflicts > 0).then(|| conflicts::read_from(&**group.view(), 0).next()).flatten();
         let others = env.catalog.topology.regions.keys().filter(|region| **region != self.ledger.region);
-        Ok(LeaderStatus {
+        LeaderStatus {
             is_hub: matches!(self.role, Role::Hub(..)),
             voters: voters.len() as u32,
             voters_in_sync: voters.iter().filter(|voter| group.is_in_step(env, **voter)).count() as u32,
             items: counts.items,
             item_bytes: counts.item_bytes,
             conflict_depth: counts.conflicts,
-            oldest_conflict_age: oldest.transpose()?.map(|oldest| env.wall.since(oldest.detected)).unwrap_or_default(),
+            oldest_conflict_age: oldest
+                .and_then(Result::ok)
+                .map(|oldest| env.wall.since(oldest.detected))
+                .unwrap_or_default(),
             unreplicated: others.map(|region| self.unreplicated(env, Place { group, applied }, *region)).collect(),
             staleness_used: staleness_used(env, &self.ledger, &self.outbox),
-        })
+        }
     }
 
     /// A satellite knows only what the hub has judged, and what every member has.

@@ -127,7 +127,8 @@ impl Sprouting {
         self.taken.filter(|(_, ticket, _)| ledger.staging.is_applied(*ticket)).map(|(id, ..)| id)
     }
 
-    pub fn hear(&mut self, env: &Env, ledger: &mut Ledger, piece: SeedPiece) -> Result<()> {
+    /// `fork` is the last index that this log shares with the sender's, if it has entries beyond that.
+    pub fn hear(&mut self, env: &Env, ledger: &mut Ledger, piece: SeedPiece, fork: Option<u64>) -> Result<()> {
         let PieceId { transfer, number } = piece.id;
         if number == 1 {
             self.taken.take_if(|(id, ..)| id.transfer != transfer);
@@ -136,7 +137,8 @@ impl Sprouting {
             Some((id, ..)) => id.transfer == transfer && id.number + 1 == number,
             None => number == 1 && !ledger.progress().has_seed_rows,
         };
-        if !is_next {
+        // No replica can refuse what its leader stores.
+        if !is_next || env.full_disk.is_some() {
             return Ok(());
         }
         for (key, value) in piece.rows {
@@ -150,8 +152,11 @@ impl Sprouting {
         ledger.progress_mut().has_seed_rows = true;
         self.taken = Some((piece.id, ledger.ticket(), env.now));
         // The log may have caught up meanwhile, and what it has acknowledged must not be taken back.
-        if let Some(end) = piece.end.filter(|end| end.lsn > ledger.progress().lsn) {
+        if let Some(end) = piece.end.filter(|end| end.lsn > ledger.progress().lsn || fork.is_some()) {
             tracing::info!(partition = %ledger.partition, "replacing this region's copy with a seed");
+            let judged = end.judged.get(&ledger.region).copied().unwrap_or_default();
+            ledger.progress_mut().written = ledger.progress().written.max(judged);
+            ledger.set_fork(fork);
             ledger.start_repair(Goal::Prune(end));
         }
         Ok(())

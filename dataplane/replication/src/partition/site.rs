@@ -23,6 +23,8 @@ pub struct Site<'a> {
 
 pub enum Reach {
     Reached,
+    /// It names writes that a failover has stranded, and counts as reached without them.
+    Waived,
     /// Someone has what is missing, or soon will: that region, as far as this node knows.
     Behind(RegionId),
     /// It would have come from this very region. If this state is the newest, the token is not one of ours.
@@ -77,10 +79,11 @@ impl Site<'_> {
                 is_waived = true;
             }
         }
-        if is_waived {
-            env.event(Event::TokenWaived { partition: self.partition });
+        if !is_waived {
+            return Reach::Reached;
         }
-        Reach::Reached
+        env.event(Event::TokenWaived { partition: self.partition });
+        Reach::Waived
     }
 
     /// Whether the items in scope may be older than what a session has seen, or show half of a batch: a tentative

@@ -72,9 +72,10 @@ impl PartitionReplica {
         }
         let has_room = self.group.has_begun_duplicate() || item_bytes < env.room_bytes;
         let is_due = life == Life::Frozen || (has_room && env.now >= self.survey.next_at);
-        if is_wanted && is_due && !self.group.has_whole_duplicate() {
+        if is_wanted && is_due && !self.group.has_whole_duplicate() && self.group.flaw().is_none() {
             self.survey.next_at = env.now + COPY_PAUSE;
-            let rows = self.group.extend_duplicate(env, env.tuning.chunk_bytes.div_ceil(2))?;
+            let rows = self.group.extend_duplicate(env, env.tuning.chunk_bytes.div_ceil(2));
+            let rows = self.group.absorb_damage(env, rows)?.unwrap_or_default();
             self.survey.note(&rows, item_bytes)?;
             env.report_soon |= self.group.has_whole_duplicate();
         }
@@ -93,6 +94,7 @@ impl PartitionReplica {
             leader.resign(env);
         }
         self.reads.turn_away(env, SPLITTING);
+        self.exports.drain(..).for_each(|wanted| wanted.turn_away(env, SPLITTING));
         self.group.step(env)?;
         self.holding.release(env, super::Site { partition: self.partition, region: self.region, state: &self.applied });
         Ok(())
@@ -129,6 +131,7 @@ impl PartitionReplica {
             let mut replica = PartitionReplica::new(group, child.partition, self.region);
             // It is the parent going on, so the node stays ready, and a Strong write waits here for what it waited there.
             replica.has_known_leader = self.has_known_leader;
+            replica.group.doubt.may_have_lost = self.group.doubt.may_have_lost;
             replica.holding = self.holding.take_writes_to(&child.range.keys);
             replicas.push(replica);
         }

@@ -11,6 +11,7 @@ use orrery_store::{Result, Table, View, codec};
 use serde::{Deserialize, Serialize};
 
 use super::repair::Repair;
+use super::rewind::Stints;
 use crate::catalog::Terms;
 
 /// Only entries of the confirmed log change it, so each change takes effect at one LSN everywhere.
@@ -28,6 +29,9 @@ pub struct Control {
     pub container: Container,
     /// The range whose keys alone the rows hold. After a split it is the parent, until the sibling's keys are gone.
     pub pruned_for: RangeId,
+    /// Kept only where there are other regions.
+    #[serde(default)]
+    pub stints: Stints,
 }
 
 /// The first LSN of each epoch in a log. One hub writes each epoch, so two logs that agree on the epoch of an index

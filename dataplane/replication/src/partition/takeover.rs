@@ -86,14 +86,27 @@ fn open_epoch(env: &Env, ledger: &mut Ledger) -> Result<()> {
         terms: topology.terms.clone(),
         container: (**container).clone(),
         pruned_for: previous.map_or(ledger.partition.range, |control| control.pruned_for),
+        stints: previous.map(|control| control.stints.clone()).unwrap_or_default(),
     };
+    // A hub takes over from itself only if it has gone back in time.
+    if previous.is_some_and(|control| control.hub == own) {
+        ledger.skip_drawn();
+    }
     set_control(env, ledger, control)
+}
+
+/// Whether the next entry must begin a stint.
+pub fn lacks_stint(env: &Env, control: &Control) -> bool {
+    control.terms.origins.len() > 1 && control.stints.last_run() != env.marks.boot()
 }
 
 pub fn set_control(env: &Env, ledger: &mut Ledger, mut control: Control) -> Result<()> {
     let is_strong = |control: &Control| control.terms.policy.level == Strong;
     if ledger.state().control().is_some_and(is_strong) && !is_strong(&control) {
         control.left_strong = ledger.next_lsn();
+    }
+    if lacks_stint(env, &control) {
+        control.stints.begin(ledger.next_lsn(), env.marks.boot());
     }
     let row = (Table::Control.key().into(), Some(codec::encode_json(&control)));
     ledger.decree(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(vec![row]))

@@ -24,13 +24,6 @@ pub struct Write {
     pub changes: Vec<ItemChange>,
 }
 
-impl Write {
-    pub fn weight(&self) -> usize {
-        let versions = self.changes.iter().flat_map(|change| change.before.iter().chain(&change.after));
-        64 + versions.map(|item| 128 + item.body.len()).sum::<usize>()
-    }
-}
-
 pub fn kind_of(change: &ItemChange) -> ChangeKind {
     match (&change.before, &change.after) {
         (_, None) => ChangeKind::Delete,

@@ -148,7 +148,9 @@ impl Court<'_> {
             return Ok(self.record(Policy::FEED, rulings, Vec::new()));
         }
         let policy = Policy::of(self.context);
-        let mut rulings = changes.iter().map(|change| self.rule(policy, change)).collect::<Result<Vec<_>>>()?;
+        let mut room = TRANSACTION_BYTES_MAX;
+        let mut rulings =
+            changes.iter().map(|change| self.rule(policy, change, &mut room)).collect::<Result<Vec<_>>>()?;
         let evicted = self.enforce_unique_keys(policy, &mut rulings)?;
         Ok(self.record(policy, rulings, evicted))
     }
@@ -172,7 +174,8 @@ impl Court<'_> {
         !self.context.derived.has_expired(item, self.context.now)
     }
 
-    fn rule(&self, policy: Policy<'_>, change: &ItemChange) -> Result<Ruling> {
+    /// Small patches can merge into large items, so those are merged only while they fit in `room`.
+    fn rule(&self, policy: Policy<'_>, change: &ItemChange, room: &mut usize) -> Result<Ruling> {
         let stored = items::get(self.view, self.key(), &change.id)?;
         let Some(incoming) = self.incoming(change) else { return Ok(Ruling::Moot) };
         if etag_of(stored.as_ref()) == etag_of(change.before.as_ref()) {
@@ -184,7 +187,10 @@ impl Court<'_> {
         if incoming.kind == ChangeKind::Delete {
             return Ok(rule_on_delete(policy, &incoming, committed, tombstone.is_some()));
         }
-        if let Some(merged) = committed.as_ref().and_then(|committed| self.merge(committed, change)) {
+        if let Some(merged) = committed.as_ref().and_then(|committed| self.merge(committed, change))
+            && let Some(left) = room.checked_sub(merged.body.len())
+        {
+            *room = left;
             return Ok(Ruling::unopposed(Some(merged)));
         }
         let loses = Ruling::Loses { met_delete: tombstone.is_some() };

@@ -8,6 +8,7 @@ use orrery_store::log::Entry;
 use serde::{Deserialize, Serialize};
 
 use super::freshness::Position;
+use super::rewind::Stints;
 use super::seed::{PieceId, SeedPiece};
 use super::state::Epochs;
 use super::tentative::Write;
@@ -18,6 +19,8 @@ use crate::tuning::millis;
 
 /// After this long without a word from a leader, another replica may have taken its place.
 const CONTACT_FRESH: Duration = millis(1_200);
+/// After this long a lower term is believed too. The region's disks may have gone back in time.
+const TERM_BINDS_FOR: Duration = millis(5_000);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum RegionMessage {
@@ -41,6 +44,11 @@ pub enum RegionMessage {
         probe: u64,
     },
     Position(Position),
+    /// An acknowledgement, with the run of the [stint](super::rewind) that its position belongs to.
+    AckIn {
+        ack: Box<Ack>,
+        run: u64,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -56,6 +64,22 @@ pub enum Order {
         forced_epoch: u32,
     },
     Seed(Box<SeedPiece>),
+    /// `Undo`, with what shows a fork within one epoch.
+    Fork(Box<Fork>),
+    /// What an append would say of the receiver. It goes before a seed.
+    Standing {
+        floor: u64,
+        judged: u64,
+    },
+}
+
+/// The shape of the sender's log.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fork {
+    pub epochs: Epochs,
+    pub stints: Stints,
+    pub last: Lsn,
+    pub forced_epoch: u32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -91,22 +115,17 @@ pub struct Ack {
     pub reissue: Vec<(Epk, String)>,
 }
 
-pub fn entry_weight(entry: &Entry) -> usize {
-    let items = entry.items.iter().map(|version| 128 + version.item.as_ref().map_or(0, |item| item.body.len()));
-    let rows = entry.rows.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()));
-    64 + items.chain(rows).sum::<usize>()
-}
-
 impl RegionMessage {
-    pub fn weight(&self) -> usize {
-        match self {
-            RegionMessage::Order { order: Order::Append(append), .. } => append.entries.iter().map(entry_weight).sum(),
-            RegionMessage::Order { order: Order::Seed(piece), .. } => {
-                piece.rows.iter().map(|(key, value)| key.len() + value.len()).sum()
-            }
-            RegionMessage::Submit { writes, .. } => writes.iter().map(Write::weight).sum(),
-            _ => 0,
-        }
+    pub fn in_format_1(self) -> Option<RegionMessage> {
+        Some(match self {
+            RegionMessage::AckIn { ack, .. } => RegionMessage::Ack(ack),
+            RegionMessage::Order { order: Order::Standing { .. }, .. } => return None,
+            RegionMessage::Order { epoch, order: Order::Fork(fork) } => RegionMessage::Order {
+                epoch,
+                order: Order::Undo { epochs: fork.epochs, forced_epoch: fork.forced_epoch },
+            },
+            message => message,
+        })
     }
 }
 
@@ -139,7 +158,7 @@ impl Contacts {
 
     pub fn hear(&mut self, env: &Env, region: RegionId, node: NodeId, term: u64) -> Sender {
         let known = self.leaders.get(&region).map(|contact| contact.term);
-        if known > Some(term) {
+        if known > Some(term) && env.since(self.leaders[&region].heard_at) < TERM_BINDS_FOR {
             return Sender::Deposed;
         }
         self.leaders.insert(region, Contact { node, term, heard_at: env.now });

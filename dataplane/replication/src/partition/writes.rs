@@ -7,12 +7,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use orrery_engine::{Outcome, is_slow};
+use orrery_engine::{Outcome, TRANSACTION_BYTES_MAX, is_slow};
 use orrery_model::ConsistencyLevel::{BoundedStaleness, Eventual, Strong};
 use orrery_model::request::Scope;
 use orrery_model::{Epk, Error, Lsn, Reply, Request, Timestamp};
 use orrery_store::log::{Cause, WriteId};
-use orrery_store::{Result, conflicts};
+use orrery_store::{Result, codec, conflicts};
 
 use super::admission::{Admission, Mode, admit, needs_lease, throttle};
 use super::held::{Held, Holding};
@@ -144,12 +144,16 @@ impl Writes {
             return Ok(());
         }
         let now = ledger.tick_clock(env.wall);
-        let outcome = ledger
-            .with_engine(&env.catalog, now, |context, view| orrery_engine::run(context, view, scope, operation))?;
+        let outcome =
+            ledger.with_engine(&env.catalog, now, |context, view| orrery_engine::run(context, view, scope, operation));
         self.apply(env, ledger, write, (mode, now), outcome)
     }
 
-    pub fn finish(&mut self, env: &mut Env, ledger: &mut Ledger, job: JobId, outcome: Outcome) -> Result<()> {
+    pub fn awaits(&self, job: JobId) -> bool {
+        self.scripts.values().any(|script| script.started.is_some_and(|(own, _)| own == job))
+    }
+
+    pub fn finish(&mut self, env: &mut Env, ledger: &mut Ledger, job: JobId, outcome: Result<Outcome>) -> Result<()> {
         let is_done = |_: &Epk, script: &mut Script| script.started.is_some_and(|(own, _)| own == job);
         let Some((key, Script { write, premise: before, started: Some((_, now)), .. })) =
             self.scripts.extract_if(.., is_done).next()
@@ -174,9 +178,23 @@ impl Writes {
         ledger: &mut Ledger,
         write: Waiting,
         (mode, written): (Mode, Timestamp),
-        outcome: Outcome,
+        outcome: Result<Outcome>,
     ) -> Result<()> {
-        let Outcome { reply, changes, removed_conflicts } = outcome;
+        // The engine only reads, so a fault that it meets harms no other write.
+        let Outcome { reply, mut changes, removed_conflicts } = match outcome {
+            Ok(outcome) => outcome,
+            Err(fault) => {
+                env.answer(write.caller, Answer::of_fault(&fault));
+                ledger.fault = Some(fault);
+                return Ok(());
+            }
+        };
+        // A script can patch any number of paths. Without them its write conflicts as a replace would, and can be sent.
+        if changes.iter().flat_map(|change| &change.patched).map(codec::encoded_bytes).sum::<usize>()
+            > TRANSACTION_BYTES_MAX
+        {
+            changes.iter_mut().for_each(|change| change.patched = None);
+        }
         let (rules, needs_hub) = (ledger.rules()?, write.request.operation.needs_hub());
         let has_effects = !changes.is_empty() || !removed_conflicts.is_empty();
         if !has_effects {

@@ -9,7 +9,7 @@ use crate::{Result, Space};
 
 impl RocksDisk {
     pub fn memtable_bytes(&self) -> u64 {
-        self.memtable_bytes
+        self.settings.memtable_bytes
     }
 
     /// Since the store was opened, and without Raft logs.

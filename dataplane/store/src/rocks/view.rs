@@ -3,17 +3,17 @@
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use rocksdb::{DB, ReadOptions, Snapshot};
+use rocksdb::{ReadOptions, Snapshot};
 
 use super::admission::{Admission, BlockCache};
-use super::{PREFIX_BYTES, family, prefixed};
+use super::{Database, PREFIX_BYTES, family, prefixed};
 use crate::{Direction, KeyRange, Result, Rows, Space, View};
 
 type MaybeSnapshot<'a> = Option<Snapshot<'a>>;
 
 self_cell::self_cell!(
     struct Pinned {
-        owner: Arc<DB>,
+        owner: Arc<Database>,
         #[covariant]
         dependent: MaybeSnapshot,
     }
@@ -29,11 +29,11 @@ pub struct RocksView {
 }
 
 impl RocksView {
-    pub fn live(db: Arc<DB>, space: Space) -> RocksView {
+    pub fn live(db: Arc<Database>, space: Space) -> RocksView {
         RocksView::new(Pinned::new(db, |_| None), space, None)
     }
 
-    pub fn snapshot(db: Arc<DB>, space: Space, cache: BlockCache) -> RocksView {
+    pub fn snapshot(db: Arc<Database>, space: Space, cache: BlockCache) -> RocksView {
         RocksView::new(Pinned::new(db, |db| Some(db.snapshot())), space, Some(Admission::new(cache)))
     }
 
@@ -64,16 +64,27 @@ fn read_options(pinned: &Pinned) -> ReadOptions {
 impl View for RocksView {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let (db, options) = (self.pinned.borrow_owner(), self.options_to_get(key));
-        let value = db.get_pinned_cf_opt(family(db, self.space), prefixed(self.space, key), options)?;
-        Ok(value.map(|value| Bytes::copy_from_slice(&value)))
+        let value = db.get_pinned_cf_opt(family(db, self.space), prefixed(self.space, key), options);
+        Ok(value.map_err(|error| db.note(error))?.map(|value| Bytes::copy_from_slice(&value)))
     }
 
     fn scan(&self, range: &KeyRange, direction: Direction) -> Rows<'_> {
+        self.rows(range, direction, read_options(&self.pinned))
+    }
+
+    fn sweep(&self, range: &KeyRange) -> Rows<'_> {
+        let mut options = read_options(&self.pinned);
+        options.fill_cache(false);
+        self.rows(range, Direction::Forward, options)
+    }
+}
+
+impl RocksView {
+    fn rows(&self, range: &KeyRange, direction: Direction, mut options: ReadOptions) -> Rows<'_> {
         if range.is_empty() {
             return Box::new(std::iter::empty());
         }
         let db = self.pinned.borrow_owner();
-        let mut options = read_options(&self.pinned);
         options.set_iterate_lower_bound(prefixed(self.space, &range.start));
         options.set_iterate_upper_bound(prefixed(self.space, &range.end));
         let mut cursor = db.raw_iterator_cf_opt(family(db, self.space), options);
@@ -90,7 +101,7 @@ impl View for RocksView {
             }
             let Some((key, value)) = cursor.item() else {
                 finished = true;
-                return cursor.status().err().map(|error| Err(error.into()));
+                return cursor.status().err().map(|error| Err(db.note(error)));
             };
             Some(Ok((Bytes::copy_from_slice(&key[PREFIX_BYTES..]), Bytes::copy_from_slice(value))))
         }))

@@ -1,0 +1,282 @@
+//! The way back for an account that has lost a quorum for good.
+//!
+//! There may be no catalog to decide anything, so whoever recovers asks every node that answers for a [`Survey`], and
+//! works out a [`Plan`] from those alone. Once a person has confirmed it, it is carried out in three steps:
+//!
+//! 1. Every survivor *fences* the missing members. The groups that have no quorum without them now stand still.
+//! 2. The survivors are surveyed again. In each such group the one with the furthest log *forces* the voters down to the
+//!    survivors. Its log has every entry that any survivor knows to be committed.
+//! 3. The catalog, which now has a leader, *gives up* the missing members, and replaces them as it would any lost disk.
+//!
+//! Each step can be repeated, and a recovery that is cut short is finished by running it again.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::account::CatalogId;
+use crate::{PartitionId, RegionId};
+
+/// So that nobody takes a forced group's leader for one that was deposed.
+const TERM_LEAP: u64 = 1_000;
+
+/// What one member holds. Members and replicas go by the numbers that the catalog gave them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Survey {
+    pub name: String,
+    pub catalog: CatalogId,
+    pub member: u32,
+    pub fenced: BTreeSet<u32>,
+    pub layout: Layout,
+    pub replicas: Vec<Replica>,
+}
+
+/// A member's copy of the catalog.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Layout {
+    pub version: u64,
+    pub members: BTreeMap<u32, Member>,
+    pub given_up: BTreeSet<u32>,
+    pub hub: String,
+    /// By failover priority.
+    pub regions: Vec<Region>,
+    /// Every acknowledged write is in every online region.
+    pub is_strong: bool,
+    pub sets: Vec<ReplicaSet>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    pub region: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Region {
+    pub id: RegionId,
+    pub name: String,
+    pub is_online: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ReplicaSet {
+    pub partition: PartitionId,
+    /// `DATABASE/CONTAINER`.
+    pub container: String,
+    pub region: String,
+    pub replicas: Vec<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Replica {
+    pub id: u64,
+    /// `None` for the catalog's.
+    pub partition: Option<PartitionId>,
+    pub term: u64,
+    /// The term and index of its last entry.
+    pub last: (u64, u64),
+    /// The member of each voter, and the index of the entry that made them the voters.
+    pub voters: Vec<u32>,
+    pub voters_index: u64,
+    pub has_rows: bool,
+    /// Its disk has gone back in time, and it has not caught up.
+    pub is_rewound: bool,
+    /// The newest epoch and revision of the catalog that it has heard of.
+    pub epoch: u32,
+    pub revision: u64,
+}
+
+/// What a survivor is told to do.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Order {
+    Fence { catalog: CatalogId, members: BTreeSet<u32> },
+    Force { partition: Option<PartitionId>, replica: u64, voters: Vec<u64>, term: u64 },
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct GiveUp {
+    pub members: BTreeSet<u32>,
+    /// Those of which nothing is left. They start again empty, and are filled from another region if there is one.
+    pub regions: Vec<RegionId>,
+    pub sets: Vec<ReplicaSet>,
+    /// The catalog may have lost its last entries, and must not use these again.
+    pub epoch_seen: u32,
+    pub revision_seen: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Plan {
+    /// Names this account and these missing members, so that consent is to one loss and to no later one.
+    pub code: String,
+    pub survivors: Vec<String>,
+    pub missing: Vec<String>,
+    /// What would be done and lost, a sentence each.
+    pub report: Vec<String>,
+    /// Whether an acknowledged write of an item may be lost.
+    pub may_lose_writes: bool,
+    pub fence: Order,
+    /// Each for the named survivor.
+    pub forces: Vec<(String, Order)>,
+    pub give_up: GiveUp,
+}
+
+/// What is left of one group.
+enum Remains {
+    Quorum,
+    /// `is_whole` if the survivors overlap every quorum, and so have every committed entry between them.
+    Minority {
+        survivors: usize,
+        voters: usize,
+        is_whole: bool,
+        force: (String, Order),
+    },
+    Nothing,
+}
+
+fn remains(survivors: &[&Survey], is_of_group: impl Fn(&Replica) -> bool) -> Remains {
+    let held = survivors.iter().flat_map(|survey| survey.replicas.iter().map(move |replica| (*survey, replica)));
+    let held: Vec<_> = held.filter(|(_, replica)| is_of_group(replica)).collect();
+    let best = held.iter().max_by_key(|(_, replica)| (replica.last, replica.has_rows));
+    let Some(&(holder, best)) = best.filter(|_| held.iter().any(|(_, replica)| replica.has_rows)) else {
+        return Remains::Nothing;
+    };
+    let newest = held.iter().map(|(_, replica)| *replica).max_by_key(|replica| replica.voters_index).unwrap_or(best);
+    let voters = &newest.voters;
+    let abstains = |member| held.iter().any(|(survey, replica)| survey.member == member && replica.is_rewound);
+    let able = survivors.iter().filter(|survey| voters.contains(&survey.member) && !abstains(survey.member));
+    if able.count() * 2 > voters.len() {
+        return Remains::Quorum;
+    }
+    let voting = || held.iter().filter(|(survey, _)| voters.contains(&survey.member)).map(|(_, replica)| *replica);
+    let order = Order::Force {
+        partition: best.partition,
+        replica: best.id,
+        voters: BTreeSet::from_iter(voting().chain([best]).map(|replica| replica.id)).into_iter().collect(),
+        term: held.iter().map(|(_, replica)| replica.term).max().unwrap_or_default() + TERM_LEAP,
+    };
+    let is_whole = voting().filter(|replica| !replica.is_rewound).count() * 2 >= voters.len();
+    Remains::Minority {
+        survivors: voting().count(),
+        voters: voters.len(),
+        is_whole,
+        force: (holder.name.clone(), order),
+    }
+}
+
+impl Plan {
+    /// `None` if there is nothing to recover: every group has a quorum among the members that answered.
+    pub fn new(surveys: &[Survey]) -> Result<Option<Plan>, String> {
+        let fenced: BTreeSet<u32> = surveys.iter().flat_map(|survey| &survey.fenced).copied().collect();
+        let unfenced = || surveys.iter().filter(|survey| !fenced.contains(&survey.member));
+        let newest = unfenced().max_by_key(|survey| survey.layout.version).filter(|survey| survey.layout.version > 0);
+        let Survey { catalog, layout, .. } =
+            newest.ok_or("no node that answers holds any of the account: bring a volume back, or restore a backup")?;
+        if let Some(stranger) = surveys.iter().find(|survey| survey.catalog != *catalog) {
+            return Err(format!("{} holds another account's data than the others: stop it first", stranger.name));
+        }
+        let survivors: Vec<_> = unfenced().filter(|survey| layout.members.contains_key(&survey.member)).collect();
+        let is_missing = |member: &u32| survivors.iter().all(|survey| survey.member != *member);
+        let members: BTreeSet<u32> = layout.members.keys().copied().filter(is_missing).chain(fenced.clone()).collect();
+        let names = layout.members.iter().filter(|(id, _)| members.contains(id)).map(|(_, member)| member.name.clone());
+        let replicas = || survivors.iter().flat_map(|survey| &survey.replicas);
+
+        let mut plan = Plan {
+            code: code(*catalog, &members),
+            survivors: survivors.iter().map(|survey| survey.name.clone()).collect(),
+            missing: BTreeSet::from_iter(names).into_iter().collect(),
+            report: Vec::new(),
+            may_lose_writes: false,
+            fence: Order::Fence { catalog: *catalog, members: members.clone() },
+            forces: Vec::new(),
+            give_up: GiveUp {
+                members,
+                regions: Vec::new(),
+                sets: Vec::new(),
+                epoch_seen: replicas().map(|replica| replica.epoch).max().unwrap_or_default(),
+                revision_seen: replicas().map(|replica| replica.revision).max().unwrap_or_default(),
+            },
+        };
+        plan.add_catalog(&survivors);
+        layout.regions.iter().for_each(|region| plan.add_region(&survivors, layout, region));
+        if plan.report.is_empty() && !fenced.is_subset(&layout.given_up) {
+            plan.report.push("An earlier recovery was cut short, and is finished.".into());
+        }
+        Ok(Some(plan).filter(|plan| !plan.report.is_empty()))
+    }
+
+    fn add_catalog(&mut self, survivors: &[&Survey]) {
+        if let Remains::Minority { survivors, voters, is_whole, force } =
+            remains(survivors, |replica| replica.partition.is_none())
+        {
+            let loss = if is_whole {
+                "Nothing of it is lost."
+            } else {
+                "A change to databases, containers or settings that was made in the moment of the loss may be undone."
+            };
+            let holder = &force.0;
+            self.report
+                .push(format!("The catalog has {survivors} of {voters} voters, and goes on from {holder}. {loss}"));
+            self.forces.push(force);
+        }
+    }
+
+    fn add_region(&mut self, survivors: &[&Survey], layout: &Layout, Region { id, name, .. }: &Region) {
+        let region = name.as_str();
+        let remains_of = |set: &ReplicaSet| remains(survivors, |replica| set.replicas.contains(&replica.id));
+        let is_in = |survey: &&Survey, region: &str| layout.members[&survey.member].region.as_deref() == Some(region);
+        let is_lost = |region: &str| {
+            let mut sets = layout.sets.iter().filter(|set| set.region == region).peekable();
+            match sets.peek() {
+                Some(_) => sets.all(|set| matches!(remains_of(set), Remains::Nothing)),
+                None => !survivors.iter().any(|survey| is_in(survey, region)),
+            }
+        };
+        let others = || layout.regions.iter().filter(|other| other.name != region && !is_lost(&other.name));
+        // What only this region had, of the writes that it acknowledged.
+        let loses_own_writes = !(layout.is_strong && others().any(|other| other.is_online));
+        let loss = match others().next() {
+            Some(_) if loses_own_writes => "Writes that had not yet left the region are lost.",
+            Some(_) => "No acknowledged write is lost.",
+            None => "The last acknowledged writes may be lost.",
+        };
+
+        if is_lost(region) && others().next().is_some() {
+            let hub = if layout.hub == region { " Another region becomes the hub." } else { "" };
+            self.report.push(format!("{region} has no data left, and is filled anew once it has nodes.{hub} {loss}"));
+            self.may_lose_writes |= loses_own_writes;
+            self.give_up.regions.push(*id);
+            return;
+        }
+        for set in layout.sets.iter().filter(|set| set.region == region) {
+            let subject = format!("Partition {} of {} in {region}", set.partition.range.0, set.container);
+            match remains_of(set) {
+                Remains::Quorum => {}
+                Remains::Minority { survivors, voters, is_whole, force } => {
+                    let (holder, loss) = (&force.0, if is_whole { "No acknowledged write is lost." } else { loss });
+                    self.report.push(format!(
+                        "{subject} has {survivors} of {voters} replicas, and goes on from {holder}. {loss}"
+                    ));
+                    self.may_lose_writes |= !is_whole && loses_own_writes;
+                    self.forces.push(force);
+                }
+                Remains::Nothing => {
+                    let mut twins = layout.sets.iter().filter(|other| other.partition == set.partition);
+                    let has_twin = twins.any(|twin| !matches!(remains_of(twin), Remains::Nothing));
+                    self.report.push(match has_twin {
+                        true => format!("{subject} has no replica left, and is filled from another region. {loss}"),
+                        false => format!("{subject} has no replica left, and starts empty. ALL ITS ITEMS ARE LOST."),
+                    });
+                    self.may_lose_writes |= !has_twin || loses_own_writes;
+                    self.give_up.sets.push(set.clone());
+                }
+            }
+        }
+    }
+}
+
+fn code(catalog: CatalogId, missing: &BTreeSet<u32>) -> String {
+    let bytes = missing.iter().flat_map(|member| member.to_be_bytes()).chain(catalog.0.to_be_bytes());
+    let hash = murmur3::murmur3_32(&mut &Vec::from_iter(bytes)[..], 0).expect("reading a slice cannot fail");
+    // With a word in front, so that YAML never takes it for a number.
+    format!("give-up-{hash:08x}")
+}

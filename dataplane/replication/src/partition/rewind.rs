@@ -1,0 +1,231 @@
+//! A region whose replicas have all gone back in time, while other regions have what it has forgotten.
+//!
+//! Left alone it would give its LSNs, sequence numbers, etags and rids out a second time, and the others would take the
+//! new for the old. Three things prevent or undo that:
+//!
+//! - A leader that has just started makes nothing until it has heard from the regions that may know more, or a few
+//!   seconds have passed. One whose group knows that it may have lost entries waits until it has caught up: [`Recall`].
+//! - A hub that finds a satellite ahead of it asks the catalog for a new epoch, and takes over from itself, which pulls
+//!   that log. A satellite that finds verdicts on writes that it does not know [rejoins](Ledger::rejoin).
+//! - If it was too late for that, the logs have forked, and their [`Stints`] show where. The shorter one is replaced by a
+//!   seed, and what it alone held goes to the conflicts feed.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use orrery_model::item::{Drawn, Mint};
+use orrery_model::{Conflict, Epk, Item, ItemChange, Lsn, RegionId};
+use orrery_store::{Result, RowKey, Table, View, codec};
+use serde::{Deserialize, Serialize};
+
+use super::freshness::{Position, ask_position};
+use super::ledger::{Ledger, STEP_MAX};
+use super::repair::Goal;
+use super::site::Site;
+use super::tentative::{Write, outbox_key, read_outbox};
+use crate::api::Event;
+use crate::env::Env;
+use crate::group::Group;
+use crate::tuning::millis;
+
+/// How long after its start a node that suspects nothing waits to hear from the other regions.
+pub const WARY_FOR: Duration = millis(4_000);
+const RECALL_EVERY: Duration = millis(200);
+/// A fork that is older than this many changes of the hub's leader is found only by an audit.
+const STINTS_MAX: usize = 32;
+
+/// The last stretches of the log that one run of one node has written as the hub: the first LSN of each, and the run.
+/// A run never gives an LSN out twice, whatever its disk has been through.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stints(Vec<(Lsn, u64)>);
+
+impl Stints {
+    /// Zero if there is none.
+    pub fn last_run(&self) -> u64 {
+        self.0.last().map_or(0, |(_, run)| *run)
+    }
+
+    pub fn begin(&mut self, first: Lsn, run: u64) {
+        self.0.push((first, run));
+        self.0.drain(..self.0.len().saturating_sub(STINTS_MAX));
+    }
+
+    /// Whether the entry at that position is known to be another run's.
+    pub fn contradict(&self, position: Lsn, run: u64) -> bool {
+        self.0.iter().rfind(|(first, _)| *first <= position).is_some_and(|(_, own)| *own != run)
+    }
+
+    /// The last index on which two logs agree, if they are known to differ within the shorter.
+    pub fn fork(&self, other: &Stints, shorter: u64) -> Option<u64> {
+        let departure = |one: &Stints, other: &Stints| {
+            let oldest = other.0.first().map_or(0, |(first, _)| first.index());
+            let mut unknown = one.0.iter().filter(|stint| !other.0.contains(stint)).map(|(first, _)| first.index());
+            unknown.find(|index| (oldest..=shorter).contains(index))
+        };
+        departure(self, other).into_iter().chain(departure(other, self)).min().map(|first| first.saturating_sub(1))
+    }
+}
+
+/// Finds out how far the other regions have come, for a group that may have lost entries.
+#[derive(Default)]
+pub struct Recall {
+    probe: Option<u64>,
+    asked_at: Duration,
+    positions: BTreeMap<RegionId, Lsn>,
+}
+
+impl Recall {
+    pub fn hear(&mut self, from: RegionId, position: Position) {
+        if self.probe == Some(position.probe) {
+            self.positions.entry(from).or_insert(position.lsn);
+        }
+    }
+
+    /// A region that the log still counts as a member is awaited even if the catalog has taken it offline since.
+    pub fn step(&mut self, env: &mut Env, site: Site<'_>, group: &mut Group) {
+        if !group.doubt.may_have_lost {
+            return;
+        }
+        let topology = env.catalog.topology.clone();
+        let is_member = |id: &RegionId| site.state.control().is_some_and(|control| control.members.contains_key(id));
+        let others = topology.by_priority().filter(|id| *id != site.region);
+        let awaited =
+            others.filter(|id| is_member(id) || (topology.regions[id].caught_up && !topology.is_offline(*id)));
+        let (heard, silent): (Vec<_>, Vec<_>) = awaited.partition(|id| self.positions.contains_key(id));
+        if silent.is_empty() && heard.iter().all(|id| self.positions[id] <= site.state.progress.lsn) {
+            (group.doubt.may_have_lost, env.report_soon, *self) = (false, true, Recall::default());
+        } else if env.since(self.asked_at) >= RECALL_EVERY {
+            self.asked_at = env.now;
+            let probe = *self.probe.get_or_insert_with(|| env.nonce());
+            for region in silent {
+                ask_position(env, site, region, probe);
+            }
+        }
+    }
+}
+
+/// The writes of the outbox that have yet to get new sequence numbers: the first and the last.
+fn renumbering_key() -> RowKey {
+    Table::Upkeep.key().raw(b"rn")
+}
+
+/// While a seed replaces a log that has forked: the last index that the two had in common.
+fn fork_key() -> RowKey {
+    Table::Upkeep.key().raw(b"fk")
+}
+
+impl Ledger {
+    /// Acts on what the hub says of this region: every region has the log up to `floor`, and its writes up to `judged`
+    /// have verdicts. If it does not remember that, it goes on beyond those, and the writes that it has in hand, whose
+    /// numbers may be taken, go to the conflicts feed.
+    pub fn rejoin(&mut self, floor: u64, judged: u64) {
+        let progress = self.progress();
+        let (own, written) = (progress.judged(self.region), progress.written);
+        let has_gone_back = floor > progress.lsn.index() && judged > own && !progress.is_recovering(self.region);
+        if progress.repair.is_some() || !(has_gone_back || judged > written) {
+            return;
+        }
+        tracing::warn!(partition = %self.partition, "this region has forgotten writes of its own that another has");
+        self.rows().put(renumbering_key(), codec::encode(&(own + 1, written)));
+        self.progress_mut().written = written.max(judged);
+        self.skip_drawn();
+        self.start_repair(Goal::Withdraw);
+    }
+
+    /// Leaps over the etags and rids that a forgotten past may have drawn, by a different amount each time.
+    pub fn skip_drawn(&mut self) {
+        let (Drawn { etags, rids }, leap) = (self.mint.drawn(), (1 << 28) + self.progress().clock.0 % (1 << 28));
+        self.mint =
+            Mint::new(self.region, self.partition.range, Drawn { etags: etags + (leap << 12), rids: rids + leap });
+    }
+
+    /// Says whether writes remain to be renumbered.
+    pub(super) fn renumber(&mut self) -> Result<bool> {
+        let Some(row) = self.rows().get(&renumbering_key())? else { return Ok(false) };
+        let (mut next, last): (u64, u64) = codec::decode(&row)?;
+        for sequence in (next..=last).take(STEP_MAX) {
+            let write = read_outbox(&self.rows(), sequence)?;
+            self.rows().delete(outbox_key(sequence));
+            self.strand(write.key, write.changes);
+            next = sequence + 1;
+            if !self.staging.has_room() {
+                break;
+            }
+        }
+        self.rows().set(renumbering_key(), (next <= last).then(|| codec::encode(&(next, last))));
+        Ok(next <= last)
+    }
+
+    fn strand(&mut self, key: Epk, changes: Vec<ItemChange>) {
+        if changes.is_empty() || !self.keys.contains(&key) {
+            return;
+        }
+        let progress = self.progress_mut();
+        progress.written += 1;
+        progress.last_withdrawn = progress.written;
+        let (sequence, written) = (progress.written, progress.clock);
+        self.put_in_outbox(Write { sequence, written, mergeable: false, key, changes });
+        self.report(Event::Stranded { partition: self.partition });
+    }
+
+    /// `None` once the seed is in force.
+    pub(super) fn set_fork(&mut self, keep: Option<u64>) {
+        self.rows().set(fork_key(), keep.as_ref().map(codec::encode));
+    }
+
+    fn fork(&mut self) -> Result<Option<u64>> {
+        self.rows().get(&fork_key())?.map(|row| codec::decode(&row)).transpose()
+    }
+
+    /// Called as a seed replaces an item. What this log alone did to it is kept: a version, or its deletion.
+    pub(super) fn rescue_item(&mut self, key: Epk, id: String, own: Option<Item>, seeded: Option<Item>) -> Result<()> {
+        let Some(keep) = self.fork()? else { return Ok(()) };
+        let (before, after) = match (own, seeded) {
+            (Some(own), seeded) if own.lsn.index() > keep && seeded.as_ref().is_none_or(|one| one.body != own.body) => {
+                (None, Some(own))
+            }
+            (None, Some(seeded)) if seeded.lsn.index() <= keep => (Some(seeded), None),
+            _ => return Ok(()),
+        };
+        self.strand(key, vec![ItemChange { id, before, after, patched: None }]);
+        Ok(())
+    }
+
+    /// Called as a seed replaces an entry of the conflicts feed, or one that waits for the procedure.
+    pub(super) fn rescue_conflict(&mut self, row: &Bytes) -> Result<()> {
+        let Conflict { key, item_id: id, kind, version, lsn, .. } = codec::decode(row)?;
+        if self.fork()?.is_some_and(|keep| lsn.index() > keep) {
+            let is_delete = kind == orrery_model::item::ChangeKind::Delete;
+            let (before, after) = if is_delete { (Some(version), None) } else { (None, Some(version)) };
+            self.strand(key, vec![ItemChange { id, before, after, patched: None }]);
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn stints(firsts: &[(u64, u64)]) -> Stints {
+        Stints(firsts.iter().map(|&(index, run)| (Lsn(index), run)).collect())
+    }
+
+    #[test]
+    fn logs_fork_before_the_first_stint_that_only_one_has() {
+        let own = stints(&[(1, 7), (5, 8)]);
+        assert_eq!(own.fork(&stints(&[(1, 7), (5, 9)]), 20), Some(4));
+        assert_eq!(own.fork(&stints(&[(1, 7), (3, 9)]), 20), Some(2));
+        assert_eq!(own.fork(&stints(&[(1, 7), (5, 8), (12, 9)]), 20), Some(11));
+        assert!(own.contradict(Lsn(5), 7) && !own.contradict(Lsn(4), 7));
+    }
+
+    #[test]
+    fn a_stint_beyond_the_shorter_log_or_before_what_the_other_remembers_shows_nothing() {
+        let own = stints(&[(1, 7), (5, 8)]);
+        assert_eq!(own.fork(&stints(&[(1, 7), (5, 8), (12, 9)]), 11), None);
+        assert_eq!(own.fork(&stints(&[(5, 8)]), 20), None);
+        assert!(!stints(&[(5, 8)]).contradict(Lsn(4), 7));
+    }
+}
