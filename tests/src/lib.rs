@@ -5,6 +5,7 @@
 mod account;
 mod check;
 mod client;
+mod damage;
 mod dev;
 mod load;
 mod ports;
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 pub use account::Account;
 pub use check::Check;
 pub use client::{client, insist};
+pub use damage::{Damage, files_of, rounds, seed};
 pub use dev::{Builder, Dev, Node};
 pub use load::{Fate, Ledger, Load, Write, ids};
 pub use nix::sys::signal::Signal;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use orrery_model::{RegionId, Timestamp};
-use orrery_store::{Batch, Disk};
+use orrery_model::{PartitionId, RegionId, Timestamp};
+use orrery_store::{Batch, Disk, StoreError};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -43,6 +43,8 @@ pub struct Env {
     pub room_bytes: u64,
     /// A node whose disk is nearly full, this one or another.
     pub full_disk: Option<Arc<str>>,
+    /// What status should say of this node, a sentence each.
+    pub problems: Vec<String>,
     /// This run has heard from the catalog's leader, which would have said so if the disk had gone back in time.
     pub is_vetted: bool,
     /// Set when the catalog's leader may be waiting for something that this node's next report would tell it.
@@ -94,6 +96,7 @@ impl Env {
             retiring: false,
             room_bytes: u64::MAX,
             full_disk: None,
+            problems: Vec::new(),
             is_vetted: false,
             report_soon: false,
             disk,
@@ -142,6 +145,11 @@ impl Env {
 
     pub fn answer(&mut self, caller: Caller, answer: impl Into<Answer>) {
         self.answers.push((caller, answer.into()));
+    }
+
+    pub fn answer_fault(&mut self, caller: Caller, partition: PartitionId, fault: &StoreError) {
+        let set = self.region().and_then(|region| self.catalog.replica_set(partition, region));
+        self.answer(caller, Answer::of_fault(fault, set.is_some_and(|set| set.replicas().count() > 1)));
     }
 
     pub fn event(&mut self, event: Event) {

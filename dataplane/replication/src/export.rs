@@ -12,7 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use orrery_engine::page_charge;
 use orrery_model::error::substatus;
-use orrery_model::request::{Moment, PAGE_BYTES_MAX, Scope};
+use orrery_model::request::{Moment, Scope};
 use orrery_model::{Epk, Error, Item, Operation, PartitionId, Reply, Request};
 use orrery_store::changes::Shadow;
 use orrery_store::{Result, StoreError, Table, View, codec, items};
@@ -26,7 +26,7 @@ use crate::partition::{State, overloaded};
 /// A snapshot keeps the disk from freeing what is deleted meanwhile.
 const IDLE_MAX: Duration = Duration::from_secs(120);
 const EXPORTS_MAX: usize = 64;
-const PAGE_BYTES: usize = PAGE_BYTES_MAX / 4;
+const PAGE_CHUNKS: usize = 2;
 
 pub struct Export {
     pub partition: PartitionId,
@@ -91,7 +91,7 @@ impl Env {
 
     fn read_page(&mut self, caller: Caller, export: Arc<Export>, after: Bookmark) {
         let id = after.export;
-        let job = self.start(Job::export(ExportPage { export, after }));
+        let job = self.start(Job::export(ExportPage { export, after, bytes: PAGE_CHUNKS * self.tuning.chunk_bytes }));
         self.exports.running.insert(job, (caller, id));
     }
 
@@ -128,6 +128,7 @@ fn gone(reason: &str) -> Error {
 pub struct ExportPage {
     export: Arc<Export>,
     after: Bookmark,
+    bytes: usize,
 }
 
 impl ExportPage {
@@ -153,7 +154,7 @@ impl ExportPage {
                 count += 1;
             }
             bytes_read += row_key.len() + value.len();
-            if bytes_read >= PAGE_BYTES {
+            if bytes_read >= self.bytes {
                 continuation = Some(format!("{}.{}.{}", self.after.node.0, self.after.export, hex::encode(row_key)));
                 break;
             }

@@ -3,7 +3,7 @@
 //! Such a disk is whole and agrees with itself, so only other nodes can tell. Each node counts its syncs, on the disk
 //! and across restarts, and stamps every envelope with that count. Its peers keep the highest that they have seen, its
 //! *mark*, store it along with whatever it sent them, and hand it back in their own envelopes. A mark from an earlier
-//! run that is beyond the count with which this run began shows a sync that the disk has lost.
+//! run that reaches the count with which this run began shows a sync that the disk has lost.
 //!
 //! A peer heeds no run that began before its mark. So until the node has noticed, and has put its replicas in
 //! [doubt](crate::group), nothing that it says counts with those who know better.
@@ -75,13 +75,13 @@ impl Marks {
 
     /// The count of a sync that the sender knows of, and that this disk has lost.
     pub fn lost_sync(&self, stamp: Stamp) -> Option<u64> {
-        stamp.of_receiver.filter(|mark| mark.boot != self.boot && mark.syncs > self.started).map(|mark| mark.syncs)
+        stamp.of_receiver.filter(|mark| mark.boot != self.boot && mark.syncs >= self.started).map(|mark| mark.syncs)
     }
 
     /// Says whether to heed the envelope. If not, it is a late one of an earlier run, or its sender has gone back.
     pub fn hear(&mut self, from: NodeId, boot: u64, stamp: Stamp) -> bool {
         let is_heeded =
-            self.stored.of_peers.get(&from).is_none_or(|mark| mark.boot == boot || mark.syncs <= stamp.started);
+            self.stored.of_peers.get(&from).is_none_or(|mark| mark.boot == boot || mark.syncs < stamp.started);
         if is_heeded {
             self.raise(from, Mark { boot, syncs: stamp.syncs });
         }
@@ -90,7 +90,7 @@ impl Marks {
 
     pub fn raise(&mut self, node: NodeId, mark: Mark) {
         let known = self.stored.of_peers.entry(node).or_insert(Mark { boot: 0, syncs: 0 });
-        if mark.syncs > known.syncs || (mark.syncs == known.syncs && mark.boot != known.boot) {
+        if mark.syncs > known.syncs {
             (*known, self.is_unsaved, self.is_untold) = (mark, true, true);
         }
     }

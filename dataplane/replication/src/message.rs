@@ -178,9 +178,11 @@ pub(crate) enum Answer {
 
 impl Answer {
     /// To a request that has met a fault of the store. Another replica is unlikely to share a bad block.
-    pub fn of_fault(fault: &StoreError) -> Answer {
+    pub fn of_fault(fault: &StoreError, has_other_replicas: bool) -> Answer {
+        let reason = format!("No sound replica has served the request: {fault}.");
         match fault {
-            StoreError::Corrupt(_) => Answer::retry(&format!("No sound replica has served the request: {fault}.")),
+            StoreError::Corrupt(_) if has_other_replicas => Answer::retry(&reason),
+            StoreError::Corrupt(_) => Error::unavailable(reason).into(),
             _ => Error::internal(format!("The request has met {fault}.")).into(),
         }
     }

@@ -9,6 +9,8 @@ mod merging;
 mod rewrite;
 mod settings;
 mod tally;
+#[cfg(test)]
+mod tests;
 mod view;
 
 use std::path::{Path, PathBuf};

@@ -208,6 +208,8 @@ impl World {
         };
         // What was reported before the call says nothing of the writes just before it.
         self.run_for(millis(600));
-        self.wait_for("the account to settle", is_settled)
+        let status = self.wait_for("the account to settle", is_settled);
+        assert!(!status.warnings.iter().any(|warning| warning.contains("a bug")), "{:?}", status.warnings);
+        status
     }
 }

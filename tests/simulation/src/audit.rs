@@ -6,6 +6,7 @@ use orrery_history::{Outage, Replica};
 use orrery_model::item::ChangeKind;
 use orrery_model::status::RegionState;
 use orrery_model::{Conflict, Item, PartitionId};
+use orrery_replication::spaces_in_use;
 use orrery_store::{Direction, Row, Table, View, codec, items};
 
 use crate::{REGIONS, World, millis, seconds};
@@ -34,7 +35,7 @@ impl World {
     /// Waits until all replicas hold the same rows and no work in progress.
     #[track_caller]
     pub fn converge(&mut self) {
-        let deadline = self.now() + seconds(60);
+        let deadline = self.now() + seconds(120);
         loop {
             self.settle();
             let Some(flaw) = self.flaw() else { return };
@@ -44,6 +45,11 @@ impl World {
     }
 
     fn flaw(&self) -> Option<String> {
+        for (name, disk) in self.plan.node_names().iter().map(|name| (name, self.disk(name))) {
+            if !spaces_in_use(disk).is_ok_and(|spaces| spaces.into_iter().all(|space| !disk.has_bad_rows(space))) {
+                return Some(format!("{name} still has a bad block"));
+            }
+        }
         let expected: usize = self.plan.regions.iter().map(|(_, nodes)| (*nodes).min(4)).sum();
         let (container, ranges) = (self.container().id, self.catalog().ranges(self.container().id));
         for parent in ranges.iter().flat_map(|range| &range.parents).map(|&range| PartitionId { container, range }) {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use orrery_model::request::{ItemOperation, Page, Scope, Triggers};
 use orrery_model::schema::Container;
 use orrery_model::{ConsistencyLevel, Epk, EpkRange, Operation, PartitionId, Reply, Request, SessionToken};
-use orrery_replication::{Call, CallId};
+use orrery_replication::{Call, CallId, Node};
 use serde_json::{Value, json};
 
 use crate::{CONTAINER, DATABASE, World};
@@ -53,7 +53,7 @@ impl World {
     /// The node that leads the first partition in a region.
     pub fn leader_in(&self, region: &str) -> String {
         let leads = |name: &String| {
-            let status = self.node(name).map(|node| node.status());
+            let status = self.node(name).map(Node::status);
             status.is_some_and(|status| status.replicas.first().is_some_and(|replica| replica.leading.is_some()))
         };
         self.names(region).into_iter().find(leads).unwrap_or_else(|| panic!("{region} has no leader"))

@@ -6,7 +6,11 @@
 
 mod account;
 mod audit;
+mod backup;
+mod bank;
 mod client;
+mod disk_faults;
+mod disks;
 mod load;
 mod machine;
 mod nemesis;
@@ -16,6 +20,7 @@ mod scenario;
 mod world;
 
 pub use account::{CONTAINER, DATABASE, Plan, REGIONS, WITNESS};
+pub use backup::Backup;
 pub use client::{Session, body};
 pub use network::Weather;
 pub use scenario::{Run, run_seed};

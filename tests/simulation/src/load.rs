@@ -8,6 +8,7 @@ use orrery_model::{Error, Reply};
 use orrery_replication::{Call, CallId};
 use rand::RngExt;
 
+use crate::bank::Bank;
 use crate::query::KeyQuery;
 use crate::{REGIONS, World, millis, seconds};
 
@@ -21,21 +22,29 @@ pub struct Load {
     /// By session, for those whose call is a query's.
     queries: BTreeMap<usize, KeyQuery>,
     pause_max: Duration,
+    /// Runs beside the workload until that stops.
+    pub bank: Option<Bank>,
 }
 
 impl Load {
     pub fn new(options: Options, pause_max: Duration) -> Load {
         let sessions = vec![(None, Duration::ZERO); options.sessions];
-        Load { workload: Workload::new(options), sessions, queries: BTreeMap::new(), pause_max }
+        Load { workload: Workload::new(options), sessions, queries: BTreeMap::new(), pause_max, bank: None }
     }
 
     pub fn run_until(&mut self, world: &mut World, limit: Duration) {
         while world.now() < limit {
-            let next = self.sessions.iter().map(|(_, at)| *at).fold(limit, Duration::min);
+            let next = self
+                .sessions
+                .iter()
+                .map(|(_, at)| *at)
+                .chain(self.bank.as_ref().map(Bank::wake_at))
+                .fold(limit, Duration::min);
             while world.answers.is_empty() && world.step(next) {}
             for session in 0..self.sessions.len() {
                 self.tend(world, session);
             }
+            self.bank.iter_mut().for_each(|bank| bank.tend(world));
             world.answers.clear();
         }
     }

@@ -21,6 +21,10 @@ pub struct Machine {
     pub rate: f64,
     pub process: Option<Process>,
     pub boots: u64,
+    /// Why its node last would not start, unless it has since.
+    pub refusal: Option<String>,
+    /// The stores that its node has set aside.
+    pub kept: Vec<MemoryDisk>,
 }
 
 pub struct Process {
@@ -32,6 +36,8 @@ pub struct Process {
     pub is_paused: bool,
     /// When its next turn is scheduled.
     pub turn_at: Option<Duration>,
+    /// What it was last told of its own disk's room, and of any full disk.
+    pub told: (Option<u64>, Option<Arc<str>>),
 }
 
 pub struct DriftingClock {
@@ -44,7 +50,8 @@ pub struct DriftingClock {
 
 impl Machine {
     pub fn new(name: Arc<str>) -> Machine {
-        Machine { name, disk: MemoryDisk::default(), skew: Arc::default(), rate: 1.0, process: None, boots: 0 }
+        let (disk, skew, kept) = Default::default();
+        Machine { name, disk, skew, rate: 1.0, process: None, boots: 0, refusal: None, kept }
     }
 
     /// Like a real one, it starts from zero with each process.

@@ -3,11 +3,15 @@
 use std::time::Duration;
 
 use orrery_model::ConsistencyLevel;
-use orrery_replication::Call;
+use orrery_replication::{Call, Node};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use crate::{REGIONS, WITNESS, Weather, World, millis};
+use crate::disk_faults::{DiskFaults, Mending};
+use crate::{REGIONS, Weather, World, millis};
+
+/// Before and after disks are restored, so that their peers know how far they had come and can say so.
+const CALM_FOR: Duration = millis(3_000);
 
 /// What a run may do besides faults. Most runs leave the settings alone, so that the strictest promises bind.
 #[derive(Clone, Copy, Debug)]
@@ -18,6 +22,10 @@ pub struct Liberties {
     pub forces_failovers: bool,
     /// Which splits partitions.
     pub raises_throughput: bool,
+    /// Which gives up the history that the feed of all versions, and a forced failover, rely on.
+    pub fills_disks: bool,
+    /// Two disks of a replica set at once, which takes a recovery. Such a run keeps its regions at their size.
+    pub loses_quorums: bool,
     /// How far any wall clock may be from the truth.
     pub skew_max: Duration,
 }
@@ -31,6 +39,9 @@ enum Remedy {
     Calm,
     /// The node has had time to hand over.
     Restart(String),
+    Disks(Mending),
+    /// The account has been left alone for long enough.
+    Restore,
 }
 
 pub struct Nemesis {
@@ -38,25 +49,32 @@ pub struct Nemesis {
     remedies: Vec<(Duration, Remedy)>,
     fault_at: Duration,
     pause_max: Duration,
-    /// Two lost disks could be two of one replica set, which is more than it survives.
-    has_wiped: bool,
+    disks: DiskFaults,
 }
 
 impl Nemesis {
     pub fn new(world: &mut World, liberties: Liberties) -> Nemesis {
         let pause_max = millis(*[1_500, 4_000, 8_000].choose(&mut world.rng).expect("not empty"));
-        Nemesis { liberties, remedies: Vec::new(), fault_at: world.now() + millis(500), pause_max, has_wiped: false }
+        let mut disks = DiskFaults::default();
+        disks.copy_disks(world);
+        Nemesis { liberties, remedies: Vec::new(), fault_at: world.now() + millis(500), pause_max, disks }
     }
 
     pub fn wake_at(&self) -> Duration {
         self.remedies.iter().map(|(at, _)| *at).fold(self.fault_at, Duration::min)
     }
 
-    pub fn retiring(&self) -> impl Iterator<Item = &str> {
-        self.remedies.iter().filter_map(|(_, remedy)| match remedy {
-            Remedy::Restart(node) => Some(node.as_str()),
-            _ => None,
-        })
+    /// Undoes what [`World::heal`] cannot. Says whether the account then needs a recovery.
+    pub fn withdraw(self, world: &mut World) -> bool {
+        for (_, remedy) in self.remedies {
+            match remedy {
+                // A node that was told to retire is restarted, as its pod would be.
+                Remedy::Restart(node) => world.kill(&node),
+                Remedy::Disks(mending) => mending.apply(world),
+                _ => {}
+            }
+        }
+        self.disks.needs_recovery
     }
 
     pub fn act(&mut self, world: &mut World) {
@@ -73,6 +91,13 @@ impl Nemesis {
                     world.kill(&node);
                     world.start(&node);
                 }
+                Remedy::Disks(mending) => {
+                    if let Mending::PutBack(disks) = &mending {
+                        self.disks.displaced.retain(|node| disks.iter().all(|(name, _)| name != node));
+                    }
+                    mending.apply(world);
+                }
+                Remedy::Restore => self.disks.restore(world, self.liberties),
             }
         }
         if now >= self.fault_at {
@@ -82,6 +107,11 @@ impl Nemesis {
                 world.propose_throughput(world.plan.throughput + 10_000);
                 // So that the next fault often falls within the split.
                 self.fault_at = now + millis(world.rng.random_range(0..1_500));
+            } else if self.remedies.is_empty() && world.rng.random_ratio(1, 10) {
+                self.remedies.push((now + CALM_FOR, Remedy::Restore));
+                self.fault_at = now + 2 * CALM_FOR;
+            } else if world.rng.random_ratio(1, 12) {
+                self.disks.copy_disks(world);
             } else if world.rng.random_ratio(1, 5) {
                 self.edit(world)
             } else {
@@ -97,7 +127,7 @@ impl Nemesis {
         let until = world.now() + millis(world.rng.random_range(shortest..longest));
         let (target, other) = (draw_target(world), draw_target(world));
         let other = if world.rng.random() || other == target { format!("!{target}") } else { other };
-        let kind = world.rng.random_range(0..20);
+        let kind = world.rng.random_range(0..25);
         let mut block = |from: &str, to: &str| {
             world.set_blocked(from, to, true);
             Remedy::Unblock(from.into(), to.into())
@@ -121,7 +151,7 @@ impl Nemesis {
                 world.cut_power("*");
                 return Some(Remedy::Start("*".into()));
             }
-            12 | 13 => return self.wipe(world),
+            12 | 13 | 20.. => return self.disks.draw(world, self.liberties).map(Remedy::Disks),
             14 | 15 => {
                 world.set_paused(&target, true);
                 return Some(Remedy::Resume(target));
@@ -148,16 +178,6 @@ impl Nemesis {
         Some(Remedy::Start(target))
     }
 
-    fn wipe(&mut self, world: &mut World) -> Option<Remedy> {
-        let node = world.any_running()?;
-        let has_peers = world.plan.regions.iter().any(|(region, nodes)| node.starts_with(region) && *nodes >= 3);
-        if !(has_peers || node == WITNESS) || std::mem::replace(&mut self.has_wiped, true) {
-            return None;
-        }
-        world.wipe(&node);
-        Some(Remedy::Start(node))
-    }
-
     fn edit(&mut self, world: &mut World) {
         let Liberties { level_at_least, toggles_multi_region_writes, forces_failovers, .. } = self.liberties;
         let (plan, rng) = (&mut world.plan, &mut world.rng);
@@ -169,7 +189,9 @@ impl Nemesis {
                 plan.policy.level = ConsistencyLevel::ALL[rng.random_range(weakest as usize..strongest)];
             }
             (0..4, _) if toggles_multi_region_writes => plan.policy.multi_region_writes ^= true,
-            (4, _) if plan.regions[chosen].1 >= 3 => plan.regions[chosen].1 = rng.random_range(3..=6),
+            (4, _) if plan.regions[chosen].1 >= 3 && !self.liberties.loses_quorums => {
+                plan.regions[chosen].1 = rng.random_range(3..=6)
+            }
             (5, _) => {
                 if let Some(node) = world.any_running() {
                     world.send(&node, Call::Retire);
@@ -195,7 +217,7 @@ fn draw_target(world: &mut World) -> String {
     let region =
         if world.rng.random_ratio(1, 3) { &hub } else { REGIONS[world.rng.random_range(0..world.plan.regions.len())] };
     let leads = |name: &String| {
-        let status = world.node(name).map(|node| node.status());
+        let status = world.node(name).map(Node::status);
         status.is_some_and(|status| {
             status.leads_catalog || status.replicas.iter().any(|replica| replica.leading.is_some())
         })

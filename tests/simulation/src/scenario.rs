@@ -10,6 +10,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
+use crate::bank::{self, Bank};
 use crate::load::Load;
 use crate::nemesis::{Liberties, Nemesis};
 use crate::{Plan, REGIONS, Session, World, millis, seconds};
@@ -20,6 +21,11 @@ pub struct Run {
     pub operations: usize,
     pub events: Vec<Event>,
     pub splits: usize,
+    /// Of the second workload.
+    pub deposits: usize,
+    pub backups: usize,
+    pub recoveries: usize,
+    pub stores_set_aside: usize,
     pub samples: Vec<bytes::Bytes>,
     /// The simulated time that it took. With the rest, it tells one run from another.
     pub duration: Duration,
@@ -48,6 +54,12 @@ pub fn run_seed(seed: u64) -> Run {
     let first_partitions = world.partitions().len();
 
     let mut load = Load::new(options, millis(pick(&mut rng, &[600, 1_200, 2_400])));
+    if rng.random_ratio(1, 4) {
+        load.bank = Some(Bank::open(
+            &mut world,
+            pick(&mut rng, &[3_000, 3_000, 3_000, 10_000, 10_000, 30_000, 30_000, 200_000]),
+        ));
+    }
     let mut nemesis = Nemesis::new(&mut world, liberties);
     let end = world.now() + seconds(rng.random_range(8..24));
     while world.now() < end {
@@ -55,14 +67,16 @@ pub fn run_seed(seed: u64) -> Run {
         nemesis.act(&mut world);
     }
     tracing::info!(at = ?world.now(), "healing");
-    // A node that was told to retire is restarted, as its pod would be.
-    nemesis.retiring().for_each(|node| world.kill(node));
+    let needs_recovery = nemesis.withdraw(&mut world);
     world.heal();
     let end = world.now() + seconds(3);
     load.run_until(&mut world, end);
     load.stop(&mut world);
+    let (bank, recovery) = (load.bank.take(), needs_recovery.then(|| world.recover()).flatten());
+    assert!(recovery.as_ref().is_none_or(|plan| !plan.may_lose_writes), "{recovery:?}");
     world.edit(|_| {});
     world.converge();
+    let (deposits, backups) = bank.map(|bank| bank.audit(&mut world)).unwrap_or_default();
     // The operator would stop the nodes that the account can now spare, which may never hear that they were removed.
     let planned = world.plan.node_names();
     world.names("*").iter().filter(|name| !planned.contains(name)).for_each(|name| world.kill(name));
@@ -73,6 +87,10 @@ pub fn run_seed(seed: u64) -> Run {
         report: check(&history),
         operations,
         splits,
+        deposits,
+        backups,
+        recoveries: recovery.iter().len(),
+        stores_set_aside: world.names("*").iter().map(|name| world.kept(name).len()).sum(),
         duration: world.now(),
         events: world.events,
         samples: world.samples,
@@ -127,15 +145,20 @@ fn draw(seed: u64, rng: &mut Rng) -> (Plan, Options, Liberties) {
             ..Tuning::default()
         };
     }
+    plan.tuning.scrub_pause = seconds(pick(rng, &[2, 30]));
+    plan.tuning.audit_pause = seconds(pick(rng, &[3, 10, 600]));
 
     let changes_settings = rng.random_ratio(1, 5);
     let toggles_multi_region_writes =
         changes_settings && multi_region_writes && level < BoundedStaleness && rng.random();
+    // Force may choose a region that is offline, and then the others can undo only what their logs still have.
+    let forces_failovers = !multi_region_writes && !is_cramped && rng.random();
     let liberties = Liberties {
         level_at_least: (changes_settings && !toggles_multi_region_writes && level < Strong).then_some(level),
         toggles_multi_region_writes,
-        // Force may choose a region that is offline, and then the others can undo only what their logs still have.
-        forces_failovers: !multi_region_writes && !is_cramped && rng.random(),
+        forces_failovers,
+        fills_disks: !all_versions_feed && !forces_failovers,
+        loses_quorums: nodes == 4 && rng.random(),
         raises_throughput: rng.random_ratio(1, 5),
         skew_max: millis(pick(rng, &[0, 50, 700])),
     };
@@ -151,6 +174,7 @@ fn draw(seed: u64, rng: &mut Rng) -> (Plan, Options, Liberties) {
         plan.procedures = vec![json!({ "id": "resolve", "body": resolver(rng) })];
         options.resolution = Some(resolution);
     }
+    plan.procedures.push(bank::procedure());
     (plan, options, liberties)
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use orrery_model::Reply;
-use orrery_replication::{Call, CallId, Catalog, Envelope, Event, Input, Node, Output};
+use orrery_replication::{Call, CallId, Catalog, ENVELOPE_BYTES_MAX, Envelope, Event, Input, Node, Output, Owner};
 use orrery_store::{MemoryDisk, StoreError};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -19,6 +19,8 @@ use crate::{millis, seconds};
 
 /// No call may go unanswered for longer while its node runs.
 const ANSWER_WITHIN: Duration = seconds(30);
+const RESTART_AFTER: Duration = millis(500);
+const SAMPLE_BYTES_MAX: usize = 16 << 10;
 
 pub struct World {
     pub seed: u64,
@@ -30,7 +32,7 @@ pub struct World {
     /// Some of the envelopes that were sent, encoded.
     pub samples: Vec<Bytes>,
     pub(crate) machines: Vec<Machine>,
-    indexes: BTreeMap<Arc<str>, usize>,
+    pub(crate) indexes: BTreeMap<Arc<str>, usize>,
     network: Network,
     /// True time, in microseconds, which the machines' clocks read.
     now: Arc<AtomicU64>,
@@ -42,8 +44,14 @@ pub struct World {
 
 #[expect(clippy::large_enum_variant, reason = "most are arrivals, and a box for each would slow the run")]
 enum Happening {
-    Arrival { to: usize, boot: Option<u64>, input: Input },
+    Arrival {
+        to: usize,
+        boot: Option<u64>,
+        input: Input,
+    },
     Turn(usize),
+    /// A node that has stopped by itself starts again, as its pod would.
+    Restart(usize),
 }
 
 impl World {
@@ -87,7 +95,7 @@ impl World {
     }
 
     /// A selector is the name of a node, that of a region, or `*`. With `!` in front it selects all the others.
-    fn select(&self, selector: &str) -> Vec<usize> {
+    pub(crate) fn select(&self, selector: &str) -> Vec<usize> {
         let (is_negated, name) = selector.strip_prefix('!').map_or((false, selector), |name| (true, name));
         let matches = |machine: &Machine| {
             name == "*"
@@ -170,11 +178,13 @@ impl World {
                 }
             }
             Happening::Turn(index) => self.take_turn(index, at),
+            Happening::Restart(index) => self.start_machine(index),
         }
         true
     }
 
     fn take_turn(&mut self, index: usize, at: Duration) {
+        self.tell_room(index);
         let machine = &mut self.machines[index];
         let Some(process) = machine.process.as_mut().filter(|process| process.turn_at == Some(at)) else { return };
         process.turn_at = None;
@@ -185,12 +195,23 @@ impl World {
         let mut outputs = Vec::new();
         let outcome = process.node.advance(process.inbox.drain(..), &mut |output| outputs.push(output));
         let wake_at = process.clock.true_time(process.node.wake_at()).max(at + Duration::from_micros(50));
+        let is_fenced = outputs.iter().any(|output| matches!(output, Output::Fenced(_)));
         outputs.into_iter().for_each(|output| self.carry_out(index, output));
         match outcome {
+            Ok(()) if is_fenced => {
+                self.stop_by_itself(index);
+                self.set_aside(index);
+            }
             Ok(()) => self.schedule_turn(index, wake_at),
             Err(StoreError::Io(_)) => self.lose_power(index),
+            Err(StoreError::Full(_) | StoreError::Corrupt(_)) => self.stop_by_itself(index),
             Err(error) => panic!("{} failed: {error}", self.machines[index].name),
         }
+    }
+
+    fn stop_by_itself(&mut self, index: usize) {
+        self.kill(&self.machines[index].name.clone());
+        self.schedule(self.now() + RESTART_AFTER, Happening::Restart(index));
     }
 
     fn carry_out(&mut self, from: usize, output: Output) {
@@ -199,6 +220,7 @@ impl World {
         match output {
             Output::Send { peer, envelope } => self.transmit(from, &peer, envelope),
             Output::Reply(call, reply) => {
+                assert_ne!(reply.status, 500, "{reply:?}");
                 assert!(process.open_calls.remove(&call), "{call:?} was answered twice");
                 self.answers.insert(call, Some(reply));
             }
@@ -213,7 +235,7 @@ impl World {
                     self.catalogs.push((now, catalog));
                 }
             }
-            Output::Fenced(_) => {}
+            Output::Fenced(reason) => tracing::info!(reason, "fenced"),
             Output::Event(Event::Replicated { .. }) => {}
             Output::Event(event) => self.events.push(event),
         }
@@ -221,7 +243,9 @@ impl World {
 
     fn transmit(&mut self, from: usize, peer: &str, mut envelope: Envelope) {
         let (Some(&to), now) = (self.indexes.get(peer), self.now()) else { return };
-        if self.serial.is_multiple_of(32) {
+        let bytes = envelope.encoded_bytes();
+        assert!(bytes <= ENVELOPE_BYTES_MAX, "a real network would drop this message of {bytes} bytes for ever");
+        if self.serial.is_multiple_of(32) && bytes < SAMPLE_BYTES_MAX {
             let sample = envelope.encode();
             envelope = Envelope::decode(&sample).expect("an envelope decodes to itself");
             self.samples.push(sample);
@@ -282,21 +306,39 @@ impl World {
 /// Faults. Each takes selectors.
 impl World {
     pub fn start(&mut self, selector: &str) {
-        for index in self.select(selector) {
-            let machine = &mut self.machines[index];
-            if machine.process.is_some() {
-                continue;
-            }
-            let (clock, disk) = (machine.new_clock(&self.now), Arc::new(machine.disk.clone()));
-            let node = Node::open(&machine.name, disk, clock.clone(), self.rng.random(), self.plan.tuning.clone())
-                .unwrap_or_else(|error| panic!("{} does not start: {error}", machine.name));
-            let (catalog, inbox, open_calls) = Default::default();
-            machine.process =
-                Some(Process { node, clock, catalog, inbox, open_calls, is_paused: false, turn_at: None });
-            machine.boots += 1;
-            self.schedule_turn(index, self.now());
-            self.tell_peers(index, true);
+        self.select(selector).into_iter().for_each(|index| self.start_machine(index));
+    }
+
+    /// It treats a disk that it cannot use as the real driver does.
+    fn start_machine(&mut self, index: usize) {
+        let machine = &mut self.machines[index];
+        if machine.process.is_some() {
+            return;
         }
+        let (clock, disk) = (machine.new_clock(&self.now), Arc::new(machine.disk.clone()));
+        let owner = Owner::of(&*disk);
+        if let Ok(Some(Owner { name, .. })) = &owner
+            && *name != *machine.name
+        {
+            machine.refusal = Some(format!("the disk belongs to {name}"));
+            return;
+        }
+        match owner
+            .and_then(|_| Node::open(&machine.name, disk, clock.clone(), self.rng.random(), self.plan.tuning.clone()))
+        {
+            Ok(node) => {
+                let (catalog, inbox, open_calls, told) = Default::default();
+                machine.process =
+                    Some(Process { node, clock, catalog, inbox, open_calls, is_paused: false, turn_at: None, told });
+                (machine.boots, machine.refusal) = (machine.boots + 1, None);
+                self.schedule_turn(index, self.now());
+                return self.tell_peers(index, true);
+            }
+            Err(StoreError::Corrupt(_)) => self.set_aside(index),
+            Err(error @ StoreError::Full(_)) => machine.refusal = Some(error.to_string()),
+            Err(error) => panic!("{} does not start: {error}", machine.name),
+        }
+        self.schedule(self.now() + RESTART_AFTER, Happening::Restart(index));
     }
 
     fn tell_peers(&mut self, index: usize, up: bool) {
@@ -404,10 +446,11 @@ impl World {
         self.select(selector).into_iter().for_each(|index| self.machines[index].rate = rate);
     }
 
-    /// Undoes every fault but those of the clocks.
+    /// Undoes every fault but those of the clocks, and what has been done to the contents of disks.
     pub fn heal(&mut self) {
         self.network.heal();
         self.machines.iter().for_each(|machine| machine.disk.crash(usize::MAX));
+        self.machines.iter().for_each(|machine| machine.disk.set_capacity(None));
         self.set_paused("*", false);
         self.start("*");
     }

@@ -1,6 +1,7 @@
 //! The promises, while real processes are killed, paused and cut off. How long recovery takes is for the benchmarks.
 
 mod baseball;
+mod disks;
 mod failover;
 mod growth;
 mod levels;

@@ -28,7 +28,7 @@ pub fn is_served(catalog: &Catalog, seen: &Observations, container: ContainerId,
 pub fn local_status(env: &Env) -> AccountStatus {
     let mut status = describe(&env.catalog, &Observations::new(env.now), &|_| false);
     status.warnings = vec![format!("{} cannot reach the catalog's leader, so this may be out of date.", env.name)];
-    status.warnings.extend(full_disk(env));
+    status.warnings.extend(full_disk(env).into_iter().chain(env.problems.iter().cloned()));
     status
 }
 

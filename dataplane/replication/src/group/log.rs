@@ -70,7 +70,7 @@ pub struct RaftLog {
     /// The term and size of each entry after `cut`.
     shapes: VecDeque<(u64, u32)>,
     bytes: u64,
-    /// A suffix of the log that includes every entry which the disk may not have yet.
+    /// A suffix of the log that includes every entry yet to be applied. Raft panics if it cannot read one of those.
     cache: VecDeque<Entry>,
     cache_bytes: u64,
     /// Raft cannot be told of a failed read, so it is told to try later and the fault is kept for the node.
@@ -83,7 +83,7 @@ impl RaftLog {
         let (term, vote, commit): (u64, u64, u64) = read_or_default(&*view, HARD_STATE)?;
         let cut: LogPoint = read_or_default(&*view, CUT)?;
         let applied: Applied = read_or_default(&*view, APPLIED)?;
-        let mut shapes = VecDeque::new();
+        let (mut shapes, mut cache) = (VecDeque::new(), VecDeque::new());
         // From the very start, so that this meets any bad block that a scrub would.
         for row in view.sweep(&KeyRange::ALL) {
             let (key, value) = row?;
@@ -95,6 +95,7 @@ impl RaftLog {
                 return Err(StoreError::Bug(format!("a Raft log has a gap before entry {}", entry.index)));
             }
             shapes.push_back((entry.term, size(&entry)));
+            cache.extend((entry.index > applied.point.index).then_some(entry));
         }
         let commit = commit.max(applied.point.index);
         // A snapshot can reach the disk just before the term that came with it.
@@ -110,8 +111,8 @@ impl RaftLog {
             cut,
             bytes: shapes.iter().map(|(_, size)| u64::from(*size)).sum(),
             shapes,
-            cache: VecDeque::new(),
-            cache_bytes: 0,
+            cache_bytes: cache.iter().map(|entry| u64::from(size(entry))).sum(),
+            cache,
             fault: Cell::new(None),
         })
     }

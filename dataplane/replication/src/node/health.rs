@@ -10,6 +10,7 @@ use crate::catalog::Health;
 use crate::group::Group;
 use crate::ids::GroupId;
 use crate::partition::PartitionReplica;
+use crate::registry::Registry;
 use crate::sweep::Finding;
 
 const MARKS_TICKS: usize = 10;
@@ -33,6 +34,7 @@ impl Node {
             tracing::info!("every replica has caught up with what this node's disk had lost");
             self.env.marks.catch_up();
         }
+        self.env.problems = self.problems();
         let env = &mut self.env;
         if env.ticks.is_multiple_of(MARKS_TICKS) {
             self.catalog.iter().for_each(|catalog| catalog.share_marks(env));
@@ -65,6 +67,8 @@ impl Node {
                 });
                 Ok(())
             }
+            // The block may be a neighbour's.
+            (Space::Node, _) => Registry::read(&*self.env.disk).map(drop),
             // A log is mended when it is opened, so the node starts again.
             _ if is_in_use => Err(fault),
             _ => Ok(()),
@@ -80,7 +84,7 @@ impl Node {
         ahead.dedup();
         let are_sums_due = env.now >= self.sums_at;
         let health = Health {
-            problems: self.problems(),
+            problems: env.problems.clone(),
             is_mending: env.marks.is_rewound()
                 || self.groups().any(|group| group.flaw().is_some() || group.is_catching_up()),
             behind: (env.catalog.epoch(), ahead),

@@ -8,6 +8,7 @@ use orrery_store::{Result, StoreError};
 use super::Node;
 use crate::api::Event;
 use crate::catalog::{CatalogReplica, Placement};
+use crate::env::Env;
 use crate::group::{Group, Membership};
 use crate::ids::GroupId;
 use crate::partition::{Life, PartitionReplica};
@@ -63,7 +64,17 @@ impl Node {
                 None => group.destroy(&mut self.env),
             }
         }
-        Ok(true)
+        // Its replicas' successors were filled in the time that the disk has lost, and the others' disks may have too.
+        let has_missed_a_move = self.env.marks.is_rewound()
+            && self.partitions.values().any(|replica| {
+                let has_rows = replica.group.applied_index() > 0 && replica.life() != Life::Divided;
+                let is_wanted = self.env.catalog.schema().container(replica.partition().container).is_some();
+                has_rows && is_wanted && !is_placed(&self.env, replica)
+            });
+        if has_missed_a_move {
+            self.fence("its disk has gone back to before its replicas were moved or split");
+        }
+        Ok(!has_missed_a_move)
     }
 
     pub(super) fn follow_placements(&mut self) -> Result<()> {
@@ -73,10 +84,8 @@ impl Node {
         let env = &mut self.env;
         let (catalog, me, region) = (env.catalog.clone(), env.me, env.region());
         let set_of = |partition| catalog.replica_set(partition, region?);
-        let is_dropped = |partition: &_, replica: &mut PartitionReplica| {
-            set_of(*partition).is_none_or(|set| set.replicas().all(|placed| placed != replica.group.id()))
-        };
-        self.partitions.extract_if(.., is_dropped).for_each(|(_, replica)| replica.close(env));
+        let dropped: Vec<_> = self.partitions.extract_if(.., |_, replica| !is_placed(env, replica)).collect();
+        dropped.into_iter().for_each(|(_, replica)| replica.close(env));
 
         let held: BTreeSet<_> = self.partitions.keys().copied().collect();
         let mut children = Vec::new();
@@ -110,4 +119,9 @@ impl Node {
         self.touched.extend(self.partitions.keys());
         Ok(())
     }
+}
+
+fn is_placed(env: &Env, replica: &PartitionReplica) -> bool {
+    let set = env.region().and_then(|region| env.catalog.replica_set(replica.partition(), region));
+    set.is_some_and(|set| set.replicas().any(|placed| placed == replica.group.id()))
 }

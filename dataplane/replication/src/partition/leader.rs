@@ -396,7 +396,7 @@ impl Leader {
         }
         let (view, applied, ledger, contacts) = (&**at.group.view(), at.applied, &self.ledger, &self.contacts);
         self.intake.acknowledge(env, Standing { view, applied, ledger, outbox: &self.outbox, contacts })?;
-        if matches!(self.role, Role::Satellite { .. }) && (self.knows_standing || !ledger.is_on_hold) {
+        if matches!(self.role, Role::Satellite { .. }) && self.knows_standing {
             self.outbox.submit(env, view, applied, (ledger, contacts))?;
         }
         Ok(())

@@ -192,7 +192,7 @@ impl PartitionReplica {
                 let (reads, mut reader) = self.reader();
                 reads.finish(env, &mut reader, job, outcome.reply);
             }
-            (Err(fault), _) if self.reads.awaits(job) => self.reads.fail(env, job, fault),
+            (Err(fault), _) if self.reads.awaits(job) => self.reads.fail(env, self.partition, job, fault),
             (Ok(Product::Outcome(outcome)), Some(leader)) => {
                 leader.writes.finish(env, &mut leader.ledger, job, Ok(*outcome))?
             }

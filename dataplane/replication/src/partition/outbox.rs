@@ -124,6 +124,10 @@ impl Outbox {
         let Some(hub) = applied.control().filter(|_| applied.is_in_epoch(epoch)).map(|control| control.hub) else {
             return Ok(());
         };
+        // The applied rows may have writes that are just being renumbered.
+        if ledger.progress().repair.is_some() || ledger.progress().last_withdrawn != applied.progress.last_withdrawn {
+            return Ok(());
+        }
         self.hear_judged(env, applied.progress.judged(ledger.region));
         if self.window.is_empty() || env.since(self.advanced_at) > RESUBMIT_AFTER {
             self.start_over();

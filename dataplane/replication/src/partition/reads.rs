@@ -15,7 +15,7 @@ use std::time::Duration;
 use orrery_engine::is_slow;
 use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session, Strong};
 use orrery_model::item::Mint;
-use orrery_model::{Error, Lsn, Operation, RegionId, Reply, Request};
+use orrery_model::{Error, Lsn, Operation, PartitionId, RegionId, Reply, Request};
 use orrery_store::{Result, StoreError, View};
 use serde_json::json;
 
@@ -102,13 +102,13 @@ impl Reads {
     fn attempt(&mut self, env: &mut Env, reader: &mut Reader<'_>, read: Read) {
         let caller = read.caller;
         if let Err(fault) = self.advance(env, reader, read) {
-            env.answer(caller, Answer::of_fault(&fault));
+            env.answer_fault(caller, reader.site.partition, &fault);
             self.fault = Some(fault);
         }
     }
 
-    pub fn fail(&mut self, env: &mut Env, job: JobId, fault: StoreError) {
-        self.running.remove(&job).into_iter().for_each(|(held, _)| env.answer(held.caller, Answer::of_fault(&fault)));
+    pub fn fail(&mut self, env: &mut Env, partition: PartitionId, job: JobId, fault: StoreError) {
+        self.running.remove(&job).into_iter().for_each(|(held, _)| env.answer_fault(held.caller, partition, &fault));
         self.fault = Some(fault);
     }
 

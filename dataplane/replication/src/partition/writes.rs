@@ -184,7 +184,7 @@ impl Writes {
         let Outcome { reply, mut changes, removed_conflicts } = match outcome {
             Ok(outcome) => outcome,
             Err(fault) => {
-                env.answer(write.caller, Answer::of_fault(&fault));
+                env.answer_fault(write.caller, ledger.partition, &fault);
                 ledger.fault = Some(fault);
                 return Ok(());
             }

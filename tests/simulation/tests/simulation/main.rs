@@ -4,19 +4,30 @@
 
 mod catalog;
 mod conflicts;
+mod damage;
+mod exports;
 mod failover;
 mod fuzz;
+mod identity;
 mod levels;
+mod messages;
+mod recovery;
 mod regions;
 mod replica_sets;
+mod rewinds;
 mod seeds;
 mod splits;
 mod tentative;
 
 use orrery_model::ConsistencyLevel;
+use orrery_model::status::AccountStatus;
 use orrery_replication::Event;
-use orrery_simulation::{Plan, Session, World};
+use orrery_simulation::{Plan, Session, World, millis, seconds};
 use serde_json::{Value, json};
+
+/// An eighth of a run is allocation.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn session() -> Session {
     Session::at_level(ConsistencyLevel::Session)
@@ -65,4 +76,23 @@ fn outcome(world: &mut World) -> String {
     world.heal();
     world.converge();
     values(world, &mut eventual(), "west").unwrap()
+}
+
+/// Writes the items `i0`, `i1` and so on.
+fn fill(world: &mut World, at: &str, items: usize, value: i64) {
+    (0..items).for_each(|id| drop(session().put(world, at, &format!("i{id}"), value)));
+}
+
+/// Repeats a write until it is acknowledged.
+#[track_caller]
+fn insist(world: &mut World, at: &str, id: &str, value: i64) {
+    let deadline = world.now() + seconds(60);
+    while session().ask(world, at, session().putting(id, value)).status >= 300 {
+        assert!(world.now() < deadline, "{at} takes no writes: {:#?}", world.status());
+        world.run_for(millis(100));
+    }
+}
+
+fn warns(status: &AccountStatus, text: &str) -> bool {
+    status.warnings.iter().any(|warning| warning.contains(text))
 }

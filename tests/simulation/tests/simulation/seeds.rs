@@ -43,13 +43,20 @@ fn simulation_keeps_every_promise_under_random_faults() {
             let failure = match catch_unwind(|| run_seed(seed)) {
                 Ok(run) => {
                     let mut seen = seen.lock().unwrap();
-                    *seen.entry("Operation".into()).or_default() += run.operations;
-                    *seen.entry("Split".into()).or_default() += run.splits;
+                    let counts = [
+                        ("Operation", run.operations),
+                        ("Split", run.splits),
+                        ("Deposit", run.deposits),
+                        ("Backup", run.backups),
+                        ("Recovery", run.recoveries),
+                        ("SetAside", run.stores_set_aside),
+                    ];
+                    counts.into_iter().for_each(|(name, count)| *seen.entry(name.into()).or_default() += count);
                     run.events.iter().for_each(|event| *seen.entry(name_of(event)).or_default() += 1);
                     (!run.report.passed()).then(|| run.report.to_string())
                 }
                 Err(panic) => {
-                    Some(panic.downcast_ref::<String>().map_or("a panic".into(), |text| format!("{text:.300}")))
+                    Some(panic.downcast_ref::<String>().map_or("a panic".into(), |text| format!("{text:.400}")))
                 }
             };
             failures.lock().unwrap().extend(failure.map(|failure| format!("ORRERY_SEED={seed}: {failure}")));
@@ -74,6 +81,13 @@ fn simulation_keeps_every_promise_under_random_faults() {
         "SnapshotInstalled",
         "PartialBatch",
         "ConflictResolved",
+        "Damaged",
+        "Rewound",
+        "Audited",
+        "Deposit",
+        "Backup",
+        "Recovery",
+        "SetAside",
     ];
     for name in hard.into_iter().filter(|_| seeds.end - seeds.start >= 1000) {
         assert!(seen.get(name).is_some_and(|count| *count >= 10), "too few runs had a {name}: {seen:?}");

@@ -38,11 +38,14 @@ fn writes_stranded_by_an_automatic_failover_reach_the_conflicts_feed() {
     dev.fault(&["stop", EAST]);
 
     wait_for_hub(&dev, NORTH);
-    put(north, "later", 4);
+    let later = put(north, "later", 4);
     assert_eq!(peek(north, "kept"), 1);
     assert_refuses_writes(west);
     // The part of a token that is stranded counts as reached.
-    assert_eq!(insist(north, &items().read("k", "kept").session(stranded[1].session())).status, 200);
+    let read = |token| insist(north, &items().read("k", "kept").session(token));
+    let (older, sound) = (read(stranded[1].session()), read(later.session()));
+    assert_eq!((older.status, sound.header("x-orrery-session-token-waived")), (200, None));
+    assert_eq!(older.header("x-orrery-session-token-waived"), stranded[1].is_success().then_some("true"));
 
     dev.fault(&["heal"]);
     let owed = [json!(["kept", "replace", 2]), json!(["new", "create", 3])];

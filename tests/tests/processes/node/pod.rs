@@ -94,11 +94,16 @@ impl Pod {
 
     /// Returns once the node listens.
     pub fn start(&mut self) {
+        assert!(self.try_start(), "{} did not start", self.name);
+    }
+
+    /// Says whether the node listens, or has ended instead.
+    pub fn try_start(&mut self) -> bool {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         let process = self.process.insert(self.command().stdout(Stdio::piped()).stderr(log).spawn().unwrap());
         let mut line = String::new();
         BufReader::new(process.stdout.take().unwrap()).read_line(&mut line).unwrap();
-        self.addresses = serde_json::from_str(&line).unwrap_or_else(|_| panic!("{} did not start", self.name));
+        serde_json::from_str(&line).map(|addresses| self.addresses = addresses).is_ok()
     }
 
     /// Runs a node that must not start, and gives the one line that it says.

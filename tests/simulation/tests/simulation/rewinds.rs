@@ -1,0 +1,194 @@
+//! Disks that go back in time, one at a time or a whole region's.
+
+use orrery_model::ConsistencyLevel::{Session as SessionLevel, Strong};
+use orrery_replication::{Call, Event};
+use orrery_simulation::{Plan, World, millis, seconds};
+use orrery_store::MemoryDisk;
+
+use crate::{count, feed, insist, latest_wins, outcome, session, strong, warns, write_regions};
+
+fn copy(world: &mut World, nodes: &str) -> Vec<(String, MemoryDisk)> {
+    world.settle();
+    world.names(nodes).into_iter().map(|name| (name.clone(), world.copy_disk(&name))).collect()
+}
+
+/// Leaves the nodes stopped.
+fn restore(world: &mut World, copies: Vec<(String, MemoryDisk)>) {
+    copies.into_iter().for_each(|(name, disk)| drop(world.put_disk(&name, disk)));
+}
+
+#[test]
+fn a_replica_catches_up_again_and_keeps_its_place() {
+    for (seed, node) in (0..).zip(["west-0", "west-1", "west-2", "west-3"]) {
+        let mut world = World::serving(seed, Plan::new(1, 4, Strong));
+        let (copies, spaces) = (copy(&mut world, node), world.spaces(node, Some(world.partitions()[0])));
+        strong().put(&mut world, "west", "a", 1);
+        world.settle();
+        restore(&mut world, copies);
+        assert_eq!(outcome(&mut world), "a=1");
+        assert_eq!(count(&world, |event| *event == Event::Rewound), 1);
+        assert_eq!(world.spaces(node, Some(world.partitions()[0])), spaces);
+    }
+}
+
+/// Of three replicas, the leader and one follower have the write. That follower forgets it, and the leader is away.
+#[test]
+fn a_replica_that_has_lost_entries_does_not_elect_one_that_never_had_them() {
+    let mut world = World::serving(1, Plan::new(1, 3, Strong));
+    let (leader, followers) = (world.leader_in("west"), world.followers_in("west"));
+    let copies = copy(&mut world, &followers[0]);
+    world.kill(&followers[1]);
+    strong().put(&mut world, &leader, "a", 1);
+    world.kill(&leader);
+    copies[0].1.admit_lost_writes();
+    restore(&mut world, copies);
+    followers.iter().for_each(|node| world.start(node));
+    world.run_for(seconds(20));
+    assert_eq!(strong().get(&mut world, &followers[0], "a"), Err(503));
+    assert_eq!(outcome(&mut world), "a=1");
+}
+
+#[test]
+fn a_replica_that_was_restored_does_not_vouch_for_a_strong_read() {
+    let mut world = World::serving(2, Plan::new(1, 4, Strong));
+    let (leader, followers) = (world.leader_in("west"), world.followers_in("west"));
+    let (forgetful, laggard) = (&followers[0], &followers[1]);
+    let copies = copy(&mut world, forgetful);
+    world.isolate(laggard);
+    strong().put(&mut world, &leader, "a", 1);
+    restore(&mut world, copies);
+    world.isolate(forgetful);
+    (0..2).for_each(|_| world.mend(forgetful, laggard));
+    world.start(forgetful);
+    world.run_for(millis(300));
+    assert_eq!([forgetful, laggard].map(|node| strong().get(&mut world, node, "a")), [Err(503); 2]);
+}
+
+#[test]
+fn a_whole_hub_gets_back_what_it_lost_before_it_serves() {
+    for (seed, (nodes, level)) in
+        (0..12).zip([(4, Strong), (1, Strong), (4, SessionLevel), (1, SessionLevel)].into_iter().cycle())
+    {
+        let mut plan = Plan::new(2, nodes, level);
+        plan.automatic_failover = seed >= 8;
+        let mut world = World::serving(seed, plan);
+        session().put(&mut world, "west", "early", 1);
+        let copies = copy(&mut world, "west");
+        session().put(&mut world, "west", "between", 2);
+        world.settle();
+        world.run_for(seconds(2));
+        restore(&mut world, copies);
+        if seed % 2 == 0 {
+            world.cut_power("*");
+        }
+        world.start("*");
+        if level == Strong {
+            assert!(matches!(strong().get(&mut world, "west", "between"), Ok(2) | Err(503)), "seed {seed}");
+        }
+        insist(&mut world, "west", "late", 3);
+        assert_eq!(outcome(&mut world), "between=2 early=1 late=3", "seed {seed}");
+        assert_eq!(feed(&mut world, "west"), [""; 0]);
+    }
+}
+
+#[test]
+fn a_hub_that_knows_that_it_has_gone_back_waits_for_the_region_that_has_more() {
+    let mut world = World::serving(3, Plan::new(2, 1, SessionLevel));
+    let copies = copy(&mut world, "west");
+    session().put(&mut world, "west", "between", 2);
+    world.settle();
+    world.run_for(seconds(2));
+    restore(&mut world, copies);
+    world.kill("east");
+    world.start("west");
+    world.run_for(seconds(30));
+    assert_eq!(session().ask(&mut world, "west", session().putting("late", 3)).status, 503);
+    let status = serde_json::from_slice(&world.ask("west-0", Call::Status).unwrap().body).unwrap();
+    assert!(warns(&status, "west-0 has gone back in time"), "{status:#?}");
+    assert_eq!(outcome(&mut world), "between=2");
+}
+
+/// Nobody could tell the hub, so it gave the same LSNs out again.
+#[test]
+fn of_two_logs_that_have_forked_the_longer_stands_and_the_other_goes_to_the_feed() {
+    for (forgotten, made_anew) in [(1, 8), (8, 1)] {
+        let mut plan = Plan::new(2, 1, SessionLevel);
+        plan.automatic_failover = false;
+        let mut world = World::serving(4, plan);
+        session().put(&mut world, "west", "doomed", 0);
+        let copies = copy(&mut world, "west");
+        (0..forgotten).for_each(|value| drop(session().put(&mut world, "west", "old", value)));
+        session().must(&mut world, "west", orrery_simulation::Session::delete("doomed"));
+        world.settle();
+        restore(&mut world, copies);
+        world.isolate("west");
+        world.start("west");
+        (0..made_anew).for_each(|value| insist(&mut world, "west", "new", value));
+        let (items, entries) = (outcome(&mut world), feed(&mut world, "west"));
+        if forgotten > made_anew {
+            assert_eq!((items.as_str(), entries), ("old=7", vec!["create new=0".to_owned()]));
+        } else {
+            assert_eq!(
+                (items.as_str(), entries),
+                ("doomed=0 new=7", ["create old=0", "delete doomed=0"].map(String::from).into())
+            );
+        }
+    }
+}
+
+#[test]
+fn a_satellite_serves_no_strong_read_from_its_past() {
+    for (seed, nodes) in [(5, 1), (6, 4)] {
+        let mut world = World::serving(seed, Plan::new(2, nodes, Strong));
+        strong().put(&mut world, "west", "a", 1);
+        let copies = copy(&mut world, "east");
+        strong().put(&mut world, "west", "a", 2);
+        world.run_for(seconds(2));
+        restore(&mut world, copies);
+        world.start("east");
+        for _ in 0..100 {
+            assert!(matches!(strong().get(&mut world, "east", "a"), Ok(2) | Err(503)));
+            world.run_for(millis(30));
+        }
+        assert_eq!(outcome(&mut world), "a=2");
+    }
+}
+
+#[test]
+fn a_write_region_does_not_reuse_the_numbers_of_writes_that_it_has_forgotten() {
+    for (is_cut_off, made_anew) in [(false, 1), (true, 1), (true, 5)] {
+        let mut world = World::serving(7, write_regions(2, latest_wins()));
+        let copies = copy(&mut world, "east");
+        (0..3).for_each(|value| drop(session().put(&mut world, "east", &format!("old{value}"), value)));
+        world.settle();
+        world.run_for(seconds(2));
+        restore(&mut world, copies);
+        if is_cut_off {
+            world.isolate("east");
+        }
+        world.start("east");
+        (0..made_anew).for_each(|value| insist(&mut world, "east", &format!("new{value}"), value));
+        let (items, entries) = (outcome(&mut world), feed(&mut world, "west"));
+        if is_cut_off {
+            assert_eq!((items.as_str(), entries.len()), ("old0=0 old1=1 old2=2", made_anew as usize));
+        } else {
+            assert_eq!((items.as_str(), entries.len()), ("new0=0 old0=0 old1=1 old2=2", 0));
+        }
+        insist(&mut world, "east", "last", 9);
+        assert!(outcome(&mut world).contains("last=9"));
+    }
+}
+
+#[test]
+fn volumes_that_were_copied_at_different_moments_go_on_from_the_newest() {
+    let mut world = World::serving(8, Plan::new(1, 4, SessionLevel));
+    let mut copies = Vec::new();
+    for (value, node) in (0..).zip(["west-3", "west-0", "west-2", "west-1"]) {
+        session().put(&mut world, "west", "a", value);
+        world.run_for(seconds(2));
+        copies.extend(copy(&mut world, node));
+    }
+    session().put(&mut world, "west", "a", 9);
+    restore(&mut world, copies);
+    assert_eq!(outcome(&mut world), "a=3");
+}
