@@ -79,6 +79,11 @@ impl Container {
         feed.header("x-ms-cosmos-changefeed-wire-format-version", "2021-09-15")
     }
 
+    /// A partition as it is at one moment. Give it a range.
+    pub fn export(&self) -> Request {
+        Request::get(self.feed("export"))
+    }
+
     pub fn conflicts(&self) -> Request {
         Request::get(self.feed("conflicts"))
     }

@@ -3,7 +3,10 @@
 use http::Uri;
 use http::request::Parts;
 use http::uri::Authority;
-use orrery_model::{ConsistencyLevel, Reply};
+use orrery_model::recovery::Survey;
+use orrery_model::{ConsistencyLevel, Error, Reply};
+use orrery_node::NodeHandle;
+use orrery_replication::Call;
 use serde_json::{Value, json};
 
 use crate::dispatch::Exchange;
@@ -85,6 +88,17 @@ pub fn read(exchange: &Exchange<'_>, door: Option<Door>) -> Reply {
         "queryEngineConfiguration": query_engine_configuration().to_string(),
     });
     Reply::new(200, document.to_string())
+}
+
+/// The number that was drawn when the account was founded. It needs no other node.
+pub async fn identity(node: &NodeHandle) -> Result<Reply, Error> {
+    let reply = node.call(Call::Survey).await;
+    if let Some(error) = reply.error {
+        return Err(if error.status == 404 { Error::unavailable(error.message) } else { error });
+    }
+    let survey: Survey = serde_json::from_slice(&reply.body)
+        .map_err(|error| Error::internal(format!("The node's survey of itself is unreadable: {error}.")))?;
+    Ok(Reply::new(200, json!({"identity": format!("{:016x}", survey.catalog.0)}).to_string()))
 }
 
 /// The limits for SDKs that plan queries themselves.

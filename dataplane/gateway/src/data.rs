@@ -4,6 +4,7 @@ mod batch;
 mod bulk;
 mod change_feed;
 mod conflicts;
+mod export;
 mod item;
 mod list;
 mod partitions;
@@ -13,6 +14,7 @@ mod ranges;
 mod usage;
 
 use orrery_model::Error;
+use orrery_model::error::substatus;
 
 use self::partitions::Partitions;
 pub use self::usage::report_usage;
@@ -30,7 +32,10 @@ pub async fn answer(exchange: &Exchange<'_>, action: Data) -> Result<Answer, Sto
         other => Box::pin(answer_other(&partitions, other)).await,
     };
     let mut answer = match outcome {
-        Ok(Answer { reply: orrery_model::Reply { error: Some(gone @ Error { status: 410, .. }), .. }, .. }) => {
+        // No newer catalog would bring an export back, and there may be no leader to ask for one.
+        Ok(Answer { reply: orrery_model::Reply { error: Some(gone @ Error { status: 410, .. }), .. }, .. })
+            if gone.substatus != substatus::EXPORT_GONE =>
+        {
             return Err(Stop::Doubtful(gone));
         }
         Ok(answer) => answer,
@@ -53,6 +58,7 @@ async fn answer_other(partitions: &Partitions<'_>, action: Data) -> Result<Answe
         Data::Query => query::run(partitions).await?,
         Data::QueryPlan => query::plan(partitions)?.into(),
         Data::Ranges => ranges::list(partitions).into(),
+        Data::Export => export::read(partitions).await?.into(),
         Data::ListConflicts => conflicts::list(partitions).await?.into(),
         Data::QueryConflicts => conflicts::search(partitions).await?,
         Data::ReadConflict => conflicts::read(partitions).await?.into(),

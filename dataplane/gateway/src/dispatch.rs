@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderValue, Request};
+use http::{HeaderName, HeaderValue, Request};
 use hyper::body::Incoming;
 use orrery_model::Error;
 use orrery_node::{NodeHandle, RequestSample};
@@ -23,6 +23,8 @@ use crate::{Options, account, data, resources};
 
 /// How often a request is routed again because the catalog had moved on.
 const REROUTES_MAX: usize = 3;
+/// Our own, on a read of the schema: whether the catalog's leader has confirmed the copy that it was answered from.
+const SCHEMA_CONFIRMED: HeaderName = HeaderName::from_static("x-orrery-schema-confirmed");
 
 pub struct Gateway {
     node: NodeHandle,
@@ -128,6 +130,10 @@ impl Gateway {
                 return Error::unavailable("This node has not joined an account yet.").into();
             };
             let doubt = match self.attempt(request, &catalog, is_fresh).await {
+                Ok(mut answer) if reads_catalog => {
+                    answer.set(SCHEMA_CONFIRMED, is_fresh.to_string());
+                    return answer;
+                }
                 Ok(answer) => return answer,
                 Err(Stop::Refused(refusal)) => return refusal.into(),
                 Err(Stop::Doubtful(doubt)) => doubt,
@@ -155,6 +161,7 @@ impl Gateway {
         match route.action {
             Action::Data(action) => data::answer(&exchange, action).await,
             Action::Resource(verb) => Box::pin(resources::answer(&exchange, verb)).await,
+            Action::ReadIdentity => Ok(Box::pin(account::identity(&self.node)).await?.into()),
             Action::ReadAccount => {
                 let door = account::Door::of(request.head, headers, request.arrival);
                 Ok(account::read(&exchange, door.filter(|_| self.options.advertise_request_host)).into())

@@ -67,6 +67,7 @@ request_headers! {
         x_ms_date: "x-ms-date",
     }
     flags {
+        accepts_stale: "x-orrery-accept-stale",
         allows_cross_partition: "x-ms-documentdb-query-enablecrosspartition",
         allows_tentative: "x-ms-cosmos-allow-tentative-writes",
         is_atomic: "x-ms-cosmos-batch-atomic",

@@ -20,6 +20,8 @@ pub struct Route<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     ReadAccount,
+    /// Our own: what tells the account from another of its name.
+    ReadIdentity,
     /// On a part of the schema.
     Resource(Verb),
     /// On what a container's partitions hold.
@@ -49,6 +51,8 @@ pub enum Data {
     DeleteKey,
     Procedure,
     Ranges,
+    /// Our own: a partition at one moment.
+    Export,
     ListConflicts,
     QueryConflicts,
     ReadConflict,
@@ -68,7 +72,7 @@ pub enum ItemVerb {
 impl Action {
     pub fn is_write(self) -> bool {
         match self {
-            Action::ReadAccount => false,
+            Action::ReadAccount | Action::ReadIdentity => false,
             Action::Resource(verb) => !matches!(verb, Verb::List | Verb::Query | Verb::Read),
             Action::Data(Data::Item(verb)) => verb != ItemVerb::Read,
             Action::Data(data) => {
@@ -80,7 +84,7 @@ impl Action {
     /// The `operation` of metrics and logs.
     pub fn label(self) -> &'static str {
         match self {
-            Action::ReadAccount => "account",
+            Action::ReadAccount | Action::ReadIdentity => "account",
             Action::Resource(_) if self.is_write() => "metadata_write",
             Action::Resource(_) => "metadata_read",
             Action::Data(data) => match data {
@@ -99,6 +103,7 @@ impl Action {
                 Data::DeleteKey => "delete_key",
                 Data::Procedure => "procedure",
                 Data::Ranges => "ranges",
+                Data::Export => "export",
                 Data::ListConflicts | Data::QueryConflicts | Data::ReadConflict | Data::DeleteConflict => "conflicts",
             },
         }
@@ -163,6 +168,7 @@ fn action(method: &Method, path: &[&str], headers: &Headers<'_>) -> Result<Optio
     };
     let data = match path {
         [] => return Ok((method == "GET").then_some(Action::ReadAccount)),
+        ["identity"] => return Ok((method == "GET").then_some(Action::ReadIdentity)),
         ["dbs", _, "colls", _, "docs", _] => match method {
             "GET" => Some(Data::Item(ItemVerb::Read)),
             "PUT" => Some(Data::Item(ItemVerb::Replace)),
@@ -179,6 +185,7 @@ fn action(method: &Method, path: &[&str], headers: &Headers<'_>) -> Result<Optio
             _ => None,
         },
         ["dbs", _, "colls", _, "pkranges"] => (method == "GET").then_some(Data::Ranges),
+        ["dbs", _, "colls", _, "export"] => (method == "GET").then_some(Data::Export),
         ["dbs", _, "colls", _, "sprocs", _] if method == "POST" => Some(Data::Procedure),
         ["dbs", _, "colls", _, "operations", "partitionkeydelete"] => (method == "POST").then_some(Data::DeleteKey),
         ["dbs", _, "colls", _, "conflicts"] => {

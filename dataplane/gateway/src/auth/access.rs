@@ -87,6 +87,10 @@ fn permit<'a>(
         (Action::Resource(Verb::Read), _) if is_container && !headers.wants_quota && !headers.wants_statistics => {
             Ok(confinement)
         }
+        // A continuation names no key, so it could not be held to one.
+        (Action::Data(Data::Export), _) if confinement.key.is_some() => {
+            Err(insufficient("it is for one partition key"))
+        }
         (Action::Data(Data::Ranges | Data::QueryPlan), _) | (Action::Data(_), None) => Ok(confinement),
         // A trigger could reach the other items.
         (Action::Data(Data::Item(_)), Some(("docs", item)))

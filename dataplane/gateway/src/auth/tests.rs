@@ -30,6 +30,7 @@ const ROUTES: &[(Needs, &[&str])] = &[
         &[
             "GET C",
             "GET C/pkranges",
+            "GET C/export",
             "GET C/docs",
             "GET C/docs a-im",
             "POST C/docs x-ms-documentdb-isquery",
@@ -80,6 +81,7 @@ const ROUTES: &[(Needs, &[&str])] = &[
     (
         Needs::ReadingAccount,
         &[
+            "GET /identity",
             "GET /dbs",
             "POST /dbs x-ms-documentdb-isquery",
             "GET /dbs/shop",
@@ -258,6 +260,8 @@ fn a_token_for_one_key_item_or_script_reaches_nothing_wider() {
         ("PUT C/docs/a", [200, 200, 403]),
         ("PUT C/docs/a x-ms-documentdb-pre-trigger-include", [200, 403, 403]),
         ("GET C/docs", [200, 403, 403]),
+        ("GET C/export", [403, 403, 403]),
+        ("GET C/export x-ms-continuation", [403, 403, 403]),
         ("POST C/docs x-ms-cosmos-is-batch-request", [200, 403, 403]),
         ("POST C/sprocs/a", [200, 403, 403]),
         ("POST C/udfs", [403, 403, 403]),

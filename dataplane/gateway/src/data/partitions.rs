@@ -58,7 +58,9 @@ impl<'a> Partitions<'a> {
 
         let account = catalog.policy().level;
         let (level, follows_session) = match route.action {
-            Action::Resource(_) | Action::Data(Data::Ranges | Data::QueryPlan) => (ConsistencyLevel::Eventual, false),
+            Action::Resource(_) | Action::Data(Data::Ranges | Data::QueryPlan | Data::Export) => {
+                (ConsistencyLevel::Eventual, false)
+            }
             // Weakening affects only reads.
             action if action.is_write() => {
                 (headers.level(account).and(Ok(account))?, account >= ConsistencyLevel::Session)
