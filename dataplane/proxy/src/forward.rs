@@ -4,7 +4,9 @@
 //! to a second node only if it is a read or certainly did not reach the first. So 503 still means "not applied", and a
 //! write whose fate is unknown gets 408.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -49,6 +51,8 @@ pub struct Forwarder {
     routes: watch::Receiver<Routes>,
     client: Client<HttpConnector, Full<Bytes>>,
     authority_pem: Bytes,
+    /// The ports whose nodes have outlasted [`START_GRACE`]. Without a quorum they may never become ready.
+    stuck: Mutex<BTreeSet<u16>>,
 }
 
 impl Forwarder {
@@ -57,7 +61,12 @@ impl Forwarder {
         connector.set_nodelay(true);
         let mut client = Client::builder(TokioExecutor::new());
         client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT);
-        Forwarder { routes, client: client.build(connector), authority_pem: authority_pem.into() }
+        Forwarder {
+            routes,
+            client: client.build(connector),
+            authority_pem: authority_pem.into(),
+            stuck: Mutex::default(),
+        }
     }
 
     pub async fn answer(&self, arrival: Arrival, mut head: Parts, body: Bytes) -> Result<Answer, Error> {
@@ -97,8 +106,14 @@ impl Forwarder {
             let has = |state| routes.get(&port).is_some_and(|route| route.nodes_that_are(state).next().is_some());
             !has(ProcessState::Running) && has(ProcessState::Starting)
         };
-        if starting(&self.routes.borrow()) {
-            let _ = tokio::time::timeout(START_GRACE, self.routes.clone().wait_for(|routes| !starting(routes))).await;
+        let stuck = || self.stuck.lock().unwrap_or_else(PoisonError::into_inner);
+        if !starting(&self.routes.borrow()) {
+            stuck().remove(&port);
+        } else if !stuck().contains(&port) {
+            let mut routes = self.routes.clone();
+            if tokio::time::timeout(START_GRACE, routes.wait_for(|routes| !starting(routes))).await.is_err() {
+                stuck().insert(port);
+            }
         }
     }
 

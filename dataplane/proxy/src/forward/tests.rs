@@ -94,6 +94,20 @@ async fn a_write_that_a_paused_node_holds_has_an_unknown_outcome() {
 }
 
 #[tokio::test]
+async fn nodes_that_never_become_ready_are_waited_for_only_once() {
+    let nodes = [node(Behaviour::Answers).await.address];
+    let (routes, forwarder) = forwarder(route(&nodes, ProcessState::Starting));
+    let waits = async || tokio::time::timeout(Duration::ZERO, forwarder.wait_while_starting(PORT)).await.is_err();
+    assert_eq!(outcome(&forwarder, read()).await, (200, 0));
+    assert!(!waits().await);
+
+    for (state, expected) in [(ProcessState::Running, false), (ProcessState::Starting, true)] {
+        routes.send_replace(Routes::from([(PORT, route(&nodes, state))]));
+        assert_eq!(waits().await, expected);
+    }
+}
+
+#[tokio::test]
 async fn the_port_of_a_dead_former_hub_sends_writers_to_the_new_one() {
     let hub = node(Behaviour::Answers).await;
     let (routes, forwarder) = forwarder(Route { is_former_hub: true, ..route(&[], ProcessState::Down) });
