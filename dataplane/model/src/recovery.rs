@@ -222,6 +222,11 @@ impl Plan {
 
     fn add_region(&mut self, survivors: &[&Survey], layout: &Layout, Region { id, name, .. }: &Region) {
         let region = name.as_str();
+        let mut members = layout.members.iter().filter(|(_, member)| member.region.as_deref() == Some(region));
+        // An earlier recovery has dealt with it, and it waits for nodes.
+        if members.all(|(id, _)| layout.given_up.contains(id)) {
+            return;
+        }
         let remains_of = |set: &ReplicaSet| remains(survivors, |replica| set.replicas.contains(&replica.id));
         let is_in = |survey: &&Survey, region: &str| layout.members[&survey.member].region.as_deref() == Some(region);
         let is_lost = |region: &str| {
