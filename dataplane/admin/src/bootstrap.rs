@@ -29,6 +29,8 @@ pub enum Bootstrap {
     Waiting(String),
     /// No pass will succeed until a person acts as the sentence says.
     Lost(String),
+    /// The same, but the fault is one node's, and the others may hold the account.
+    Foreign(String),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -102,7 +104,7 @@ async fn run(
 
     let is_foreign = |identity: &NodeIdentity| identity.catalog.is_some_and(|catalog| catalog != founding.catalog);
     if let Some((stranger, _)) = heard.iter().find(|(identity, _)| is_foreign(identity)) {
-        return Ok(Bootstrap::Lost(format!(
+        return Ok(Bootstrap::Foreign(format!(
             "{} holds the data of another account of this name: give it its own volume back, or an empty one",
             stranger.name
         )));
@@ -255,6 +257,6 @@ mod tests {
     async fn a_volume_of_another_catalog_is_named() {
         let (world, catalog) = World::founded().await;
         world.nodes[2].0.lock().unwrap().as_mut().unwrap().catalog = Some(CatalogId(!catalog.0));
-        assert!(matches!(world.pass().await, Bootstrap::Lost(reason) if reason.starts_with("n2 ")));
+        assert!(matches!(world.pass().await, Bootstrap::Foreign(reason) if reason.starts_with("n2 ")));
     }
 }

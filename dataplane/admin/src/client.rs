@@ -171,8 +171,11 @@ impl AdminClient {
         let answer = tokio::time::timeout(self.timeout, call)
             .await
             .map_err(|_| unreachable(format!("no answer within {:?}", self.timeout)))?
-            .map_err(|status| {
-                unreachable(std::error::Error::source(&status).map_or_else(|| status.to_string(), causes))
+            .map_err(|status| match status.code() {
+                tonic::Code::Unimplemented => {
+                    orrery_model::Error::new(501, "The node's release is too old for this call.").into()
+                }
+                _ => unreachable(std::error::Error::source(&status).map_or_else(|| status.to_string(), causes)),
             })?;
         match answer.into_inner().outcome {
             Some(Outcome::Value(value)) => Ok(value),

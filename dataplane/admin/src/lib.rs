@@ -9,12 +9,14 @@ pub mod desired;
 mod dev_control;
 mod files;
 pub mod pki;
+mod recovery;
 
 pub use bootstrap::{Bootstrap, BootstrapError, FoundingRecord, bootstrap};
 pub use client::{AdminClient, AdminError, DrainReport, HubPartition, causes, endpoint};
 pub use copy::CopyState;
 pub use dev_control::DevControl;
 pub use pki::Credentials;
+pub use recovery::{Contact, RecoveryError, plan_recovery, recover};
 
 /// The generated gRPC messages, clients and servers.
 pub mod proto {

@@ -62,7 +62,7 @@ impl Pass<'_> {
         if is_due && self.site.runs_preferred_hub() {
             let record = FoundingMap { namespace: self.namespace, site: self.site };
             match bootstrap(&desired, credentials, &record).await? {
-                Bootstrap::Lost(advice) => {
+                Bootstrap::Lost(advice) | Bootstrap::Foreign(advice) => {
                     let advice = format!("{advice} (the record is ConfigMap {})", names::founding(self.site.name));
                     match link {
                         Some(_) => self.notes.warnings.push(advice),
