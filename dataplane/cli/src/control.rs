@@ -1,4 +1,4 @@
-//! How `status`, `fault` and `check` talk to a running `dev`: a line of JSON each way, over a Unix socket.
+//! How `status`, `fault`, `recover` and `check` talk to a running `dev`: a line of JSON each way, over a Unix socket.
 //!
 //! The socket is named after the first region's port, in a folder that only its user can enter. So no web page, no
 //! other host and no other user can reach it, wherever the regions listen, and a pod has nothing of the kind.
@@ -17,13 +17,14 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 
-pub use report::{ContainerReport, CopyReport, NodeReport, ProcessState, RegionReport, Report};
+pub use report::{ContainerReport, CopyReport, NodeReport, ProcessState, RecoveryReport, RegionReport, Report};
 
 use crate::Failure;
 
 pub const DEFAULT_PORT: u16 = 8081;
 const MESSAGE_BYTES_MAX: u64 = 4 << 20;
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, clap::Subcommand)]
 pub enum Fault {
@@ -57,6 +58,15 @@ pub enum Request {
     Report,
     /// Answered with a sentence, once the fault is in force.
     Inject(Fault),
+    /// Answered with a [`RecoveryReport`], or with why the account does not allow one.
+    Recover { confirm: Option<String> },
+}
+
+impl Request {
+    /// How long `dev` works on it. The client waits twice as long.
+    pub fn timeout(&self) -> Duration {
+        if matches!(self, Request::Recover { .. }) { RECOVERY_TIMEOUT } else { REQUEST_TIMEOUT }
+    }
 }
 
 /// The error is a sentence for the user.
@@ -80,6 +90,10 @@ impl Target {
         self.ask(&Request::Inject(fault)).await
     }
 
+    pub async fn recover(&self, confirm: Option<String>) -> anyhow::Result<RecoveryReport> {
+        self.ask::<Result<_, String>>(&Request::Recover { confirm }).await?.map_err(anyhow::Error::msg)
+    }
+
     async fn ask<T: DeserializeOwned>(&self, request: &Request) -> anyhow::Result<T> {
         let socket = socket_path(self.port)?;
         let mut stream = match UnixStream::connect(&socket).await {
@@ -93,7 +107,8 @@ impl Target {
             send(&mut stream, request).await?;
             receive::<Answer<T>>(&mut stream).await
         };
-        let answer = tokio::time::timeout(ANSWER_TIMEOUT, exchange).await.unwrap_or_else(|late| Err(late.into()));
+        let answer =
+            tokio::time::timeout(2 * request.timeout(), exchange).await.unwrap_or_else(|late| Err(late.into()));
         let answer = answer.with_context(|| format!("`orrery dev` on port {} did not answer", self.port))?;
         answer.map_err(|refusal| anyhow!(Failure::Invalid(refusal)))
     }

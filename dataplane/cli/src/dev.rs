@@ -9,8 +9,10 @@ mod commands;
 mod faults;
 mod fleet;
 mod folder;
+mod leavers;
 mod ports;
 mod process;
+mod recovery;
 mod resources;
 mod supervisor;
 
@@ -88,7 +90,9 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let control = ControlSocket::bind(args.port)?;
     let folder = Folder::open(args.data.as_deref(), args.port)?;
     let hosts = [args.tls_hosts, vec![args.listen.to_string()], resources.extra_hosts()].concat();
+    let holds_account = folder.is_founded();
     let supervisor = Supervisor::start(folder, ports, key, &hosts, resources)?;
+    let is_recoverable = holds_account && supervisor.state().fleet.members.len() > 1;
 
     // Dropping the supervisor kills the nodes, which loses nothing: what they acknowledged is on disk.
     tokio::select! {
@@ -98,7 +102,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         () = supervisor.follow(files) => {}
         () = control.serve(&supervisor) => {}
         error = supervisor.reconcile() => return Err(error),
-        error = announce(&supervisor, started) => return Err(error),
+        error = announce(&supervisor, started, is_recoverable) => return Err(error),
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -124,16 +128,20 @@ fn choose_key(args: &Args, given: Option<String>) -> anyhow::Result<String> {
     Ok(key.to_owned())
 }
 
-/// Says when the account is ready, or what it waits for. Returns only if a node ends before then.
-async fn announce(supervisor: &Supervisor, started: Instant) -> anyhow::Error {
+/// Says when the account is ready, or what it waits for. Returns only if a node ends before then, and no other
+/// node can hold data: `fault` and `recover` need a `dev` that runs.
+async fn announce(supervisor: &Supervisor, started: Instant, is_recoverable: bool) -> anyhow::Error {
     let mut next_report = WAITING_REPORT_INTERVAL;
     let obstacle = || supervisor.state().obstacle();
     while let Some(obstacle) = obstacle() {
-        if let Some(failure) = supervisor.state().fleet.first_failure() {
+        if let Some(failure) = supervisor.state().fleet.first_failure().filter(|_| !is_recoverable) {
             return anyhow::anyhow!(failure);
         }
         if started.elapsed() > next_report {
             say(format_args!("waiting: {obstacle}"));
+            if is_recoverable {
+                say("  `orrery status` says more; if volumes are lost for good, `orrery recover` shows the way back");
+            }
             next_report *= 2;
         }
         supervisor.change(WAITING_REPORT_INTERVAL).await;

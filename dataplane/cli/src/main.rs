@@ -11,6 +11,7 @@ mod fault;
 mod logging;
 mod node;
 mod outbound;
+mod recover;
 mod restore;
 mod signals;
 mod status;
@@ -54,6 +55,8 @@ enum Command {
     Status(status::Args),
     /// Cut, delay, stop or heal the regions and nodes of a running `dev`
     Fault(fault::Args),
+    /// Have a running `dev` go on without nodes that are lost for good, after reporting what that costs
+    Recover(recover::Args),
     /// Run a workload against a running `dev` or another account, and check its history against the promises
     Check(check::Args),
     /// Save an account to a folder or an S3-compatible store
@@ -85,6 +88,7 @@ fn main() -> ExitCode {
         Command::Dev(args) => block_on(dev::run(args)),
         Command::Status(args) => block_on(status::run(args)),
         Command::Fault(args) => block_on(fault::run(args)),
+        Command::Recover(args) => block_on(recover::run(args)),
         Command::Check(args) => block_on(check::run(args)),
         Command::Backup(args) => block_on(backup::run(args)),
         Command::Restore(args) => block_on(restore::run(args)),

@@ -141,7 +141,7 @@ fn duration(ms: u64) -> String {
 }
 
 /// A name that an SDK chose must not steer the terminal.
-fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().collect() } else { String::from(c) }).collect()
 }
 

@@ -101,3 +101,18 @@ pub struct CopyReport {
     pub copied_until: Option<jiff::Timestamp>,
     pub problem: Option<String>,
 }
+
+/// What `orrery recover --json` prints.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RecoveryReport {
+    /// `None` if there is nothing to recover.
+    pub code: Option<String>,
+    pub missing: Vec<String>,
+    pub survivors: Vec<String>,
+    /// What would be done and lost, a sentence each.
+    pub report: Vec<String>,
+    pub may_lose_writes: bool,
+    /// It has been carried out.
+    pub recovered: bool,
+}

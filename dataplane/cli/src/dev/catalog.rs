@@ -49,8 +49,14 @@ impl Supervisor {
         };
         let mut answers: FuturesUnordered<_> = (0..).zip(self.state().informants()).map(ask).collect();
         let mut best: Option<(String, AccountStatus)> = None;
+        let mut warnings = Vec::new();
         while let Some((name, answer)) = answers.next().await {
             let Ok(status) = answer else { continue };
+            // A node that cannot open its store has no copy of the catalog, only a warning.
+            if status.name.is_empty() {
+                warnings.extend(status.warnings);
+                continue;
+            }
             let authoritative = status.authoritative;
             if authoritative || best.as_ref().is_none_or(|(_, best)| age(&status) > age(best)) {
                 best = Some((name, status));
@@ -59,7 +65,11 @@ impl Supervisor {
                 break;
             }
         }
-        self.update(|state| state.hear(best));
+        warnings.extend(best.iter().flat_map(|(_, status)| status.warnings.iter().cloned()));
+        self.update(|state| {
+            state.node_warnings = warnings;
+            state.hear(best);
+        });
     }
 
     /// Returns only if the account cannot start.
@@ -86,7 +96,10 @@ impl Supervisor {
             let (reason, passes) = match bootstrap(&desired, &self.credentials, &*self.folder).await? {
                 Bootstrap::Founded(_) => ("the catalog has no leader yet".to_owned(), 50),
                 Bootstrap::Waiting(reason) => (reason, 1),
-                Bootstrap::Lost(reason) => bail!("{}: {reason}", self.folder.path().display()),
+                Bootstrap::Foreign(reason) if self.state().fleet.members.len() > 1 => (reason, 50),
+                Bootstrap::Lost(reason) | Bootstrap::Foreign(reason) => {
+                    bail!("{}: {reason}", self.folder.path().display())
+                }
             };
             self.state().held_up = Some(reason);
             for _ in 0..passes {

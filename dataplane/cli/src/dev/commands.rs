@@ -1,4 +1,4 @@
-//! Answers `orrery status`, `fault` and `check` on the socket that [`crate::control`] describes.
+//! Answers `orrery status`, `fault`, `recover` and `check` on the socket that [`crate::control`] describes.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -21,7 +21,6 @@ use crate::control::{
 use crate::say;
 
 const CLIENTS_MAX: usize = 64;
-const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 const COPIES_TIMEOUT: Duration = Duration::from_secs(1);
 const RELOAD_TIMEOUT: Duration = Duration::from_secs(5);
@@ -46,7 +45,7 @@ impl ControlSocket {
     pub async fn serve(&self, supervisor: &Supervisor) {
         let clients = stream::repeat(()).then(|()| self.listener.accept());
         let serve = async |client: std::io::Result<(UnixStream, _)>| match client {
-            Ok((stream, _)) => drop(tokio::time::timeout(CLIENT_TIMEOUT, converse(stream, supervisor)).await),
+            Ok((stream, _)) => drop(converse(stream, supervisor).await),
             Err(_) => tokio::time::sleep(ACCEPT_BACKOFF).await,
         };
         clients.for_each_concurrent(CLIENTS_MAX, serve).await;
@@ -60,7 +59,13 @@ impl Drop for ControlSocket {
 }
 
 async fn converse(mut stream: UnixStream, supervisor: &Supervisor) -> anyhow::Result<()> {
-    match control::receive(&mut stream).await? {
+    let request: Request = tokio::time::timeout(control::REQUEST_TIMEOUT, control::receive(&mut stream)).await??;
+    tokio::time::timeout(request.timeout(), answer(request, stream, supervisor)).await?
+}
+
+async fn answer(request: Request, mut stream: UnixStream, supervisor: &Supervisor) -> anyhow::Result<()> {
+    match request {
+        Request::Recover { confirm } => control::send(&mut stream, &supervisor.recover(confirm.as_deref()).await).await,
         Request::Report => {
             supervisor.update(|state| state.fleet.poll());
             supervisor.refresh_status().await;
@@ -199,7 +204,13 @@ pub fn report(supervisor: &Supervisor) -> Report {
     });
     let unapplied = (state.applied != state.saved.generation).then(|| state.obstacle()).flatten();
     let out_of_date = "The catalog's leader cannot be reached, so this may be out of date.".to_owned();
-    let warnings = if status.authoritative { status.warnings.clone() } else { vec![out_of_date] };
+    let warnings = match status.authoritative {
+        true => status.warnings.clone(),
+        false => std::iter::once(out_of_date).chain(state.node_warnings.iter().cloned()).collect(),
+    };
+    let crashes = members.iter().filter_map(|member| member.last_crash.clone());
+    let held = members.iter().filter(|member| member.leaving && status.pending.is_empty() && state.is_listed(member));
+    let held = held.map(|member| format!("{} and its data stay until the catalog has let it go.", member.name));
     let refused = state.bad_edit.iter().chain(&state.refusals).map(|problem| format!("An edit was refused: {problem}"));
     Report {
         account: account_name(&state.resources.account).to_owned(),
@@ -214,8 +225,8 @@ pub fn report(supervisor: &Supervisor) -> Report {
         witness: members.iter().find(|member| member.region.is_none()).map(|member| node_report(state, member)),
         containers: containers.collect(),
         faults: state.faults.describe(),
-        pending: unapplied.into_iter().chain(status.pending.iter().cloned()).collect(),
-        warnings: warnings.into_iter().chain(refused).collect(),
+        pending: unapplied.into_iter().chain(status.pending.iter().cloned()).chain(held).collect(),
+        warnings: warnings.into_iter().chain(crashes).chain(refused).collect(),
         key: supervisor.key.clone(),
         ca_file: supervisor.folder.ca_file(),
         logs: supervisor.folder.logs(),

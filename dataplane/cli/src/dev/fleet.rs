@@ -33,6 +33,8 @@ pub struct Member {
     pub gateway: KeptPort,
     pub metrics: KeptPort,
     pub admin: AdminClient,
+    /// Why its node last ended by itself, unless it has been ready since.
+    pub last_crash: Option<String>,
     node: Option<Node>,
     crashes: u32,
     restart_at: Option<Instant>,
@@ -129,6 +131,7 @@ impl Fleet {
             peer,
             gateway: port()?,
             metrics: port()?,
+            last_crash: None,
             node: None,
             crashes: 0,
             restart_at: None,
@@ -153,7 +156,7 @@ impl Fleet {
     pub fn mark_ready(&mut self, pid: u32) {
         for member in &mut self.members {
             if let Some(node) = member.node.as_mut().filter(|node| node.process.pid() == pid) {
-                (node.ready, member.crashes) = (true, 0);
+                (node.ready, member.crashes, member.last_crash) = (true, 0, None);
             }
         }
     }
@@ -210,10 +213,9 @@ impl Fleet {
         self.members.iter_mut().filter(chosen).for_each(|member| member.drainer = Drainer::Stopped);
     }
 
-    /// Kills a member that the catalog has let go, and deletes its data.
+    /// Kills a member that the catalog has let go.
     pub fn dismiss(&mut self, name: &str) {
         self.members.retain(|member| member.name != name);
-        let _ = std::fs::remove_dir_all(self.folder.node_data(name));
     }
 
     /// Notes which processes have ended, paused or resumed, and starts or stops drainers.
@@ -246,6 +248,7 @@ impl Fleet {
         let delay = CRASH_DELAY.saturating_mul(2_u32.saturating_pow(member.crashes)).min(CRASH_DELAY_MAX);
         (member.node, member.crashes, member.restart_at) = (None, member.crashes + 1, Some(Instant::now() + delay));
         say(format_args!("{news}\n  it starts again in {delay:?}"));
+        member.last_crash = Some(news.clone());
         if member.crashes > 1 {
             self.first_failure.get_or_insert(news);
         }

@@ -16,7 +16,7 @@ use orrery_model::account::DesiredAccount;
 use orrery_model::status::{AccountStatus, NodeState, RegionState};
 use orrery_proxy::{Proxy, Route, Routes};
 use tokio::signal::unix::Signal;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Mutex, Notify, watch};
 
 use super::faults::LinkFaults;
 use super::fleet::{Fleet, Part};
@@ -36,6 +36,8 @@ pub struct Supervisor {
     pub folder: Rc<Folder>,
     pub credentials: Credentials,
     pub key: String,
+    /// Held while `orrery recover` is answered.
+    pub recovering: Mutex<()>,
     /// Wakes whoever waits for [`Supervisor::change`].
     changed: Notify,
 }
@@ -57,12 +59,14 @@ pub struct State {
     /// The latest word from the catalog, and the node that passed it on.
     pub status: AccountStatus,
     pub informant: String,
+    /// What the nodes said by themselves, when none of them reached the catalog's leader.
+    pub node_warnings: Vec<String>,
     pub former_hubs: BTreeSet<String>,
     /// The `ready` line has been printed.
     pub ready: bool,
+    pub folder: Rc<Folder>,
     proxy: Arc<Proxy>,
     routes: watch::Sender<Routes>,
-    folder: Rc<Folder>,
 }
 
 impl Supervisor {
@@ -96,6 +100,7 @@ impl Supervisor {
             bad_edit: None,
             status: AccountStatus::default(),
             informant: String::new(),
+            node_warnings: Vec::new(),
             former_hubs: BTreeSet::new(),
             ready: false,
             proxy: Proxy::new(routes_seen, tls, credentials.ca.clone()),
@@ -103,7 +108,14 @@ impl Supervisor {
             folder: folder.clone(),
         };
         state.adopt(resources)?;
-        Ok(Supervisor { state: RefCell::new(state), folder, credentials, key, changed: Notify::new() })
+        Ok(Supervisor {
+            state: RefCell::new(state),
+            folder,
+            credentials,
+            key,
+            recovering: Mutex::new(()),
+            changed: Notify::new(),
+        })
     }
 
     pub fn state(&self) -> RefMut<'_, State> {
@@ -207,30 +219,6 @@ impl State {
         self.publish_routes();
         self.ports.serve(&self.proxy);
         Ok(())
-    }
-
-    /// Stops the nodes that the files no longer name and that the catalog no longer needs, and deletes their data.
-    pub fn dismiss_leavers(&mut self) -> anyhow::Result<()> {
-        let done = self.status.authoritative
-            && self.status.generation == self.saved.generation
-            && self.status.pending.is_empty();
-        let is_idle = |name: &str| self.node_state(name).is_none_or(|node| node.replicas == 0);
-        let gone = self.fleet.names(|member| done && member.leaving && is_idle(&member.name));
-        if gone.is_empty() {
-            return Ok(());
-        }
-        for name in &gone {
-            self.fleet.dismiss(name);
-            let region = self.saved.nodes.remove(name).flatten();
-            if let Some(region) = region.filter(|region| !self.saved.nodes.values().flatten().any(|r| r == region)) {
-                self.ports.release(&region);
-                self.faults.forget(&region);
-                self.former_hubs.remove(&region);
-            }
-        }
-        say(format_args!("removed: {}", gone.join(", ")));
-        self.folder.save(&self.saved)?;
-        self.write_control()
     }
 
     pub fn desired(&self) -> DesiredAccount {
