@@ -47,6 +47,10 @@ pub struct CosmosAccountSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 512))]
     pub force_failover_to: Option<String>,
+    /// The way back when a quorum is lost for good. `recover: {}` only has the operator report, in `status.recovery`,
+    /// what would be done and lost. Remove the field afterwards.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recover: Option<Recover>,
     /// What readers are promised.
     #[serde(default)]
     pub consistency_policy: ConsistencyPolicy,
@@ -128,6 +132,7 @@ impl CosmosAccountSpec {
             enable_multiple_write_locations: false,
             enable_automatic_failover: false,
             force_failover_to: None,
+            recover: None,
             consistency_policy: ConsistencyPolicy::default(),
             nodes_per_region: default_nodes_per_region(),
             enforce_throughput: true,
@@ -193,6 +198,15 @@ pub struct Location {
     /// For an account that spans Kubernetes clusters: the one that runs this region. Fixed once set.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<Cluster>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Recover {
+    /// The code from `status.recovery`. Gives up the missing members for good. It is answered once, and does nothing
+    /// more however long it stays.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 64))]
+    pub confirm: Option<String>,
 }
 
 /// One of the Kubernetes clusters that an account spans.

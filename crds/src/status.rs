@@ -52,6 +52,39 @@ pub struct CosmosAccountStatus {
     /// What the person on call should know.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+    /// The answer to `spec.recover`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovery: Option<RecoveryStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct RecoveryStatus {
+    /// How far it has come.
+    pub state: RecoveryState,
+    /// What to do next.
+    pub message: String,
+    /// What `spec.recover.confirm` must be. It names this account and these missing members.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub code: Option<String>,
+    /// The nodes that would be given up. One that has come back with an empty volume is among them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missing: Vec<String>,
+    /// What would be done and lost.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub report: Vec<String>,
+    /// Whether an acknowledged write of an item may be lost.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub may_lose_writes: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum RecoveryState {
+    NotNeeded,
+    Blocked,
+    AwaitingConfirmation,
+    Recovering,
+    Recovered,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -245,6 +245,46 @@ def upgrade(test):
     test.passed("meanwhile no request failed, and the history kept every promise")
 
 
+def recovery(test):
+    account = small_account(test, "mend", EAST)
+    namespace, container, lost = account.namespace, account.container(), ["mend-east-us-2-2", "mend-east-us-2-3"]
+    with Load(container, container) as load:
+        load.advance()
+
+    def state():
+        return account.status().get("recovery", {}).get("state")
+
+    def report_on(missing):
+        report = account.status().get("recovery", {})
+        return report.get("missing") == missing and report
+
+    def lose_disks():
+        namespace.kubectl("delete", "pvc", *(f"data-{pod}" for pod in lost), "--wait=false")
+        namespace.kubectl("delete", "pod", *lost, "--grace-period=1", "--wait=false")
+        return wait_for("a report", lambda: report_on(lost))
+
+    account.edit(recover={})
+    wait_for("an answer", lambda: state() == "NotNeeded")
+    report = lose_disks()
+    assert (report["state"], report["mayLoseWrites"]) == ("AwaitingConfirmation", False), report
+    wait_for("the event", lambda: report["code"] in " ".join(namespace.events("RecoveryPlanned")))
+    account.edit(recover={"confirm": "give-up-0"})
+    wait_for("the refusal", lambda: "give-up-0 was refused" in account.status()["recovery"]["message"])
+    test.passed("two lost disks are reported, and a wrong code is refused")
+
+    account.edit(recover={"confirm": report["code"]})
+    wait_for("the recovery", lambda: state() == "Recovered")
+    account.settle()
+    load.assert_kept(container)
+    container.create_item({"id": "after", "customer": "c0"})
+    test.passed("the right code recovers the account, with every acknowledged write")
+
+    later = lose_disks()
+    assert later["state"] == "AwaitingConfirmation" and later["code"] != report["code"], later
+    assert len(namespace.events("Recovered")) == 1
+    test.passed("a confirm that is left in the spec does not act on a later loss")
+
+
 def growth(test):
     account = small_account(test, "grow", EAST, nodesPerRegion=1)
     namespace, container = account.namespace, account.container()
@@ -505,7 +545,7 @@ def keeping(test):
 
 
 # These share one operator for the whole cluster. The others bring their own, and run after it has gone.
-UNDER_ONE_OPERATOR = [two_regions, upgrade, growth, keeping, shared_names, emulator, example]
+UNDER_ONE_OPERATOR = [two_regions, upgrade, recovery, growth, keeping, shared_names, emulator, example]
 WITH_OWN_OPERATORS = [two_clusters]
 # It runs after the others of its group. Its dozen pods leave two cores no room for those of `two_regions`, and their
 # start can hold other pods up for seconds, which costs a replica set its leader while an upgrade has a member down.

@@ -422,6 +422,15 @@ spec:
                 maximum: 64
                 minimum: 1
                 type: integer
+              recover:
+                description: 'The way back when a quorum is lost for good. `recover: {}` only has the operator report, in `status.recovery`, what would be done and lost. Remove the field afterwards.'
+                properties:
+                  confirm:
+                    description: The code from `status.recovery`. Gives up the missing members for good. It is answered once, and does nothing more however long it stays.
+                    maxLength: 64
+                    minLength: 1
+                    type: string
+                type: object
               resources:
                 description: The compute resources of each node. By default it requests 100m of CPU and 256Mi of memory, and has no limits.
                 properties:
@@ -680,6 +689,41 @@ spec:
                 items:
                   type: string
                 type: array
+              recovery:
+                description: The answer to `spec.recover`.
+                properties:
+                  code:
+                    description: What `spec.recover.confirm` must be. It names this account and these missing members.
+                    type: string
+                  mayLoseWrites:
+                    description: Whether an acknowledged write of an item may be lost.
+                    type: boolean
+                  message:
+                    description: What to do next.
+                    type: string
+                  missing:
+                    description: The nodes that would be given up. One that has come back with an empty volume is among them.
+                    items:
+                      type: string
+                    type: array
+                  report:
+                    description: What would be done and lost.
+                    items:
+                      type: string
+                    type: array
+                  state:
+                    description: How far it has come.
+                    enum:
+                    - NotNeeded
+                    - Blocked
+                    - AwaitingConfirmation
+                    - Recovering
+                    - Recovered
+                    type: string
+                required:
+                - message
+                - state
+                type: object
               regions:
                 description: The regions, by priority.
                 items:

@@ -12,6 +12,7 @@ mod deletion;
 mod keys;
 mod pass;
 mod record;
+mod recovery;
 mod report;
 mod rollout;
 mod secrets;
@@ -91,8 +92,9 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
     let site = Site { name: &name, namespace: &namespace.name, uid: &uid, spec: &spec, settings: &settings };
     let mut pass = Pass::begin(context, &namespace, object, site, stored, record).await?;
     let credentials = pass.ensure_certificate().await?;
-    // A Secret or a Service that is at fault must not keep a forced failover from the catalog.
+    // A Secret or a Service that is at fault must not keep a recovery or a forced failover from the catalog.
     let (secrets, network) = (pass.ensure_secrets(&credentials).await, pass.ensure_network().await);
+    status.recovery = pass.follow_recover(&credentials).await?;
     let catalog = pass.consult_catalog(&credentials).await?;
     let has_authority = network.and(secrets)?;
     pass.ensure_workloads(&catalog).await?;

@@ -36,6 +36,16 @@ pub struct Record {
     /// The name under which this cluster has run a part of an account that spans several.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub spent_confirm: Option<SpentConfirm>,
+}
+
+/// A `spec.recover.confirm` that has been answered, and is still in the spec.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SpentConfirm {
+    pub code: String,
+    /// `None` if it was carried out.
+    pub refusal: Option<String>,
 }
 
 /// A pod template, which stands for as long as the settings that it was built from.
@@ -56,9 +66,9 @@ pub struct Delivery {
 impl Record {
     pub fn accepting(spec: CosmosAccountSpec, uid: &str, previous: Option<Record>, default_image: &str) -> Record {
         let image = spec.image.as_deref().or(previous.as_ref().map(|old| &*old.image)).unwrap_or(default_image).into();
-        let (templates, delivered, cluster) =
-            previous.map(|old| (old.templates, old.delivered, old.cluster)).unwrap_or_default();
-        Record { uid: uid.into(), spec, image, templates, delivered, cluster }
+        let (templates, delivered, cluster, spent_confirm) =
+            previous.map(|old| (old.templates, old.delivered, old.cluster, old.spent_confirm)).unwrap_or_default();
+        Record { uid: uid.into(), spec, image, templates, delivered, cluster, spent_confirm }
     }
 
     /// The operator's settings, but with the cluster's name as the account knows it. Under another name, the regions

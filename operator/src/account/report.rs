@@ -6,6 +6,7 @@ use orrery_model::status::{AccountStatus, RegionState};
 
 use super::catalog::Catalog;
 use super::pass::Notes;
+use super::recovery;
 use super::rollout::Pod;
 use crate::api::Event;
 use crate::conditions::{self, DEGRADED, PROGRESSING, READY, Verdict};
@@ -139,6 +140,7 @@ pub fn events(old: &CosmosAccountStatus, new: &CosmosAccountStatus) -> Vec<Event
     {
         events.push(Event::warning("Failover", format!("the hub moved from {before} to {after}")));
     }
+    events.extend(recovery::event(old.recovery.as_ref(), new.recovery.as_ref()));
     // A warning whose figures have moved is not news.
     let wording = |warning: &String| warning.replace(|c: char| c.is_ascii_digit(), "");
     let fresh = new.warnings.iter().filter(|warning| !old.warnings.iter().any(|old| wording(old) == wording(warning)));
