@@ -369,8 +369,80 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, account: loud, node: n0}
             exp_annotations:
-              summary: "loud: n0 found its data corrupt, and keeps 1MiB of it"
+              summary: "loud: n0 keeps 1MiB of data that it could not use"
               runbook_url: docs/runbook.md#orrerycorruptdatasetaside
+
+  - interval: 1m
+    input_series:
+      - series: orrery_damaged_replicas_total{account="loud", node="n0"}
+        values: 0x69 1x10
+      - series: orrery_damaged_replicas_total{account="quiet", node="n0"}
+        values: 0x5 1x74
+      - series: orrery_damaged_replicas_total{account="loud", node="n1"}
+        values: _x70 1x10
+    alert_rule_test:
+      - alertname: OrreryReplicaDamaged
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, account: loud, node: n0}
+            exp_annotations:
+              summary: "loud: A replica on n0 was found damaged"
+              runbook_url: docs/runbook.md#orreryreplicadamaged
+          - exp_labels: {severity: warning, account: loud, node: n1}
+            exp_annotations:
+              summary: "loud: A replica on n1 was found damaged"
+              runbook_url: docs/runbook.md#orreryreplicadamaged
+
+  - interval: 1m
+    input_series:
+      - series: orrery_disk_rewinds_total{account="loud", node="n0"}
+        values: 0x69 1x10
+      - series: orrery_disk_rewinds_total{account="quiet", node="n0"}
+        values: 0x5 1x74
+      - series: orrery_disk_rewinds_total{account="loud", node="n1"}
+        values: _x70 1x10
+    alert_rule_test:
+      - alertname: OrreryDiskRewound
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, account: loud, node: n0}
+            exp_annotations:
+              summary: "loud: The disk of n0 has lost writes that it had synced"
+              runbook_url: docs/runbook.md#orrerydiskrewound
+          - exp_labels: {severity: warning, account: loud, node: n1}
+            exp_annotations:
+              summary: "loud: The disk of n1 has lost writes that it had synced"
+              runbook_url: docs/runbook.md#orrerydiskrewound
+
+  - interval: 1m
+    input_series:
+      - series: orrery_unsound_replicas{account="loud", node="n0"}
+        values: 2x20
+      - series: orrery_unsound_replicas{account="quiet", node="n0"}
+        values: 0x10 2x10
+    alert_rule_test:
+      - alertname: OrreryReplicasUnsound
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, account: loud, node: n0}
+            exp_annotations:
+              summary: "loud: 2 of the replicas on n0 wait to be repaired"
+              runbook_url: docs/runbook.md#orreryreplicasunsound
+
+  - interval: 1m
+    input_series:
+      - series: orrery_diverged_partitions{account="loud"}
+        values: 0x18 3x2
+      - series: orrery_diverged_partitions{account="quiet"}
+        values: 1x10 0x10
+    alert_rule_test:
+      - alertname: OrreryCopiesDiffer
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, account: loud}
+            exp_annotations:
+              summary: "loud: The copies of 3 of the partitions differ"
+              runbook_url: docs/runbook.md#orrerycopiesdiffer
 
   - interval: 1m
     input_series:

@@ -217,6 +217,13 @@ impl Dev {
     /// Starts `dev` again on the same ports, file and data, and stops it first if it runs.
     #[track_caller]
     pub fn restart(&mut self) {
+        self.launch();
+        self.wait_for_line("ready");
+    }
+
+    /// The same, without waiting for it to be ready.
+    #[track_caller]
+    pub fn launch(&mut self) {
         if self.process.is_some() {
             self.stop();
         }
@@ -228,10 +235,15 @@ impl Dev {
         }
         command.stdin(Stdio::null()).stderr(output.try_clone().expect("a second handle")).stdout(output);
         self.process = Some(command.spawn().expect("orrery starts"));
-        wait_for("dev to be ready", || {
+    }
+
+    /// Until `dev` has printed a line that starts so.
+    #[track_caller]
+    pub fn wait_for_line(&mut self, start: &str) {
+        wait_for(&format!("dev to say {start:?}"), || {
             let ended = self.process.as_mut().and_then(|process| process.try_wait().expect("dev is a child"));
             assert!(ended.is_none(), "dev ended with {ended:?}");
-            self.output().lines().any(|line| line.starts_with("ready")).then_some(())
+            self.output().lines().any(|line| line.starts_with(start)).then_some(())
         });
     }
 

@@ -241,9 +241,53 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: >-
-            {{ $labels.account }}: {{ $labels.node }} found its data corrupt, and keeps {{ $value | humanize1024 }}B
-            of it
+            {{ $labels.account }}: {{ $labels.node }} keeps {{ $value | humanize1024 }}B of data that it could
+            not use
           runbook_url: docs/runbook.md#orrerycorruptdatasetaside
+
+# The next two can be counted as a node starts, before any scrape has seen a zero. So a new series counts as a rise.
+      - alert: OrreryReplicaDamaged
+        expr: |
+          max by (namespace, account, node) (increase(orrery_damaged_replicas_total[1h])) > 0
+            or max by (namespace, account, node) (
+              orrery_damaged_replicas_total unless orrery_damaged_replicas_total offset 1h
+            ) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.account }}: A replica on {{ $labels.node }} was found damaged
+          runbook_url: docs/runbook.md#orreryreplicadamaged
+
+      - alert: OrreryDiskRewound
+        expr: |
+          max by (namespace, account, node) (increase(orrery_disk_rewinds_total[1h])) > 0
+            or max by (namespace, account, node) (
+              orrery_disk_rewinds_total unless orrery_disk_rewinds_total offset 1h
+            ) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.account }}: The disk of {{ $labels.node }} has lost writes that it had synced
+          runbook_url: docs/runbook.md#orrerydiskrewound
+
+      - alert: OrreryReplicasUnsound
+        expr: |
+          max by (namespace, account, node) (orrery_unsound_replicas) > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            {{ $labels.account }}: {{ $value }} of the replicas on {{ $labels.node }} wait to be repaired
+          runbook_url: docs/runbook.md#orreryreplicasunsound
+
+      - alert: OrreryCopiesDiffer
+        expr: |
+          max by (namespace, account) (orrery_diverged_partitions) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            {{ $labels.account }}: The copies of {{ $value }} of the partitions differ
+          runbook_url: docs/runbook.md#orrerycopiesdiffer
 
       - alert: OrreryCertificateExpiring
         expr: |

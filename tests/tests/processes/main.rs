@@ -9,4 +9,5 @@ mod gateway;
 mod monitoring;
 mod node;
 mod queries;
+mod recover;
 mod sdks;
