@@ -13,8 +13,9 @@ use orrery_client::{Container, Request};
 use orrery_model::document::Document;
 
 use crate::backup::account::{self, Account};
-use crate::backup::archive::{self, Chunk, Reader, Shelf};
-use crate::backup::schema::{self, SavedContainer, SavedDatabase, SavedPartition};
+use crate::backup::archive::{self, Chunk, Listed, Reader, Shelf};
+use crate::backup::manifest::Manifest;
+use crate::backup::schema::{self, SavedContainer, SavedPartition};
 use crate::backup::snapshot::Line;
 use crate::backup::store;
 use crate::say;
@@ -62,7 +63,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let shelf = Shelf(store::open(place.unwrap_or(&args.from), &args.s3, false)?);
     if args.list {
         for backup in shelf.list().await? {
-            say(format_args!("{}{}", backup.name, if backup.is_complete { "" } else { " (unfinished)" }));
+            say(format_args!("{}{}", backup.name, remark(&shelf, &backup).await));
         }
         return Ok(ExitCode::SUCCESS);
     }
@@ -70,23 +71,24 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         .open(args.backup.as_deref().or(name))
         .await
         .with_context(|| format!("cannot restore from {}", args.from))?;
-    let mut databases = backup.manifest().await?.databases;
-    args.only.apply(&mut databases)?;
+    let mut manifest = backup.manifest().await?;
+    args.only.apply(&mut manifest.databases)?;
+    manifest.warn_of_doubts(&backup.name);
     if args.verify {
-        return verify(&backup, &databases).await.map(|()| ExitCode::SUCCESS);
+        return verify(&backup, &manifest).await.map(|()| ExitCode::SUCCESS);
     }
 
     let account = Account::connect(&args.account).await?;
-    for (database, saved) in containers(&databases) {
+    for (database, saved) in manifest.containers() {
         let fit = check_target(&account, &Container::new(database, saved.id()), saved, args.overwrite).await;
         fit.with_context(|| format!("cannot restore {database}/{}", saved.id()))?;
     }
-    verify(&backup, &databases).await?;
-    for database in &databases {
+    verify(&backup, &manifest).await?;
+    for database in &manifest.databases {
         schema::create(&account, database).await?;
     }
     let mut invalid = 0;
-    for (database, saved) in containers(&databases) {
+    for (database, saved) in manifest.containers() {
         let advice = || format!("{database}/{} is partly restored: run again with --overwrite", saved.id());
         invalid += fill(&account, &backup, database, saved).await.with_context(advice)?;
     }
@@ -95,9 +97,18 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Each with the id of its database.
-fn containers(databases: &[SavedDatabase]) -> impl Iterator<Item = (&str, &SavedContainer)> {
-    databases.iter().flat_map(|database| database.containers.iter().map(|container| (&*database.id, container)))
+/// What a person who chooses among backups should know of this one.
+async fn remark(shelf: &Shelf, backup: &Listed) -> &'static str {
+    if !backup.is_finished {
+        return " (unfinished)";
+    }
+    match shelf.manifest(&backup.name).await {
+        Err(_) => " (unreadable)",
+        Ok(manifest) if !manifest.doubts().is_empty() => " (not known to be complete)",
+        Ok(manifest) if manifest.is_partial() => " (part of the account)",
+        Ok(manifest) if !manifest.has_items() => " (no items)",
+        Ok(_) => "",
+    }
 }
 
 fn progress_bar(name: String, bytes: u64) -> anyhow::Result<ProgressBar> {
@@ -105,8 +116,8 @@ fn progress_bar(name: String, bytes: u64) -> anyhow::Result<ProgressBar> {
     Ok(ProgressBar::new(bytes).with_style(style).with_prefix(name))
 }
 
-async fn verify(backup: &Reader, databases: &[SavedDatabase]) -> anyhow::Result<()> {
-    let chunks: Vec<_> = containers(databases).flat_map(|(_, saved)| saved.chunks().chain(&saved.conflicts)).collect();
+async fn verify(backup: &Reader, manifest: &Manifest) -> anyhow::Result<()> {
+    let chunks: Vec<_> = manifest.containers().flat_map(|(_, saved)| saved.chunks().chain(&saved.conflicts)).collect();
     let bytes = chunks.iter().map(|chunk| chunk.bytes).sum();
     let bar = progress_bar("checking".into(), bytes)?;
     let check = async |chunk: &Chunk| backup.read(&chunk.file).await.map(|_| bar.inc(chunk.bytes));

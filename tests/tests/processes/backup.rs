@@ -1,5 +1,7 @@
 //! `orrery backup` and `orrery restore`, between two accounts.
 
+mod moments;
+
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -167,7 +169,7 @@ fn a_restore_that_would_do_harm_changes_nothing() {
         send(&dev, container.upsert("k", json!({"id": "x", "pk": "k", "n": n}).to_string()))
     };
     let restore = || command("restore", &dev.endpoint(0), &folder);
-    assert_fails(&mut restore(), "no complete backup");
+    assert_fails(&mut restore(), "no finished backup");
     assert_fails(command("backup", &dev.endpoint(0), &folder).env("ORRERY_KEY", "d3Jvbmc="), "refuses the key");
     for n in 1..=3 {
         put(&kept, n);
@@ -202,6 +204,31 @@ fn a_restore_finds_the_write_region() {
     send(&dev, Request::delete("/dbs/db"));
     succeed(&mut command("restore", &dev.endpoint(1), &folder));
     assert_eq!(items(&dev, &things), [r#"{"id":"x","pk":"k""#]);
+}
+
+#[test]
+fn a_backup_of_the_first_release_is_restored() {
+    let (dev, things) = (empty_account(), Container::new("db", "things"));
+    succeed(&mut command("restore", &dev.endpoint(0), repository().join("tests/backups")));
+    let restored = dev.client(0).rows(&things.list()).unwrap();
+    let mut numbers: Vec<_> = restored.iter().map(|item| item["n"].as_u64().unwrap()).collect();
+    numbers.sort_unstable();
+    assert_eq!(numbers, [30, 31, 32], "its file of changes deletes some items and adds others");
+}
+
+#[test]
+fn backups_of_an_account_that_has_lost_its_items_push_out_no_other() {
+    let (old, new, folder) = (empty_account(), empty_account(), tempfile::tempdir().unwrap());
+    let back_up = |dev: &Dev| succeed(command("backup", &dev.endpoint(0), &folder).args(["--keep", "1"]));
+    for dev in [&old, &new] {
+        send(dev, create_container(dev, "things").create("k", r#"{"id":"x","pk":"k"}"#));
+    }
+    back_up(&old);
+    send(&old, Container::new("db", "things").delete("k", "x"));
+    assert!(back_up(&old).contains("the new backup has none"));
+    assert!(back_up(&new).contains("another account of the same name"));
+    let listed = succeed(command("restore", &old.endpoint(0), &folder).arg("--list"));
+    assert_eq!(listed.lines().map(|line| line.ends_with("(no items)")).collect::<Vec<_>>(), [false, true, false]);
 }
 
 /// Has one bucket, `backups`.

@@ -1,12 +1,11 @@
-//! The files of a backup, their checksums, and the retention of old backups.
+//! The files of a backup and their checksums.
 //!
 //! A backup is a folder named after the account and the time. `SHA256SUMS` lists every other file in it, and is
 //! written last and deleted first: a folder without it is no backup.
 
 use std::collections::BTreeMap;
-use std::num::NonZeroUsize;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
@@ -16,30 +15,14 @@ use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::schema::SavedDatabase;
+use super::manifest::{FORMAT, Manifest};
 
-const FORMAT: u64 = 1;
 const MANIFEST: &str = "manifest.json";
 const CHECKSUMS: &str = "SHA256SUMS";
 /// A file of lines ends with the line that passes this.
 const CHUNK_BYTES: usize = 8 << 20;
 pub const FILE_BYTES_MAX: usize = 256 << 20;
-/// An unfinished backup that has not grown for this long is no longer being written.
-const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 3600);
 const TIME_FORMAT: &str = "%Y%m%dT%H%M%S%.3fZ";
-
-#[derive(Serialize, Deserialize)]
-pub struct Manifest {
-    format: u64,
-    pub account: String,
-    pub databases: Vec<SavedDatabase>,
-}
-
-impl Manifest {
-    pub fn new(account: &str, databases: Vec<SavedDatabase>) -> Manifest {
-        Manifest { format: FORMAT, account: account.into(), databases }
-    }
-}
 
 /// One file of JSON lines.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -58,7 +41,7 @@ pub struct Listed {
     time: String,
     pub account: String,
     pub name: String,
-    pub is_complete: bool,
+    pub is_finished: bool,
 }
 
 impl Shelf {
@@ -73,47 +56,42 @@ impl Shelf {
         for folder in self.0.list_with_delimiter(None).await?.common_prefixes {
             let name = folder.to_string();
             if let Some((account, time)) = parse_name(&name) {
-                let is_complete = match self.0.head(&folder.join(CHECKSUMS)).await {
+                let is_finished = match self.0.head(&folder.join(CHECKSUMS)).await {
                     Err(object_store::Error::NotFound { .. }) => false,
                     found => found.map(|_| true)?,
                 };
-                backups.push(Listed { time: time.into(), account: account.into(), is_complete, name: name.clone() });
+                backups.push(Listed { time: time.into(), account: account.into(), is_finished, name: name.clone() });
             }
         }
         backups.sort();
         Ok(backups)
     }
 
-    /// Deletes the account's backups but the newest, and what killed runs left. Returns their names.
-    pub async fn prune(&self, account: &str, keep: NonZeroUsize) -> anyhow::Result<Vec<String>> {
-        let own = self.list().await?.into_iter().filter(|backup| backup.account == file_name(account));
-        let (complete, unfinished): (Vec<_>, Vec<_>) = own.partition(|backup| backup.is_complete);
-        let mut deleted = Vec::new();
-        for Listed { name, .. } in complete.into_iter().rev().skip(keep.get()).rev() {
-            self.0.delete(&Path::from_iter([&*name, CHECKSUMS])).await?;
-            delete_all(&*self.0, files(&*self.0, &name).await?).await?;
-            deleted.push(name);
-        }
-        for Listed { name, .. } in unfinished {
-            let files = files(&*self.0, &name).await?;
-            let is_old = |file: &ObjectMeta| SystemTime::from(file.last_modified) + ABANDONED_AFTER < SystemTime::now();
-            if !files.is_empty() && files.iter().all(is_old) {
-                delete_all(&*self.0, files).await?;
-                deleted.push(name);
-            }
-        }
-        Ok(deleted)
+    pub async fn manifest(&self, name: &str) -> anyhow::Result<Manifest> {
+        self.open(Some(name)).await?.manifest().await
     }
 
-    /// Without a name, the newest complete backup, provided that all are of one account.
+    /// When a file of the backup was last written, if it has any.
+    pub async fn last_written(&self, name: &str) -> anyhow::Result<Option<SystemTime>> {
+        Ok(files(&*self.0, name).await?.iter().map(|file| file.last_modified.into()).max())
+    }
+
+    pub async fn delete(&self, backup: &Listed) -> anyhow::Result<()> {
+        if backup.is_finished {
+            self.0.delete(&Path::from_iter([&*backup.name, CHECKSUMS])).await?;
+        }
+        Ok(delete_all(&*self.0, files(&*self.0, &backup.name).await?).await?)
+    }
+
+    /// Without a name, the newest finished backup, provided that all are of one account.
     pub async fn open(&self, name: Option<&str>) -> anyhow::Result<Reader> {
         let name = match name {
             Some(name) => name.trim_end_matches('/').to_owned(),
             None => {
-                let mut complete = self.list().await?;
-                complete.retain(|backup| backup.is_complete);
-                let newest = complete.pop().context("no complete backup is there")?;
-                if let Some(other) = complete.iter().find(|other| other.account != newest.account) {
+                let mut finished = self.list().await?;
+                finished.retain(|backup| backup.is_finished);
+                let newest = finished.pop().context("no finished backup is there")?;
+                if let Some(other) = finished.iter().find(|other| other.account != newest.account) {
                     bail!(
                         "backups of both {} and {} are there: choose one with --backup",
                         other.account,
@@ -124,7 +102,7 @@ impl Shelf {
             }
         };
         let mut reader = Reader { store: self.0.clone(), name, checksums: BTreeMap::new() };
-        let list = reader.fetch(CHECKSUMS).await.with_context(|| format!("{} is no complete backup", reader.name))?;
+        let list = reader.fetch(CHECKSUMS).await.with_context(|| format!("{} is no finished backup", reader.name))?;
         for line in String::from_utf8_lossy(&list).lines() {
             let (checksum, file) = line.split_once("  ").with_context(|| format!("{CHECKSUMS} is damaged"))?;
             reader.checksums.insert(file.into(), checksum.into());
@@ -200,6 +178,17 @@ impl Series<'_> {
         Ok(self.chunks)
     }
 
+    /// Takes the files that have been written out of the backup.
+    pub async fn discard(self) -> anyhow::Result<()> {
+        let Writer { store, name, checksums } = self.writer;
+        for Chunk { file, .. } in &self.chunks {
+            let deleted = store.delete(&Path::from_iter([&**name, file])).await;
+            deleted.with_context(|| format!("cannot delete {name}/{file}"))?;
+            checksums.lock().unwrap_or_else(PoisonError::into_inner).remove(file);
+        }
+        Ok(())
+    }
+
     async fn flush(&mut self) -> anyhow::Result<()> {
         let (text, lines) = (std::mem::take(&mut self.text), std::mem::take(&mut self.lines));
         let file = format!("{}-{:05}.jsonl", file_name(&self.stem), self.chunks.len());
@@ -257,7 +246,7 @@ fn checksum(content: &[u8]) -> String {
 }
 
 /// Names from a server never choose a path.
-fn file_name(name: &str) -> String {
+pub fn file_name(name: &str) -> String {
     name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_")
 }
 
@@ -272,36 +261,12 @@ async fn delete_all(store: &dyn ObjectStore, files: Vec<ObjectMeta>) -> object_s
 
 #[cfg(test)]
 mod tests {
-    use std::fs::{self, File};
-
     use object_store::local::LocalFileSystem;
 
     use super::*;
 
     fn shelf(folder: &tempfile::TempDir) -> Shelf {
         Shelf(Arc::new(LocalFileSystem::new_with_prefix(folder).unwrap().with_automatic_cleanup(true)))
-    }
-
-    #[tokio::test]
-    async fn retention_touches_only_the_accounts_old_and_abandoned_backups() {
-        let folder = tempfile::tempdir().unwrap();
-        let (recent, old) = (SystemTime::now(), SystemTime::now() - 2 * ABANDONED_AFTER);
-        for (name, file, modified) in [
-            ("shop-20260101T000000.000Z", CHECKSUMS, old),
-            ("shop-20260102T000000.000Z", MANIFEST, old),
-            ("shop-20260103T000000.000Z", CHECKSUMS, old),
-            ("shop-20260104T000000.000Z", CHECKSUMS, old),
-            ("shop-20260105T000000.000Z", MANIFEST, recent),
-            ("shop-eu-20260101T000000.000Z", CHECKSUMS, old),
-            ("shop-notes", CHECKSUMS, old),
-        ] {
-            fs::create_dir(folder.path().join(name)).unwrap();
-            File::create(folder.path().join(name).join(file)).unwrap().set_modified(modified).unwrap();
-        }
-        let deleted = shelf(&folder).prune("shop", 2.try_into().unwrap()).await.unwrap();
-        assert_eq!(deleted, ["shop-20260101T000000.000Z", "shop-20260102T000000.000Z"]);
-        assert_eq!(folder.path().read_dir().unwrap().count(), 5);
-        assert!(shelf(&folder).open(None).await.err().unwrap().to_string().contains("choose one"));
     }
 
     #[tokio::test]
@@ -314,9 +279,12 @@ mod tests {
         }
         let chunks = series.finish().await.unwrap();
         assert_eq!(chunks.iter().map(|chunk| chunk.lines).collect::<Vec<_>>(), [2, 1]);
-        assert!(shelf(&folder).open(None).await.is_err(), "it is not complete yet");
+        assert!(shelf(&folder).open(None).await.is_err(), "it is not finished yet");
 
-        writer.finish(&Manifest { format: FORMAT + 1, ..Manifest::new("shop", Vec::new()) }).await.unwrap();
+        writer
+            .finish(&Manifest { format: FORMAT + 1, account: "shop".into(), origin: None, databases: Vec::new() })
+            .await
+            .unwrap();
         let reader = shelf(&folder).open(None).await.unwrap();
         assert_eq!(reader.read(&chunks[1].file).await.unwrap(), "z\n");
         assert!(reader.manifest().await.err().unwrap().to_string().contains("format 2"));

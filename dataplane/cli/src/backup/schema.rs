@@ -1,6 +1,7 @@
 //! What a backup holds besides items: databases, containers, throughput, scripts, users and permissions.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use orrery_client::{Request, escape};
@@ -13,6 +14,9 @@ use super::archive::Chunk;
 use crate::Failure;
 
 const SCRIPT_FEEDS: [&str; 3] = ["sprocs", "triggers", "udfs"];
+/// How long a list is asked for again while it comes from a copy of the catalog that may be out of date.
+const CONFIRMED_WITHIN: Duration = Duration::from_secs(5);
+const CONFIRM_PAUSE: Duration = Duration::from_millis(100);
 
 /// Each `Value` is the body of the request that would create the resource.
 #[derive(Serialize, Deserialize)]
@@ -27,6 +31,9 @@ pub struct SavedDatabase {
 
 #[derive(Serialize, Deserialize)]
 pub struct SavedContainer {
+    /// Only while it is being saved.
+    #[serde(skip)]
+    pub rid: String,
     definition: Value,
     throughput: Option<Value>,
     /// By their feeds.
@@ -40,8 +47,21 @@ pub struct SavedContainer {
 #[derive(Serialize, Deserialize)]
 pub struct SavedPartition {
     pub lsn: u64,
+    /// The first release recorded none.
+    pub moment: Option<SavedMoment>,
     pub items: Vec<Chunk>,
+    /// Only the first release wrote any, and it cannot read a backup without the list.
     pub changes: Vec<Chunk>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct SavedMoment {
+    /// The partition key range.
+    pub range: String,
+    pub time: String,
+    /// It has every write that the region had acknowledged by then.
+    pub is_complete: bool,
 }
 
 #[derive(clap::Args)]
@@ -52,6 +72,10 @@ pub struct Selection {
 }
 
 impl Selection {
+    pub fn is_everything(&self) -> bool {
+        self.only.is_empty()
+    }
+
     /// A database's users go with it only when the whole of it is chosen.
     pub fn apply(&self, databases: &mut Vec<SavedDatabase>) -> Result<(), Failure> {
         let mut unmatched: Vec<&String> = self.only.iter().collect();
@@ -60,7 +84,7 @@ impl Selection {
             self.only.iter().any(|chosen| chosen == name)
         };
         databases.retain_mut(|SavedDatabase { id, users, containers, .. }| {
-            let is_whole = is_named(id) || self.only.is_empty();
+            let is_whole = is_named(id) || self.is_everything();
             containers.retain(|container| is_named(&format!("{id}/{}", container.id())) || is_whole);
             users.retain(|_, _| is_whole);
             is_whole || !containers.is_empty()
@@ -111,10 +135,28 @@ pub fn key_definition(container: &Value) -> anyhow::Result<PartitionKeyDefinitio
     Ok(PartitionKeyDefinition { paths: Vec::deserialize(&key["paths"]).context("it has no partition key")?, hash })
 }
 
-/// The containers have no partitions yet.
-pub async fn read(account: &Account) -> anyhow::Result<Vec<SavedDatabase>> {
-    let list =
-        async |path: String| account.rows(Request::get(&path)).await.with_context(|| format!("cannot list {path}"));
+/// Of every page of a feed of the schema. Once `is_confirmed` is false, no page is asked for twice.
+async fn confirmed_rows(account: &Account, path: &str, is_confirmed: &mut bool) -> anyhow::Result<Vec<Value>> {
+    let (mut request, mut rows, mut asked) = (Request::get(path), Vec::new(), Instant::now());
+    loop {
+        let page = account.send(&request).await?.success()?;
+        if *is_confirmed && page.header("x-orrery-schema-confirmed") != Some("true") {
+            *is_confirmed = asked.elapsed() < CONFIRMED_WITHIN;
+            tokio::time::sleep(CONFIRM_PAUSE).await;
+            continue;
+        }
+        rows.extend(page.rows()?);
+        let Some(token) = page.continuation() else { return Ok(rows) };
+        (request, asked) = (request.continuation(token), Instant::now());
+    }
+}
+
+/// The containers have no partitions yet. Also says whether the catalog's leader has confirmed all that was read.
+pub async fn read(account: &Account) -> anyhow::Result<(Vec<SavedDatabase>, bool)> {
+    let mut is_confirmed = true;
+    let mut list = async |path: String| {
+        confirmed_rows(account, &path, &mut is_confirmed).await.with_context(|| format!("cannot list {path}"))
+    };
     let offers = list("/offers".into()).await?;
     let throughput = |owner: &Value| {
         offers.iter().find(|offer| offer["offerResourceId"] == owner["_rid"]).map(|offer| offer["content"].clone())
@@ -136,7 +178,15 @@ pub async fn read(account: &Account) -> anyhow::Result<Vec<SavedDatabase>> {
                 scripts.insert(feed.to_owned(), listed.iter().map(body).collect());
             }
             let (definition, throughput) = (body(&container), throughput(&container));
-            containers.push(SavedContainer { definition, throughput, scripts, partitions: vec![], conflicts: vec![] });
+            let rid = container["_rid"].as_str().context("a container has no rid")?.to_owned();
+            containers.push(SavedContainer {
+                rid,
+                definition,
+                throughput,
+                scripts,
+                partitions: vec![],
+                conflicts: vec![],
+            });
         }
         for user in list(format!("{path}/users")).await? {
             let permissions = list(format!("{}/permissions", child(&format!("{path}/users"), id(&user)))).await?;
@@ -156,7 +206,7 @@ pub async fn read(account: &Account) -> anyhow::Result<Vec<SavedDatabase>> {
         let by_name: Vec<_> = segments.map(|rid| names_by_rid.get(rid).map_or(rid, String::as_str)).collect();
         permission["resource"] = by_name.join("/").into();
     }
-    Ok(databases)
+    Ok((databases, is_confirmed))
 }
 
 /// Creates what is missing, and leaves what exists as it is.

@@ -1,34 +1,36 @@
-//! Saves one partition as it was at one LSN, without stopping its writers.
+//! Saves each partition of a container as one replica had it at one moment, from the account's exports.
 //!
-//! The feed of latest versions gives the items that have not changed since the start. An item that changes before it
-//! is reached, and one that changes or goes afterwards, is in the feed of all versions, which is read alongside. The
-//! snapshot is exact once that feed has come as far as the newest replica that served a page of the first.
+//! The replica's node keeps that moment until its last page has been read, even through a split. If the node loses it,
+//! what was saved of the partition is thrown away, so pages of two moments never mix.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use indicatif::{HumanBytes, HumanCount, ProgressBar};
-use orrery_client::{Container, Request, Response};
+use orrery_client::{Container, Error, Request, Response};
 use orrery_model::key::{KeyValue, PartitionKeyDefinition};
-use orrery_model::{Lsn, SessionToken, json};
+use orrery_model::request::Moment;
+use orrery_model::{ConsistencyLevel, json};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::account::Account;
+use super::account::{self, Account};
 use super::archive::{Chunk, Series, Writer};
-use super::schema::SavedPartition;
-use crate::changes::{self, Change};
+use super::schema::{SavedMoment, SavedPartition};
+use crate::changes;
 
 const PAGE_ITEMS: u32 = 1000;
-/// Well within the shortest retention of changes, which is a minute.
-const FOLLOW_INTERVAL: Duration = Duration::from_secs(5);
-/// For a replica that is behind one that answered earlier.
-const LAG_PAUSE: Duration = Duration::from_millis(100);
-const LAG_MAX: Duration = Duration::from_secs(120);
+/// Several short tries, because each may go through another node, and one that is cut off answers late or never.
+const COMPLETE_TRIES: usize = 3;
+const COMPLETE_WITHIN: Duration = Duration::from_millis(2500);
+/// How long the node that keeps a moment may be out of reach.
+const EXPORTER_PATIENCE: Duration = Duration::from_secs(8);
+const BEGINNINGS_MAX: usize = 8;
+const BEGIN_AGAIN_PAUSE: Duration = Duration::from_millis(250);
 
-/// One version of an item, or without `item` its deletion.
+/// One item. In a backup of the first release, a line without `item` is its deletion.
 #[derive(Serialize, Deserialize)]
 pub struct Line<'a> {
     /// With `id`, it names the item.
@@ -41,24 +43,24 @@ pub struct Line<'a> {
     pub item: Option<&'a RawValue>,
 }
 
-pub struct Progress {
-    bar: ProgressBar,
-    versions: AtomicU64,
-    bytes: AtomicU64,
+#[derive(Deserialize)]
+struct Page<'a> {
+    moment: Moment,
+    #[serde(borrow, rename = "Documents")]
+    lines: Vec<Line<'a>>,
 }
 
-impl Progress {
-    pub fn new(bar: ProgressBar) -> Progress {
-        Progress { bar, versions: 0.into(), bytes: 0.into() }
-    }
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Range {
+    id: String,
+    min_inclusive: String,
+    max_exclusive: String,
+}
 
-    pub fn totals(&self) -> (u64, u64) {
-        (self.versions.load(Ordering::Relaxed), self.bytes.load(Ordering::Relaxed))
-    }
-
-    fn show(&self) {
-        let (versions, bytes) = self.totals();
-        self.bar.set_message(format!("{} items, {}", HumanCount(versions), HumanBytes(bytes)));
+impl Range {
+    fn is_heir_of(&self, other: &Range) -> bool {
+        self.id != other.id && other.min_inclusive <= self.min_inclusive && self.max_exclusive <= other.max_exclusive
     }
 }
 
@@ -67,76 +69,69 @@ pub struct Source<'a> {
     pub account: &'a Account,
     pub writer: &'a Writer,
     pub container: Container,
+    /// So that a container which is deleted and created again meanwhile is not taken for this one.
+    pub rid: String,
     pub key: PartitionKeyDefinition,
     pub progress: Progress,
     /// Starts the names of its files.
     pub number: usize,
+    /// Some partition of the backup has had no complete moment, so the others try for less long.
+    pub has_settled_for_stale: &'a AtomicBool,
 }
 
-/// A place in one of a partition's two feeds, and the files that it fills.
-struct Cursor<'a> {
-    feed: Request,
-    position: Lsn,
-    series: Series<'a>,
+enum Outcome {
+    Saved(Moment),
+    /// The range has split, or its moment is no longer kept.
+    Lost(anyhow::Error),
 }
 
 impl Source<'_> {
-    /// Saves a partition key range or, if that splits meanwhile, the ranges that have taken its place.
-    pub async fn save_lineage(&self, range: &Value) -> anyhow::Result<Vec<SavedPartition>> {
-        let (mut saved, mut due) = (Vec::new(), vec![range["id"].clone()]);
-        while let Some(id) = due.pop() {
-            match self.save(id.as_str().context("a partition key range has no id")?).await {
-                Ok(partition) => saved.push(partition),
-                Err(error) => {
-                    let mut heirs = self.account.rows(self.container.ranges()).await.unwrap_or_default();
-                    heirs.retain(|range| range["parents"].as_array().is_some_and(|parents| parents.contains(&id)));
-                    self.progress.bar.inc_length(heirs.len().checked_sub(1).ok_or(error)? as u64);
-                    due.extend(heirs.iter().map(|range| range["id"].clone()));
+    pub async fn ranges(&self) -> anyhow::Result<Vec<Range>> {
+        let ranges = self.account.rows(self.pinned(self.container.ranges())).await?;
+        anyhow::ensure!(!ranges.is_empty(), "it has no partitions yet");
+        Ok(serde_json::from_value(ranges.into())?)
+    }
+
+    /// Saves a partition key range or, if that has split, the ranges that have taken its place.
+    pub async fn save_lineage(&self, range: Range) -> anyhow::Result<Vec<SavedPartition>> {
+        let (mut saved, mut due) = (Vec::new(), vec![(range, 1)]);
+        while let Some((range, beginnings)) = due.pop() {
+            let mut series = self.writer.series(format!("{}-{}-items", self.number, range.id));
+            let cause = match self.export(&range.id, &mut series).await? {
+                Outcome::Saved(moment) => {
+                    saved.push(describe(range, moment, series.finish().await?)?);
+                    self.progress.bar.inc(1);
+                    continue;
                 }
+                Outcome::Lost(cause) => cause,
+            };
+            series.discard().await?;
+            if beginnings == BEGINNINGS_MAX {
+                return Err(cause.context(format!("partition {} was begun {beginnings} times", range.id)));
+            }
+            self.progress.bar.suspend(|| crate::say(format_args!("beginning partition {} again: {cause}", range.id)));
+            tokio::time::sleep(BEGIN_AGAIN_PAUSE).await;
+            let mut heirs = self.ranges().await?;
+            heirs.retain(|heir| heir.is_heir_of(&range));
+            if heirs.is_empty() {
+                due.push((range, beginnings + 1));
+            } else {
+                self.progress.bar.inc_length(heirs.len() as u64 - 1);
+                due.extend(heirs.into_iter().rev().map(|heir| (heir, 1)));
             }
         }
         Ok(saved)
     }
 
-    async fn save(&self, range: &str) -> anyhow::Result<SavedPartition> {
-        let cursor = |feed: Request, position, kind: &str| Cursor {
-            feed: feed.range(range).items_max(PAGE_ITEMS),
-            position,
-            series: self.writer.series(format!("{}-{range}-{kind}", self.number)),
-        };
-        let start = self.account.send(&self.container.all_changes().range(range)).await?.success()?;
-        let start = position(&start)?;
-        let mut items = cursor(self.container.changes(), Lsn(0), "items");
-        let mut changes = cursor(self.container.all_changes(), start, "changes");
-
-        let (mut newest, mut followed) = (start, Instant::now());
-        while items.position < start {
-            let page = self.next_page(&mut items).await?;
-            for (_, token) in SessionToken::entries(page.session()).collect::<Result<Vec<_>, _>>()? {
-                newest = newest.max(token.lsn);
-            }
-            newest = newest.max(items.position);
-            for item in rows(&page, "Documents")?.into_iter().filter(|item| lsn_of(item).is_none_or(|lsn| lsn <= start))
-            {
-                self.write(&mut items.series, Change::of_item(item)).await?;
-            }
-            if followed.elapsed() >= FOLLOW_INTERVAL {
-                self.follow(&mut changes, newest).await?;
-                followed = Instant::now();
-            }
-        }
-        self.follow(&mut changes, newest).await?;
-        self.progress.bar.inc(1);
-        let (lsn, items, changes) = (changes.position.0, items.series.finish().await?, changes.series.finish().await?);
-        Ok(SavedPartition { lsn, items, changes })
-    }
-
+    /// At the weakest level, which needs no quorum.
     pub async fn save_conflicts(&self) -> anyhow::Result<Vec<Chunk>> {
         let mut series = self.writer.series(format!("{}-conflicts", self.number));
-        let mut request = self.container.conflicts().items_max(PAGE_ITEMS);
+        let mut request =
+            self.pinned(self.container.conflicts()).level(ConsistencyLevel::Eventual).items_max(PAGE_ITEMS);
         loop {
             let page = self.account.send(&request).await?.success()?;
-            for entry in rows(&page, "Conflicts")? {
+            let entries = json::find(&json::members(str::from_utf8(&page.body)?)?, &["Conflicts"]);
+            for entry in json::elements(entries.context("a page of the conflicts feed has no entries")?)? {
                 series.push(entry).await?;
             }
             let Some(token) = page.continuation() else { return series.finish().await };
@@ -144,77 +139,75 @@ impl Source<'_> {
         }
     }
 
-    async fn follow(&self, changes: &mut Cursor<'_>, until: Lsn) -> anyhow::Result<()> {
-        while changes.position < until {
-            let page = self.next_page(changes).await?;
-            for record in rows(&page, "Documents")? {
-                self.write(&mut changes.series, Change::parse(record)).await?;
-            }
-        }
-        Ok(())
+    fn pinned(&self, request: Request) -> Request {
+        request.header("x-ms-cosmos-intended-collection-rid", &self.rid)
     }
 
-    /// For a cursor that is known not to be at the end.
-    async fn next_page(&self, cursor: &mut Cursor<'_>) -> anyhow::Result<Response> {
-        let request = cursor.feed.clone().if_none_match(&format!("\"{}\"", cursor.position.0));
-        let started = Instant::now();
+    async fn export(&self, range: &str, series: &mut Series<'_>) -> anyhow::Result<Outcome> {
+        let request = self.pinned(self.container.export()).range(range);
+        let mut response = self.first_page(&request).await?;
         loop {
-            let page = self.account.send(&request).await?.success()?;
-            if position(&page)? > cursor.position {
-                cursor.position = position(&page)?;
-                self.progress.show();
-                return Ok(page);
+            if response.status == 410 {
+                return Ok(Outcome::Lost(anyhow::anyhow!(response.message())));
             }
-            ensure!(started.elapsed() < LAG_MAX, "the endpoint's replicas stay behind one that answered before");
-            tokio::time::sleep(LAG_PAUSE).await;
+            let answer = account::own_route(response)?;
+            let page: Page = serde_json::from_slice(&answer.body).context("a page of an export is malformed")?;
+            self.progress.add(page.lines.len(), answer.body.len());
+            for line in page.lines {
+                let key = self.stored_key(&line).with_context(|| format!("the item {:?} has no key", line.id))?;
+                series.push(&serde_json::to_string(&Line { key, ..line })?).await?;
+            }
+            let Some(token) = answer.continuation() else { return Ok(Outcome::Saved(page.moment)) };
+            response = match self.account.send_within(&request.clone().continuation(token), EXPORTER_PATIENCE).await {
+                Ok(refusal) if refusal.status == 503 => return Ok(Outcome::Lost(anyhow::anyhow!(refusal.message()))),
+                Ok(response) => response,
+                Err(error) => return Ok(Outcome::Lost(error.into())),
+            };
         }
     }
 
-    async fn write(&self, series: &mut Series<'_>, change: Option<Change<'_>>) -> anyhow::Result<()> {
-        let Change { id, current, previous, key: named } = change.context("the change feed has a malformed record")?;
-        let keys = current.or(previous).map(|item| changes::possible_keys(item, &self.key)).transpose()?;
-        let (epk, key) = match (&keys, current) {
-            (Some(keys), Some(item)) => (self.key.epk(&keys[0])?, self.stored_key(keys, &id, item).await?),
-            (Some(keys), None) => (self.key.epk(&keys[0])?, Value::Null),
-            (None, _) => (named.context("the change feed has a delete without a key")?, Value::Null),
-        };
-        let item = current.map(serde_json::from_str).transpose()?;
-        let line = serde_json::to_string(&Line { epk: epk.to_string(), id: id.into(), key, item })?;
-        self.progress.versions.fetch_add(1, Ordering::Relaxed);
-        self.progress.bytes.fetch_add(line.len() as u64 + 1, Ordering::Relaxed);
-        series.push(&line).await
+    /// Of a complete moment, if one can soon be had.
+    async fn first_page(&self, request: &Request) -> Result<Response, Error> {
+        let tries = if self.has_settled_for_stale.load(Ordering::Relaxed) { 1 } else { COMPLETE_TRIES };
+        for _ in 0..tries {
+            if let Ok(answer) = tokio::time::timeout(COMPLETE_WITHIN, self.account.send(request)).await {
+                return answer;
+            }
+        }
+        self.has_settled_for_stale.store(true, Ordering::Relaxed);
+        self.account.send(&request.clone().header("x-orrery-accept-stale", "true")).await
     }
 
     /// Of the keys that an item may be stored under, the one by which its application finds it.
-    async fn stored_key(&self, keys: &[Vec<KeyValue<'_>>], id: &str, item: &str) -> anyhow::Result<Value> {
-        let header = |values: &Vec<KeyValue<'_>>| values.iter().map(KeyValue::to_json).collect::<Value>();
-        for other in keys[1..].iter().map(header) {
-            let response = self.account.send(&self.container.read(other.clone(), id)).await?;
-            if response.status != 404 && rid_of(&response.success()?.body) == rid_of(item.as_bytes()) {
-                return Ok(other);
-            }
-        }
-        Ok(header(&keys[0]))
+    fn stored_key(&self, line: &Line<'_>) -> anyhow::Result<Value> {
+        let keys = changes::possible_keys(line.item.context("the export gives no content")?.get(), &self.key)?;
+        let is_stored = |values: &&Vec<KeyValue<'_>>| self.key.epk(values).is_ok_and(|epk| epk.to_string() == line.epk);
+        Ok(keys[1..].iter().find(is_stored).unwrap_or(&keys[0]).iter().map(KeyValue::to_json).collect())
     }
 }
 
-fn position(page: &Response) -> anyhow::Result<Lsn> {
-    changes::position(page.etag()).context("a page of the change feed has no position")
+fn describe(range: Range, moment: Moment, items: Vec<Chunk>) -> anyhow::Result<SavedPartition> {
+    let Moment { lsn, taken, is_complete } = moment;
+    let time = format!("{:.3}", jiff::Timestamp::from_microsecond(taken.0.try_into()?)?);
+    let moment = Some(SavedMoment { range: range.id, time, is_complete });
+    Ok(SavedPartition { lsn: lsn.0, moment, items, changes: Vec::new() })
 }
 
-fn rid_of(item: &[u8]) -> Option<&str> {
-    json::find(&json::stored_members(item), &["_rid"])
+/// Of what has been read, which includes what was thrown away.
+pub struct Progress {
+    bar: ProgressBar,
+    items: AtomicU64,
+    bytes: AtomicU64,
 }
 
-fn lsn_of(item: &str) -> Option<Lsn> {
-    json::find(&json::stored_members(item.as_bytes()), &["_lsn"])?.parse().ok().map(Lsn)
-}
-
-/// As text, since numbers must keep their digits.
-fn rows<'a>(page: &'a Response, envelope: &str) -> anyhow::Result<Vec<&'a str>> {
-    if page.status == 304 {
-        return Ok(Vec::new());
+impl Progress {
+    pub fn new(bar: ProgressBar) -> Progress {
+        Progress { bar, items: 0.into(), bytes: 0.into() }
     }
-    let rows = json::find(&json::members(str::from_utf8(&page.body)?)?, &[envelope]);
-    Ok(json::elements(rows.with_context(|| format!("a page has no {envelope}"))?)?)
+
+    fn add(&self, items: usize, bytes: usize) {
+        let add = |total: &AtomicU64, more: usize| total.fetch_add(more as u64, Ordering::Relaxed) + more as u64;
+        let (items, bytes) = (add(&self.items, items), add(&self.bytes, bytes));
+        self.bar.set_message(format!("{} items, {}", HumanCount(items), HumanBytes(bytes)));
+    }
 }
