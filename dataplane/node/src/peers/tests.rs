@@ -47,8 +47,8 @@ impl End {
             tuning: Tuning::default(),
         };
         let (data, files) = (DataFolder::open(&config.data, false).unwrap(), reload::read_files(&config).unwrap());
-        let identity = NodeIdentity { name: name.into(), disk: DiskId(1), catalog: None };
-        let state = State::new(config, data, Arc::new(SystemClock::new()), files, identity);
+        let state = State::new(config, data, Arc::new(SystemClock::new()), files);
+        state.identity.store(Some(Arc::new(NodeIdentity { name: name.into(), disk: DiskId(1), catalog: None })));
         let node = NodeHandle::new(Arc::new(state), Metrics::new(), address.port(), tokio::sync::mpsc::channel(1).0);
         let mut port = JoinSet::new();
         port.spawn(peer_port::serve(listener, node.clone()));

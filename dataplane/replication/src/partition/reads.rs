@@ -220,6 +220,9 @@ fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Op
             Reach::Behind(region) => {
                 Some(Obstacle::Regional(region, "No region that has the session's writes can be reached."))
             }
+            Reach::Beyond if reader.group.doubt.may_have_lost => {
+                Some(Obstacle::Local("This region's disks have gone back in time, and it is catching up."))
+            }
             Reach::Beyond => Some(Obstacle::Refusal(foreign_token())),
         };
         if obstacle.is_some() {

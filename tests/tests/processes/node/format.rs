@@ -70,6 +70,7 @@ fn one_committed_data_folder_is_current() {
             }
         }
         fs::remove_file(folder.join("lock")).unwrap();
+        let _ = fs::remove_file(folder.join("ballast"));
     }
     assert!(folder.exists(), "there is no {}: run `make generate`", folder.display());
 }
