@@ -98,7 +98,8 @@ mod tests {
         let disk = RocksDisk::open(folder.path(), RocksOptions { spare_bytes: 0, ..RocksOptions::default() }).unwrap();
         let key = |number: u32| number.reverse_bits().to_be_bytes().to_vec();
         let value = |number: u32| SmallRng::seed_from_u64(number.into()).random::<[u8; 1024]>().to_vec();
-        let levels = || BTreeSet::from_iter(disk.db.live_files().unwrap().iter().map(|file| file.level));
+        let files = || disk.db.live_files().unwrap().into_iter().filter(|file| file.column_family_name == STATE);
+        let levels = || BTreeSet::from_iter(files().map(|file| file.level));
         let put = |number: u32, value: Vec<u8>| {
             let mut batch = Batch::default();
             batch.put(Space::State(1), key(number), value);

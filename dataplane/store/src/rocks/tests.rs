@@ -109,11 +109,14 @@ fn a_rewrite_leaves_a_bad_block_behind_and_keeps_what_was_written_meanwhile() {
     let (folder, dead) = (tempfile::tempdir().unwrap(), Space::State(9));
     let disk = open(&folder);
     (0..2_000).for_each(|number| put(&disk, &[dead], number));
+    disk.db.flush().unwrap();
     drop(disk);
-    let disk = open(&folder);
-    let (table, mut bytes) = files(folder.path()).into_iter().max_by_key(|(_, bytes)| bytes.len()).unwrap();
+    let tables =
+        files(folder.path()).into_iter().filter(|(path, _)| path.extension().is_some_and(|kind| kind == "sst"));
+    let (table, mut bytes) = tables.max_by_key(|(_, bytes)| bytes.len()).unwrap();
     bytes[100_000] ^= 1;
     fs::write(folder.path().join(table), bytes).unwrap();
+    let disk = open(&folder);
     assert!(matches!(rows(&disk, dead), Err(StoreError::Corrupt(_))));
     assert!(disk.rewrite(|| Ok(vec![dead]), || true).is_err());
 
