@@ -23,8 +23,7 @@ fn is_mutant(number: u32) -> bool {
 }
 """
 # The cheapest first: a test program, its arguments, and the seconds after which the mutant counts as hung.
-STAGES = (
-    ("orrery_engine", [], 60),
+STAGES: tuple[tuple[str, list[str], int], ...] = (
     ("engine", [], 120),
     ("orrery_replication", [], 60),
     ("simulation", ["--skip", "random_faults"], 120),
@@ -75,6 +74,7 @@ def plant(root: Path, mutants: list[tuple[Guard, bool]]) -> None:
 def build(root: Path) -> dict[str, tuple[str, Path]]:
     """Each test program, with the folder in which cargo would run it."""
     command = ["scripts/cargo", "test", "--release", "--workspace", "--no-run", "--message-format", "json"]
+    command += ["--lib", "--test", "engine", "--test", "simulation"]
     output = subprocess.run(command, cwd=root, check=True, stdout=subprocess.PIPE, text=True).stdout
     artifacts = (json.loads(line) for line in output.splitlines())
     return {

@@ -100,7 +100,7 @@ impl<N: Survivor> Coordinator<'_, N> {
 
     async fn recover(&self, code: &str) -> Result<Plan, RecoveryError> {
         let confirmed = self.plan().await?.ok_or(RecoveryError::NotNeeded)?;
-        if confirmed.code != code {
+        if !confirmed.is_confirmed_by(code) {
             return Err(RecoveryError::WrongCode);
         }
         self.carry_out(&confirmed).await.map_err(RecoveryError::CutShort)?;
@@ -120,6 +120,7 @@ impl<N: Survivor> Coordinator<'_, N> {
 
     /// Returns a plan from surveys that were taken after all its survivors had fenced, when no log could grow any more.
     async fn fence(&self, mut fenced: Plan) -> Result<Option<Plan>, String> {
+        let code = fenced.code.clone();
         for _ in 0..FENCE_ROUNDS_MAX {
             let orders: Vec<_> = fenced.survivors.iter().map(|name| self.order(name, &fenced.fence)).collect();
             join_all(orders).await.into_iter().collect::<Result<(), _>>()?;
@@ -127,8 +128,8 @@ impl<N: Survivor> Coordinator<'_, N> {
             if let Some(name) = fenced.survivors.iter().find(|name| !plan.survivors.contains(name)) {
                 return Err(format!("{name} no longer answers"));
             }
-            if plan.code != fenced.code {
-                return Err("other members are missing now, so read the report again".into());
+            if !plan.is_confirmed_by(&code) {
+                return Err("other members are missing now, or more would be lost, so read the report again".into());
             }
             if plan.survivors == fenced.survivors {
                 return Ok(Some(plan));

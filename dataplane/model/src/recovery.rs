@@ -19,6 +19,9 @@ use crate::{PartitionId, RegionId};
 
 /// So that nobody takes a forced group's leader for one that was deposed.
 const TERM_LEAP: u64 = 1_000;
+/// What a code adds, in this order, if acknowledged writes may be lost, and if whole partitions are.
+const AND_WRITES: &str = "-and-writes";
+const AND_PARTITIONS: &str = "-and-partitions";
 
 /// What one member holds. Members and replicas go by the numbers that the catalog gave them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -106,7 +109,7 @@ pub struct GiveUp {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
-    /// Names this account and these missing members, so that consent is to one loss and to no later one.
+    /// Names this account, these missing members and what goes with them, so that consent is to one loss and no greater.
     pub code: String,
     pub survivors: Vec<String>,
     pub missing: Vec<String>,
@@ -201,7 +204,15 @@ impl Plan {
         if plan.report.is_empty() && !fenced.is_subset(&layout.given_up) {
             plan.report.push("An earlier recovery was cut short, and is finished.".into());
         }
+        if plan.may_lose_writes {
+            plan.code.insert_str(code(*catalog, &plan.give_up.members).len(), AND_WRITES);
+        }
         Ok(Some(plan).filter(|plan| !plan.report.is_empty()))
+    }
+
+    /// The code of a greater loss will do, since a recovery that was cut short has less left to lose.
+    pub fn is_confirmed_by(&self, code: &str) -> bool {
+        code.strip_prefix(&self.code).is_some_and(|rest| rest.is_empty() || rest.starts_with("-and-"))
     }
 
     fn add_catalog(&mut self, survivors: &[&Survey]) {
@@ -272,6 +283,9 @@ impl Plan {
                         false => format!("{subject} has no replica left, and starts empty. ALL ITS ITEMS ARE LOST."),
                     });
                     self.may_lose_writes |= !has_twin || loses_own_writes;
+                    if !has_twin && !self.code.ends_with(AND_PARTITIONS) {
+                        self.code.push_str(AND_PARTITIONS);
+                    }
                     self.give_up.sets.push(set.clone());
                 }
             }

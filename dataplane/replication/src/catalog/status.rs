@@ -209,7 +209,7 @@ fn warnings(catalog: &Catalog, seen: &Observations) -> Vec<String> {
                  back or, if they are gone for good, recover the account from the replicas that are left."
             ));
         }
-        if *id == topology.hub && seen.is_down(catalog, *id) {
+        if *id == topology.hub && seen.is_down(catalog, *id) && topology.regions.len() > 1 {
             warnings.push(format!(
                 "The hub, {name}, is down. To move it now and strand the writes that only it has, put another region \
                  first in priority and force a failover to it. Under Strong, that region must be online."

@@ -31,6 +31,7 @@ fn any_two_of_four_have_every_acknowledged_write() {
 
         let plan = world.recover().unwrap();
         assert!(plan.missing == lost && !plan.may_lose_writes, "seed {seed}: {plan:#?}");
+        assert!(plan.is_confirmed_by(&plan.code) && plan.is_confirmed_by(&format!("{}-and-writes", plan.code)));
         insist(&mut world, &laggard, "b", 2);
         assert_eq!(outcome(&mut world), "a=1 b=2", "seed {seed}");
         assert_eq!(world.recovery_plan(), None);
@@ -99,6 +100,8 @@ fn a_partition_with_no_replica_left_starts_empty_and_the_report_says_so() {
         plan.may_lose_writes && plan.report.iter().any(|line| line.contains("ALL ITS ITEMS ARE LOST")),
         "{plan:#?}"
     );
+    let members = plan.code.strip_suffix("-and-writes-and-partitions").unwrap();
+    assert!(!plan.is_confirmed_by(members) && !plan.is_confirmed_by(&format!("{members}-and-writes")));
     insist(&mut world, "west", "b", 2);
     assert_eq!(outcome(&mut world), "b=2");
 }

@@ -192,3 +192,45 @@ fn volumes_that_were_copied_at_different_moments_go_on_from_the_newest() {
     restore(&mut world, copies);
     assert_eq!(outcome(&mut world), "a=3");
 }
+
+/// On a 404, the JavaScript SDK would ask again without its token, and be served the past.
+#[test]
+fn a_hub_that_is_catching_up_does_not_disown_the_tokens_that_it_has_forgotten() {
+    let mut world = World::serving(9, Plan::new(2, 1, SessionLevel));
+    let (copies, mut client) = (copy(&mut world, "west"), session());
+    client.put(&mut world, "west", "a", 1);
+    world.settle();
+    world.run_for(seconds(2));
+    restore(&mut world, copies);
+    world.kill("east");
+    world.start("west");
+    world.run_for(seconds(10));
+    assert_eq!(client.get(&mut world, "west", "a"), Err(503));
+    assert_eq!(outcome(&mut world), "a=1");
+    assert_eq!(client.get(&mut world, "west", "a"), Ok(1));
+}
+
+#[test]
+fn disks_from_before_a_split_lose_nothing_that_was_written_after_it() {
+    for (seed, nodes) in (10..).zip(["west-0", "west", "east"]) {
+        let mut world = World::serving(seed, Plan::new(2, 4, Strong));
+        strong().put(&mut world, "west", "early", 1);
+        let copies = copy(&mut world, nodes);
+        world.propose_throughput(20_000);
+        world.run_for(seconds(10));
+        world.settle();
+        assert_eq!(world.partitions().len(), 2);
+        strong().put(&mut world, "west", "between", 2);
+        world.run_for(seconds(2));
+        restore(&mut world, copies);
+        world.start("*");
+        world.run_for(seconds(30));
+        world.start("*");
+        world.run_for(seconds(10));
+        if let Some(plan) = world.recover() {
+            assert!(!plan.may_lose_writes, "{nodes}: {plan:#?}");
+        }
+        insist(&mut world, "west", "late", 3);
+        assert_eq!(outcome(&mut world), "between=2 early=1 late=3", "{nodes}");
+    }
+}
