@@ -37,6 +37,8 @@ struct Stored {
     syncs: u64,
     /// From the moment that is known, until every replica has caught up.
     is_rewound: bool,
+    /// For as long, if it was damage that took the disk back. Otherwise somebody has put an older one in its place.
+    has_lost_log: bool,
     of_peers: BTreeMap<NodeId, Mark>,
 }
 
@@ -54,7 +56,8 @@ impl Marks {
     pub fn open(disk: &dyn Disk, boot: u64, batch: &mut Batch) -> Result<Marks> {
         let row = disk.live(Space::Node).get(MARKS)?;
         let mut stored: Stored = row.map(|row| codec::decode(&row)).transpose()?.unwrap_or_default();
-        stored.is_rewound |= disk.has_lost_writes();
+        stored.has_lost_log |= disk.has_lost_writes();
+        stored.is_rewound |= stored.has_lost_log;
         let mut marks = Marks { started: stored.syncs + 1, stored, boot, is_unsaved: false, is_untold: false };
         marks.count_sync(batch);
         Ok(marks)
@@ -66,6 +69,10 @@ impl Marks {
 
     pub fn is_rewound(&self) -> bool {
         self.stored.is_rewound
+    }
+
+    pub fn has_lost_log(&self) -> bool {
+        self.stored.has_lost_log
     }
 
     pub fn stamp(&self, to: Option<NodeId>) -> Stamp {
@@ -111,7 +118,7 @@ impl Marks {
     }
 
     pub fn catch_up(&mut self) {
-        (self.stored.is_rewound, self.is_unsaved) = (false, true);
+        (self.stored.is_rewound, self.stored.has_lost_log, self.is_unsaved) = (false, false, true);
     }
 
     /// For a batch that is about to be synced.

@@ -7,7 +7,8 @@
 //! votes as if it had. Then it catches up as any laggard does, and nothing of it is thrown away.
 //!
 //! If too few are sound, as when a whole region is restored, it waits for all of them instead. The furthest log then wins,
-//! but the group as a whole may have lost entries, which only other regions can tell it.
+//! but the group as a whole may have lost entries, which only other regions can tell it. Where there are none, and the
+//! cause is damage and not a person's restoring of disks, it waits for a [recovery](orrery_model::recovery).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -31,6 +32,10 @@ pub struct Standing {
     membership: Membership,
     /// It has forgotten nothing, as far as can be known.
     is_sound: bool,
+    /// It is not in doubt, and has reached its floor.
+    is_settled: bool,
+    has_lost_log: bool,
+    is_forced: bool,
 }
 
 #[derive(Default)]
@@ -47,6 +52,8 @@ pub struct Doubt {
     /// Since it started, it has heard from a leader and has what that one's predecessors committed. Only then does its
     /// last index prove anything: a leader that it has acknowledged more to would have told it so.
     has_caught_up: bool,
+    /// A person has consented to going on from this replica's log, and no leader has been elected since.
+    is_forced: bool,
 }
 
 impl Doubt {
@@ -54,8 +61,8 @@ impl Doubt {
         Doubt { round: nonce, has_caught_up: is_new_replica, ..Doubt::default() }
     }
 
-    pub(super) fn dispel(&mut self) {
-        (self.unresolved, self.floor) = (None, None);
+    pub(super) fn dispel_by_force(&mut self) {
+        (self.unresolved, self.floor, self.is_forced) = (None, None, true);
     }
 }
 
@@ -124,8 +131,15 @@ impl Group {
 
     pub(super) fn tell_standing(&self, env: &mut Env, asker: ReplicaId, round: u64) {
         let is_sound = !env.marks.is_rewound() && (env.is_vetted || self.record.group == GroupId::Catalog);
-        let standing =
-            Standing { term: self.term(), last: self.last_point(), membership: self.membership().clone(), is_sound };
+        let standing = Standing {
+            term: self.term(),
+            last: self.last_point(),
+            membership: self.membership().clone(),
+            is_sound,
+            is_settled: !self.is_in_doubt() && self.doubt.floor.is_none(),
+            has_lost_log: env.marks.has_lost_log(),
+            is_forced: self.doubt.is_forced,
+        };
         self.send(env, asker, GroupMessage::Standing { round, standing: Box::new(standing) });
     }
 
@@ -156,7 +170,7 @@ impl Group {
         let has_quorum = sound.count() >= membership.read_quorum();
         let is_alone = membership.all().all(|replica| replica == self.id());
         let has_all = others.iter().all(|voter| answers.contains_key(voter))
-            && (is_alone || env.since(since) > LAST_RESORT_AFTER);
+            && (is_alone || (env.since(since) > LAST_RESORT_AFTER && !self.needs_consent(env, membership, &answers)));
         if membership.voters.is_empty() || !(has_quorum || has_all) {
             return;
         }
@@ -173,10 +187,26 @@ impl Group {
         }
     }
 
+    /// Whether damage may have taken a committed entry from every replica that had it, with no region to get it back from.
+    fn needs_consent(&self, env: &Env, membership: &Membership, answers: &BTreeMap<ReplicaId, &Standing>) -> bool {
+        let is_catalog = self.record.group == GroupId::Catalog;
+        let is_damage =
+            env.marks.has_lost_log() || answers.values().any(|standing| standing.has_lost_log && !standing.is_settled);
+        // The catalog has few voters, and a learner on every other node.
+        let witnesses = answers
+            .iter()
+            .filter(|(replica, standing)| standing.is_settled && (is_catalog || membership.voters.contains(replica)));
+        is_damage
+            && witnesses.count() < membership.read_quorum()
+            && (is_catalog || env.catalog.topology.regions.len() <= 1)
+            && !answers.values().any(|standing| standing.is_forced)
+    }
+
     /// Call when entries have been committed or applied.
     pub(super) fn note_catching_up(&mut self) {
         let applied = self.raw.store().applied.point;
         self.doubt.floor.take_if(|floor| floor.rank() <= applied.rank());
+        self.doubt.is_forced &= self.leader().is_none();
         let is_current = || self.leader().is_some() && self.raw.raft.commit_to_current_term() && !self.abstains();
         self.doubt.has_caught_up = self.doubt.has_caught_up || is_current();
     }

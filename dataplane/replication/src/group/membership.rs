@@ -169,7 +169,7 @@ impl Group {
         env.disk.write(batch, true)?;
         self.raw = new_raft(env, self.record, log)?;
         self.assembly = Assembly::default();
-        self.doubt.dispel();
+        self.doubt.dispel_by_force();
         self.doubt.may_have_lost = self.record.group.partition().is_some();
         Ok(())
     }

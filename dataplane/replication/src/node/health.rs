@@ -117,7 +117,7 @@ impl Node {
         let rewound = env.marks.is_rewound().then(|| {
             format!(
                 "The disk of {name} has gone back in time, and catches up once enough other replicas and regions \
-                 answer. If those are gone for good, recover the account."
+                 answer. If those are gone for good, or have lost writes too, recover the account."
             )
         });
         rewound.into_iter().chain(flaws.chain(bugs).take(PROBLEMS_MAX)).chain(self.notices.iter().cloned()).collect()

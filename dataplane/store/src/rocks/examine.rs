@@ -63,6 +63,10 @@ impl Examined {
             let lost = sealed - examined.batches;
             examined.loss =
                 Some(format!("it lacks the last {lost} batches that were synced: a log is damaged or gone"));
+        } else if sealed == 0 && !files(folder)?.iter().any(|file| file.extension().is_some_and(|kind| kind == "log")) {
+            // RocksDB always leaves one, if only an empty one.
+            (examined.loss, examined.has_damaged_log) =
+                (Some("its write-ahead log and its seal are gone".into()), true);
         }
         examined.read_only = Some(RocksDisk::new(db, folder, settings, Writer::default(), false));
         Ok(examined)

@@ -138,3 +138,16 @@ fn a_rewrite_leaves_a_bad_block_behind_and_keeps_what_was_written_meanwhile() {
     );
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);
 }
+
+#[test]
+fn a_log_that_is_gone_with_the_seal_is_a_loss() {
+    let folder = tempfile::tempdir().unwrap();
+    (0..5).for_each(|number| put(&open(&folder), &SPACES, number));
+    let is_gone = |path: &PathBuf| path.extension().is_some_and(|kind| kind == "log" || kind == "seal");
+    files(folder.path())
+        .into_keys()
+        .filter(is_gone)
+        .for_each(|path| fs::remove_file(folder.path().join(path)).unwrap());
+    let reopen = || Examined::new(&folder.path().join("store"), RocksOptions::default()).unwrap().open().unwrap();
+    assert!(reopen().has_lost_writes() && reopen().has_lost_writes());
+}

@@ -234,3 +234,28 @@ fn disks_from_before_a_split_lose_nothing_that_was_written_after_it() {
         assert_eq!(outcome(&mut world), "between=2 early=1 late=3", "{nodes}");
     }
 }
+
+#[test]
+fn a_region_whose_damaged_logs_may_have_held_a_write_alone_waits_for_a_recovery() {
+    for (seed, (nodes, damaged)) in (20..).zip([(4, 2), (4, 3), (4, 4), (3, 2), (2, 1), (2, 2)].repeat(3)) {
+        let mut world = World::serving(seed, Plan::new(1, nodes, Strong));
+        world.propose_throughput(40_000);
+        world.run_for(seconds(20));
+        strong().put(&mut world, "west", "a", 1);
+        let mut copies = copy(&mut world, "west");
+        copies.truncate(damaged);
+        strong().put(&mut world, "west", "a", 2);
+        world.settle();
+        copies.iter().for_each(|(_, disk)| disk.admit_lost_writes());
+        world.cut_power("*");
+        restore(&mut world, copies);
+        world.start("*");
+        world.run_for(seconds(30));
+
+        let is_quorum_damaged = damaged * 2 > nodes;
+        assert_eq!(strong().get(&mut world, "west", "a"), if is_quorum_damaged { Err(503) } else { Ok(2) }, "{seed}");
+        assert_eq!(world.recover().map(|plan| plan.may_lose_writes), is_quorum_damaged.then_some(true), "{seed}");
+        insist(&mut world, "west", "b", 3);
+        assert_eq!(outcome(&mut world), if damaged == nodes { "a=1 b=3" } else { "a=2 b=3" }, "seed {seed}");
+    }
+}
