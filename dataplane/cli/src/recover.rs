@@ -41,6 +41,11 @@ fn render(report: &RecoveryReport, port: u16) -> String {
     let needs_port = port != DEFAULT_PORT || std::env::var_os("ORRERY_PORT").is_some();
     let port = if needs_port { format!(" --port {port}") } else { String::new() };
     let close = match report.recovered {
+        true if report.missing.is_empty() => "Recovered.".to_owned(),
+        false if report.missing.is_empty() => format!(
+            "Nothing has been changed. If the disks cannot be mended, go on without what they have lost:\n  \
+             orrery recover --confirm {code}{port}"
+        ),
         true => "Recovered. Nodes that start in place of the missing ones are filled anew.".to_owned(),
         false => format!(
             "Nothing has been changed. If the missing volumes cannot be brought back, give them up for good:\n  \

@@ -130,6 +130,8 @@ enum Remains {
     Minority {
         survivors: usize,
         voters: usize,
+        /// Of the survivors.
+        in_doubt: usize,
         is_whole: bool,
         force: (String, Order),
     },
@@ -157,10 +159,12 @@ fn remains(survivors: &[&Survey], is_of_group: impl Fn(&Replica) -> bool) -> Rem
         voters: BTreeSet::from_iter(voting().chain([best]).map(|replica| replica.id)).into_iter().collect(),
         term: held.iter().map(|(_, replica)| replica.term).max().unwrap_or_default() + TERM_LEAP,
     };
-    let is_whole = voting().filter(|replica| !replica.is_rewound).count() * 2 >= voters.len();
+    let in_doubt = voting().filter(|replica| replica.is_rewound).count();
+    let is_whole = (voting().count() - in_doubt) * 2 >= voters.len();
     Remains::Minority {
         survivors: voting().count(),
         voters: voters.len(),
+        in_doubt,
         is_whole,
         force: (holder.name.clone(), order),
     }
@@ -216,7 +220,7 @@ impl Plan {
     }
 
     fn add_catalog(&mut self, survivors: &[&Survey]) {
-        if let Remains::Minority { survivors, voters, is_whole, force } =
+        if let Remains::Minority { survivors, voters, in_doubt, is_whole, force } =
             remains(survivors, |replica| replica.partition.is_none())
         {
             let loss = if is_whole {
@@ -224,9 +228,10 @@ impl Plan {
             } else {
                 "A change to databases, containers or settings that was made in the moment of the loss may be undone."
             };
-            let holder = &force.0;
-            self.report
-                .push(format!("The catalog has {survivors} of {voters} voters, and goes on from {holder}. {loss}"));
+            let (holder, doubt) = (&force.0, doubt(in_doubt));
+            self.report.push(format!(
+                "The catalog has {survivors} of {voters} voters{doubt}, and goes on from {holder}. {loss}"
+            ));
             self.forces.push(force);
         }
     }
@@ -267,10 +272,11 @@ impl Plan {
             let subject = format!("Partition {} of {} in {region}", set.partition.range.0, set.container);
             match remains_of(set) {
                 Remains::Quorum => {}
-                Remains::Minority { survivors, voters, is_whole, force } => {
+                Remains::Minority { survivors, voters, in_doubt, is_whole, force } => {
                     let (holder, loss) = (&force.0, if is_whole { "No acknowledged write is lost." } else { loss });
+                    let doubt = doubt(in_doubt);
                     self.report.push(format!(
-                        "{subject} has {survivors} of {voters} replicas, and goes on from {holder}. {loss}"
+                        "{subject} has {survivors} of {voters} replicas{doubt}, and goes on from {holder}. {loss}"
                     ));
                     self.may_lose_writes |= !is_whole && loses_own_writes;
                     self.forces.push(force);
@@ -291,6 +297,10 @@ impl Plan {
             }
         }
     }
+}
+
+fn doubt(replicas: usize) -> String {
+    if replicas == 0 { String::new() } else { format!(", {replicas} of which may have lost entries") }
 }
 
 fn code(catalog: CatalogId, missing: &BTreeSet<u32>) -> String {

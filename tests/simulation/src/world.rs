@@ -26,6 +26,8 @@ pub struct World {
     pub seed: u64,
     pub plan: Plan,
     pub rng: Xoshiro256PlusPlus,
+    /// Added to the time that each job takes.
+    pub job_delay: Duration,
     /// Each catalog that was newer than all before it, and when it first stood on any node.
     pub catalogs: Vec<(Duration, Arc<Catalog>)>,
     pub events: Vec<Event>,
@@ -61,6 +63,7 @@ impl World {
             seed,
             plan,
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
+            job_delay: Duration::ZERO,
             catalogs: Vec::new(),
             events: Vec::new(),
             samples: Vec::new(),
@@ -227,7 +230,10 @@ impl World {
             Output::Job(job) => {
                 let duration = millis(if self.rng.random_ratio(1, 20) { 60 } else { 2 }).mul_f64(self.rng.random());
                 let result = job.run_if_brief().unwrap_or_else(|| job.run());
-                self.schedule(now + duration, Happening::Arrival { to: from, boot, input: Input::JobDone(result) });
+                self.schedule(
+                    now + duration + self.job_delay,
+                    Happening::Arrival { to: from, boot, input: Input::JobDone(result) },
+                );
             }
             Output::Catalog(catalog) => {
                 process.catalog = Some(catalog.clone());

@@ -7,12 +7,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use orrery_engine::{Outcome, TRANSACTION_BYTES_MAX, is_slow};
+use orrery_engine::{Outcome, is_slow};
 use orrery_model::ConsistencyLevel::{BoundedStaleness, Eventual, Strong};
 use orrery_model::request::Scope;
 use orrery_model::{Epk, Error, Lsn, Reply, Request, Timestamp};
 use orrery_store::log::{Cause, WriteId};
-use orrery_store::{Result, codec, conflicts};
+use orrery_store::{Result, conflicts};
 
 use super::admission::{Admission, Mode, admit, needs_lease, throttle};
 use super::held::{Held, Holding};
@@ -181,7 +181,7 @@ impl Writes {
         outcome: Result<Outcome>,
     ) -> Result<()> {
         // The engine only reads, so a fault that it meets harms no other write.
-        let Outcome { reply, mut changes, removed_conflicts } = match outcome {
+        let Outcome { reply, changes, removed_conflicts } = match outcome {
             Ok(outcome) => outcome,
             Err(fault) => {
                 env.answer_fault(write.caller, ledger.partition, &fault);
@@ -189,12 +189,6 @@ impl Writes {
                 return Ok(());
             }
         };
-        // A script can patch any number of paths. Without them its write conflicts as a replace would, and can be sent.
-        if changes.iter().flat_map(|change| &change.patched).map(codec::encoded_bytes).sum::<usize>()
-            > TRANSACTION_BYTES_MAX
-        {
-            changes.iter_mut().for_each(|change| change.patched = None);
-        }
         let (rules, needs_hub) = (ledger.rules()?, write.request.operation.needs_hub());
         let has_effects = !changes.is_empty() || !removed_conflicts.is_empty();
         if !has_effects {

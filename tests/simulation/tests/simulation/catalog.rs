@@ -2,6 +2,7 @@
 
 use orrery_model::ConsistencyLevel::Session as SessionLevel;
 use orrery_model::account::{CatalogId, Desire};
+use orrery_model::schema::{Command, Feed};
 use orrery_replication::Call;
 use orrery_simulation::{CONTAINER, DATABASE, Plan, Session, World, millis, seconds};
 use serde_json::json;
@@ -94,4 +95,25 @@ fn items_are_served_without_the_catalog_where_no_lease_is_needed() {
     let mut client = session();
     client.put(&mut world, "west", "a", 1);
     assert_eq!(client.get(&mut world, "east", "a"), Ok(1));
+}
+
+#[test]
+fn a_second_region_gets_no_votes_until_the_witness_has_joined() {
+    let mut world = World::serving(20, Plan::new(1, 4, SessionLevel));
+    world.edit(|plan| plan.regions.push(("east", 4)));
+    world.kill("witness");
+    world.run_for(seconds(20));
+    world.kill("east");
+    world.run_for(seconds(5));
+    assert!(world.status().is_some(), "the catalog has lost its quorum");
+}
+
+#[test]
+fn any_node_takes_a_change_of_the_schema() {
+    let mut world = World::serving(21, Plan::new(2, 1, SessionLevel));
+    let create = || {
+        let body = json!({ "id": "other" }).to_string().into();
+        Call::Schema(Command::Create { feed: Feed::Databases, body, throughput: None })
+    };
+    assert_eq!(["east-0", "west-0"].map(|node| world.ask(node, create()).unwrap().status), [201, 409]);
 }

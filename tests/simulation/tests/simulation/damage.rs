@@ -3,11 +3,11 @@
 use bytes::Bytes;
 use orrery_model::ConsistencyLevel::{Session as SessionLevel, Strong};
 use orrery_replication::Event;
-use orrery_simulation::{Plan, Session, World, seconds};
+use orrery_simulation::{Plan, Session, World, millis, seconds};
 use orrery_store::{Disk, Space, Table, items};
 use serde_json::json;
 
-use crate::{count, eventual, fill, insist, outcome, session, strong, values, warns};
+use crate::{count, eventual, fill, insist, latest_wins, outcome, session, strong, values, warns, write_regions};
 
 fn rows_of(world: &World, node: &str) -> Space {
     world.spaces(node, Some(world.partitions()[0])).unwrap()[0]
@@ -226,4 +226,33 @@ fn deleting_frees_a_full_disk_although_changes_are_retained() {
     world.heal();
     insist(&mut world, "west", "a", 1);
     assert_eq!(outcome(&mut world), "a=1");
+}
+
+#[test]
+fn every_replica_finishes_its_audit_although_a_piece_takes_several_ticks() {
+    let mut plan = Plan { throughput: 40_000, ..Plan::new(1, 4, SessionLevel) };
+    plan.tuning.audit_pause = seconds(100);
+    let mut world = World::serving(20, plan);
+    world.job_delay = seconds(1);
+    fill(&mut world, "west", 3, 1);
+    world.run_for(seconds(40));
+    for partition in world.partitions() {
+        assert_eq!(count(&world, |event| *event == Event::Audited { partition }), 4, "{partition}");
+    }
+}
+
+/// A region that lags applies an audit together with the entries after it.
+#[test]
+fn regions_that_are_alike_are_never_reported_whatever_follows_an_audit() {
+    let mut plan = write_regions(3, latest_wins());
+    plan.tuning.audit_pause = seconds(3);
+    let mut world = World::serving(21, plan);
+    for step in 0..600 {
+        world.set_blocked("west", "north", step % 20 < 18);
+        session().put(&mut world, "east", &format!("i{step}"), 1);
+        session().must(&mut world, "east", Session::delete(&format!("i{step}")));
+        world.run_for(millis(50));
+        assert!(world.status().is_none_or(|status| status.diverged_partitions == 0), "step {step}");
+    }
+    assert!(count(&world, |event| matches!(event, Event::Audited { .. })) >= 15);
 }

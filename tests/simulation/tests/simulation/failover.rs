@@ -112,6 +112,9 @@ fn stranded_writes_reach_the_conflicts_feed_and_the_change_feed_is_corrected() {
 
     world.wait_for_hub("east");
     assert!(client.clone().ask(&mut world, "east", Session::read("replaced")).is_token_waived);
+    for node in world.names("east") {
+        assert!(!session().ask(&mut world, &node, Session::read("replaced")).is_token_waived);
+    }
     assert_eq!(client.get(&mut world, "east", "replaced"), Ok(1), "the stranded part of the token counts as reached");
     assert_eq!(outcome(&mut world), "kept=1 replaced=1");
     for region in ["west", "east"] {

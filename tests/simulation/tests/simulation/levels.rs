@@ -255,3 +255,31 @@ fn baseball() {
     let prefixes = BTreeSet::from([[0, 0], [0, 1], [1, 1], [1, 2], [1, 3], [2, 3], [2, 4], [2, 5]]);
     assert_eq!(seen_by_prefix, prefixes);
 }
+
+#[test]
+fn a_strong_write_outlives_the_loss_of_its_acknowledgement() {
+    let mut world = World::serving(20, Plan::new(2, 1, Strong));
+    world.settle();
+    world.set_blocked("east", "west", true);
+    let call = Session::at_level(Strong).send(&mut world, "west", Session::upsert("a", json!({})));
+    world.run_for(millis(200));
+    assert!(!world.is_answered(call));
+    world.set_blocked("east", "west", false);
+    world.run_for(seconds(1));
+    assert!(world.has_succeeded(call));
+}
+
+#[test]
+fn a_region_reports_how_long_each_other_has_lacked_its_write() {
+    for region in ["west", "east"] {
+        let mut world = World::serving(21, Plan::new(3, 1, SessionLevel).with_multi_region_writes(latest_wins()));
+        world.settle();
+        world.isolate(region);
+        session().put(&mut world, region, "a", 1);
+        world.run_for(seconds(1));
+        let lags =
+            world.node(&format!("{region}-0")).unwrap().status().replicas.remove(0).leading.unwrap().unreplicated;
+        assert_eq!(lags.len(), 2);
+        assert!(lags.iter().all(|lag| lag.writes == 1 && lag.oldest_age >= millis(800)), "{region}: {lags:?}");
+    }
+}

@@ -60,3 +60,17 @@ fn a_batch_of_small_patches_does_not_merge_into_an_entry_too_large_to_ship() {
     let merged: Value = serde_json::from_slice(&eventual().must(&mut world, "east", Session::read("0")).body).unwrap();
     assert!(merged["mark"] == 1 && merged["pad"].is_string());
 }
+
+#[test]
+fn a_batch_of_small_patches_that_remove_large_values_makes_a_write_that_can_be_shipped() {
+    let mut world = cut_with_items(json!({ "pad": pad() }));
+    let remove = json!({ "operations": [{ "op": "remove", "path": "/pad" }] });
+    let step = |id: usize| json!({ "operationType": "Patch", "id": id.to_string(), "resourceBody": remove });
+    // As many as one transaction takes.
+    let body = (0..5).map(step).collect::<Value>().to_string().into();
+    assert_eq!(session().ask(&mut world, "east", Operation::Batch { body }).status, 200);
+    world.heal();
+    world.converge();
+    let items = eventual().items(&mut world, "west").unwrap();
+    assert_eq!(items.values().filter(|item| item.get("pad").is_none()).count(), 5);
+}

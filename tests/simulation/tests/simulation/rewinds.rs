@@ -5,7 +5,7 @@ use orrery_replication::{Call, Event};
 use orrery_simulation::{Plan, World, millis, seconds};
 use orrery_store::MemoryDisk;
 
-use crate::{count, feed, insist, latest_wins, outcome, session, strong, warns, write_regions};
+use crate::{count, feed, fill, insist, latest_wins, outcome, session, strong, warns, write_regions};
 
 fn copy(world: &mut World, nodes: &str) -> Vec<(String, MemoryDisk)> {
     world.settle();
@@ -258,4 +258,22 @@ fn a_region_whose_damaged_logs_may_have_held_a_write_alone_waits_for_a_recovery(
         insist(&mut world, "west", "b", 3);
         assert_eq!(outcome(&mut world), if damaged == nodes { "a=1 b=3" } else { "a=2 b=3" }, "seed {seed}");
     }
+}
+
+#[test]
+fn the_feed_gets_every_write_of_a_forked_log_although_the_seed_takes_many_steps() {
+    let mut plan = Plan::new(2, 1, SessionLevel);
+    plan.automatic_failover = false;
+    let mut world = World::serving(4, plan);
+    fill(&mut world, "west", 600, 0);
+    let copies = copy(&mut world, "west");
+    ["i0", "i99"].into_iter().for_each(|id| drop(session().put(&mut world, "west", id, 1)));
+    world.settle();
+    restore(&mut world, copies);
+    world.isolate("west");
+    world.start("west");
+    (0..8).for_each(|value| insist(&mut world, "west", "new", value));
+    world.heal();
+    world.converge();
+    assert_eq!(feed(&mut world, "west"), ["create i0=1", "create i99=1"]);
 }
