@@ -177,3 +177,39 @@ impl Sweeper {
         None
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use orrery_model::{Epk, Timestamp};
+    use orrery_store::log::{self, Cause, Entry};
+    use orrery_store::{Batch, Disk, MemoryDisk};
+
+    use super::*;
+
+    fn confirmed_digest(rows: Vec<(Bytes, Bytes)>) -> Digest {
+        let (disk, mut batch) = (MemoryDisk::default(), Batch::default());
+        rows.into_iter().for_each(|(key, value)| batch.put(Space::State(1), key, value));
+        disk.write(batch, true).unwrap();
+        let confirmed = Some((Lsn(1), Digest::default()));
+        let sums = Sums { partition: PartitionId::default(), index: 1, rows: Digest::default(), confirmed };
+        Sweep::audit(disk.snapshot(Space::State(1)), sums).run().unwrap().sums.unwrap().confirmed.unwrap().1
+    }
+
+    #[test]
+    fn a_conflict_that_was_applied_along_with_the_audit_is_left_out_of_it() {
+        let row = |table: Table, name: &str| (Bytes::from(table.key().raw(name.as_bytes())), Bytes::from("value"));
+        let (early, late, other) = (row(Table::Conflict, "a"), row(Table::Conflict, "b"), row(Table::Unresolved, "c"));
+        let entry = Entry {
+            lsn: Lsn(2),
+            confirmed: Timestamp(0),
+            cause: Cause::Resolution,
+            key: Epk::default(),
+            items: Vec::new(),
+            rows: [late.clone(), other.clone()].map(|(key, value)| (key, Some(value))).into(),
+        };
+        let logged = codec::encode(&Logged { entry, items_before: Vec::new(), rows_before: vec![None, None] });
+        let at_the_audit = confirmed_digest(vec![early.clone()]);
+        assert_ne!(at_the_audit, confirmed_digest(vec![early.clone(), late.clone()]));
+        assert_eq!(at_the_audit, confirmed_digest(vec![early, late, other, (log::row_key(2).into(), logged)]));
+    }
+}

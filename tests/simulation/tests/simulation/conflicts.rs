@@ -232,3 +232,27 @@ fn a_procedure_that_throws_or_is_missing_sends_the_conflict_to_the_feed() {
         assert_eq!(count(&world, |event| matches!(event, Event::ResolverFailed { .. })), 1);
     }
 }
+
+#[test]
+fn one_run_of_the_procedure_makes_no_more_than_a_transaction_may() {
+    let body = "function (incoming) {
+        __.upsertDocument(__.getSelfLink(), { ...incoming, pad: 'x'.repeat(1500000) });
+    }";
+    let mut plan = with_procedure(body);
+    plan.container["indexingPolicy"] = json!({ "indexingMode": "none", "automatic": false });
+    let mut world = World::serving(1, plan);
+    world.job_delay = seconds(1);
+    world.cut("west", "east");
+    for (key, region) in (0..10).flat_map(|key| [(key, "west"), (key, "east")]) {
+        session().in_key(&key.to_string()).put(&mut world, region, "a", 1);
+    }
+    world.heal();
+    let is_resolved = |event: &Event| matches!(event, Event::Conflict { outcome: ConflictOutcome::Resolved, .. });
+    let mut resolved = 0;
+    for _ in 0..60 {
+        world.run_for(millis(500));
+        let before = std::mem::replace(&mut resolved, count(&world, is_resolved));
+        assert!(resolved - before <= 6, "{before} to {resolved}");
+    }
+    assert_eq!(resolved, 10);
+}

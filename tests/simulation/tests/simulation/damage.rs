@@ -256,3 +256,23 @@ fn regions_that_are_alike_are_never_reported_whatever_follows_an_audit() {
     }
     assert!(count(&world, |event| matches!(event, Event::Audited { .. })) >= 15);
 }
+
+/// It alone has the last write, so only it can be elected, and it has no room to be refilled.
+#[test]
+fn a_leader_without_rows_hands_over_to_a_replica_that_has_them() {
+    let mut world = World::serving(22, Plan::new(1, 3, SessionLevel));
+    (0..40).for_each(|id| large(&mut world, "west", id));
+    world.settle();
+    let (leader, followers) = (world.leader_in("west"), world.followers_in("west"));
+    let (void, laggard) = (&followers[0], &followers[1]);
+    world.kill(laggard);
+    session().put(&mut world, &leader, "last", 1);
+    let rows = rows_of(&world, void);
+    world.kill("*");
+    world.disk(void).spoil(rows, Table::Progress.key().into());
+    world.limit_disk(void, 10_000);
+    followers.iter().for_each(|node| world.start(node));
+    world.run_for(seconds(20));
+    assert_eq!(world.node(void).unwrap().status().unsound_replicas, 1);
+    assert_eq!(session().ask(&mut world, laggard, Session::delete("last")).status, 204);
+}
