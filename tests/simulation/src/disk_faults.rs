@@ -88,7 +88,9 @@ impl DiskFaults {
 
     pub fn draw(&mut self, world: &mut World, liberties: Liberties) -> Option<Mending> {
         let node = world.any_running().filter(|node| !self.displaced.contains(node))?;
-        let kind = world.rng.random_range(0..12);
+        // Only a sound account survives losing half of a set, so that must come before the other faults.
+        let loses_half = liberties.loses_quorums && self.harmed.is_empty() && world.rng.random();
+        let kind = if loses_half { 11 } else { world.rng.random_range(0..12) };
         tracing::info!(at = ?world.now(), node, kind, "a disk may be harmed");
         match kind {
             0..4 => {
