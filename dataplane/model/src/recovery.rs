@@ -68,6 +68,8 @@ pub struct ReplicaSet {
     pub container: String,
     pub region: String,
     pub replicas: Vec<u64>,
+    /// After a split: the replicas whose rows these are yet to start from.
+    pub forebears: Vec<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -244,11 +246,15 @@ impl Plan {
             return;
         }
         let remains_of = |set: &ReplicaSet| remains(survivors, |replica| set.replicas.contains(&replica.id));
+        let has_forebear = |set: &ReplicaSet| {
+            !matches!(remains(survivors, |replica| set.forebears.contains(&replica.id)), Remains::Nothing)
+        };
+        let is_empty = |set: &ReplicaSet| matches!(remains_of(set), Remains::Nothing) && !has_forebear(set);
         let is_in = |survey: &&Survey, region: &str| layout.members[&survey.member].region.as_deref() == Some(region);
         let is_lost = |region: &str| {
             let mut sets = layout.sets.iter().filter(|set| set.region == region).peekable();
             match sets.peek() {
-                Some(_) => sets.all(|set| matches!(remains_of(set), Remains::Nothing)),
+                Some(_) => sets.all(is_empty),
                 None => !survivors.iter().any(|survey| is_in(survey, region)),
             }
         };
@@ -281,9 +287,10 @@ impl Plan {
                     self.may_lose_writes |= !is_whole && loses_own_writes;
                     self.forces.push(force);
                 }
+                Remains::Nothing if has_forebear(set) => {}
                 Remains::Nothing => {
                     let mut twins = layout.sets.iter().filter(|other| other.partition == set.partition);
-                    let has_twin = twins.any(|twin| !matches!(remains_of(twin), Remains::Nothing));
+                    let has_twin = !twins.all(is_empty);
                     self.report.push(match has_twin {
                         true => format!("{subject} has no replica left, and is filled from another region. {loss}"),
                         false => format!("{subject} has no replica left, and starts empty. ALL ITS ITEMS ARE LOST."),

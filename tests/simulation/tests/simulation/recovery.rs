@@ -1,7 +1,7 @@
 //! Going on after a quorum is lost for good.
 
 use orrery_model::ConsistencyLevel::{Session as SessionLevel, Strong};
-use orrery_simulation::{Plan, World, seconds};
+use orrery_simulation::{Plan, World, millis, seconds};
 use orrery_store::MemoryDisk;
 
 use crate::{insist, outcome, session, strong};
@@ -114,4 +114,20 @@ fn the_code_of_a_plan_changes_with_who_is_missing() {
         world.recovery_plan().map(|plan| plan.code)
     });
     assert!(codes[0].is_none() && codes[1].is_some() && codes[1] != codes[2], "{codes:?}");
+}
+
+#[test]
+fn the_children_of_a_split_are_not_taken_for_lost_before_they_are_founded() {
+    let mut world = World::serving(6, Plan::new(2, 4, SessionLevel));
+    world.set_round_trip(millis(200));
+    session().put(&mut world, "west", "a", 1);
+    world.settle();
+    world.propose_throughput(20_000);
+    while world.partitions().len() < 2 {
+        world.run_for(millis(1));
+    }
+    for _ in 0..200 {
+        assert_eq!(world.recovery_plan(), None);
+        world.run_for(millis(2));
+    }
 }
