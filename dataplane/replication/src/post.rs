@@ -36,6 +36,12 @@ struct Peer {
     is_format_1: bool,
     /// The run whose envelope was last heeded.
     heeded_boot: Option<u64>,
+    /// Its link has, since the last envelope that was heeded.
+    has_been_down: bool,
+}
+
+pub struct Restart {
+    pub has_broken_link: bool,
 }
 
 /// The newest sequence numbers seen from one run of a peer. Anything older than the window counts as seen.
@@ -148,10 +154,11 @@ impl Post {
     }
 
     /// Says whether the envelope is of another run than the last one that was heeded from that name.
-    pub fn heed(&mut self, envelope: &Envelope) -> bool {
-        let Some(peer) = self.peers.get_mut(&envelope.from_name) else { return false };
+    pub fn heed(&mut self, envelope: &Envelope) -> Option<Restart> {
+        let peer = self.peers.get_mut(&envelope.from_name)?;
         peer.is_format_1 = envelope.stamp.is_none();
-        peer.heeded_boot.replace(envelope.boot).is_some_and(|before| before != envelope.boot)
+        let restart = Restart { has_broken_link: std::mem::take(&mut peer.has_been_down) };
+        peer.heeded_boot.replace(envelope.boot).filter(|before| *before != envelope.boot).map(|_| restart)
     }
 
     /// Whether this is the first time that the envelope has arrived.
@@ -171,6 +178,7 @@ impl Post {
         if up {
             self.links_down.remove(&peer);
         } else {
+            self.peers.entry(peer.clone()).and_modify(|peer| peer.has_been_down = true);
             self.links_down.insert(peer);
         }
         nodes

@@ -2,7 +2,7 @@
 
 use orrery_model::ConsistencyLevel::{Session as SessionLevel, Strong};
 use orrery_replication::{Call, Event};
-use orrery_simulation::{Plan, Session, World, millis, seconds};
+use orrery_simulation::{Plan, Session, Weather, World, millis, seconds};
 use serde_json::json;
 
 use crate::{count, eventual, outcome, session, strong};
@@ -165,5 +165,19 @@ fn replicas_and_leaders_spread_over_new_nodes_and_leave_old_ones() {
             status.regions[0].nodes.len() == nodes && status.regions[0].nodes.iter().all(is_even)
         });
         assert_eq!(outcome(&mut world), "a=1");
+    }
+}
+
+#[test]
+fn a_write_is_not_applied_again_when_a_copy_of_it_reaches_the_leaders_next_run() {
+    for seed in 0..60 {
+        let mut world = World::serving(seed, Plan::new(1, 4, Strong));
+        let (leader, follower) = (world.leader_in("west"), world.followers_in("west").remove(0));
+        world.set_weather(Weather { lost: 0.0, duplicated: 1.0, delayed: 0.5, delay_max: millis(300) });
+        let call = strong().send(&mut world, &follower, Session::create("a", json!({})));
+        world.run_for(millis(1 + seed % 4));
+        world.cut_power(&leader);
+        world.start(&leader);
+        assert_ne!(strong().receive(&mut world, call).status, 409, "seed {seed}");
     }
 }
