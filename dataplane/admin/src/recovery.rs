@@ -103,19 +103,33 @@ impl<N: Survivor> Coordinator<'_, N> {
         if !confirmed.is_confirmed_by(code) {
             return Err(RecoveryError::WrongCode);
         }
-        self.carry_out(&confirmed).await.map_err(RecoveryError::CutShort)?;
+        if self.carry_out(&confirmed).await.map_err(RecoveryError::CutShort)? {
+            self.follow_splits(&confirmed).await.map_err(RecoveryError::CutShort)?;
+        }
         Ok(confirmed)
     }
 
-    async fn carry_out(&self, confirmed: &Plan) -> Result<(), String> {
-        let Some(plan) = self.fence(confirmed.clone()).await? else { return Ok(()) };
-        // The catalog's comes last, so that it hears what is given up as soon as it can decide anything.
-        let mut forces: Vec<_> = plan.forces.iter().collect();
-        forces.sort_by_key(|(_, order)| matches!(order, Order::Force { partition: None, .. }));
-        for (name, force) in forces {
+    /// The catalog works again by now, so a round may fail only because it is admitting a node.
+    async fn follow_splits(&self, confirmed: &Plan) -> Result<(), String> {
+        let deadline = Instant::now() + self.patience * CATALOG_PATIENCE_FACTOR;
+        loop {
+            sleep(RETRY_PAUSE).await;
+            match self.carry_out(confirmed).await {
+                Ok(false) => return Ok(()),
+                outcome if Instant::now() >= deadline => return outcome.and(Err("a split is still under way".into())),
+                _ => {}
+            }
+        }
+    }
+
+    /// Says whether a split needs another round.
+    async fn carry_out(&self, confirmed: &Plan) -> Result<bool, String> {
+        let Some(plan) = self.fence(confirmed.clone()).await? else { return Ok(false) };
+        for (name, force) in &plan.forces {
             self.order(name, force).await?;
         }
-        self.give_up(&plan).await
+        self.give_up(&plan).await?;
+        Ok(plan.awaits_split)
     }
 
     /// Returns a plan from surveys that were taken after all its survivors had fenced, when no log could grow any more.

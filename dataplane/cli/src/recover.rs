@@ -55,3 +55,17 @@ fn render(report: &RecoveryReport, port: u16) -> String {
     let (missing, survivors) = (names(&report.missing), names(&report.survivors));
     format!("Missing:    {missing}\nAnswering:  {survivors}\n\n{}\n\n{close}", sentences.join("\n"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn with_no_member_missing_it_speaks_of_damaged_disks_and_not_of_missing_volumes() {
+        let report = |recovered| RecoveryReport { code: Some("give-up-1".into()), recovered, ..Default::default() };
+        let offer = render(&report(false), 9000);
+        assert!(offer.starts_with("Missing:    none") && offer.contains("If the disks cannot be mended"), "{offer}");
+        assert!(offer.ends_with("orrery recover --confirm give-up-1 --port 9000"), "{offer}");
+        assert!(render(&report(true), 9000).ends_with("\n\nRecovered."));
+    }
+}

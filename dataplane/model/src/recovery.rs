@@ -8,7 +8,8 @@
 //!    survivors. Its log has every entry that any survivor knows to be committed.
 //! 3. The catalog, which now has a leader, *gives up* the missing members, and replaces them as it would any lost disk.
 //!
-//! Each step can be repeated, and a recovery that is cut short is finished by running it again.
+//! Each step can be repeated, and a recovery that is cut short is finished by running it again. The steps are also
+//! repeated for a split that was under way: its children are founded with the missing members among their voters.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,9 +20,6 @@ use crate::{PartitionId, RegionId};
 
 /// So that nobody takes a forced group's leader for one that was deposed.
 const TERM_LEAP: u64 = 1_000;
-/// What a code adds, in this order, if acknowledged writes may be lost, and if whole partitions are.
-const AND_WRITES: &str = "-and-writes";
-const AND_PARTITIONS: &str = "-and-partitions";
 
 /// What one member holds. Members and replicas go by the numbers that the catalog gave them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -68,6 +66,8 @@ pub struct ReplicaSet {
     pub container: String,
     pub region: String,
     pub replicas: Vec<u64>,
+    /// The member of each replica.
+    pub members: Vec<u32>,
     /// After a split: the replicas whose rows these are yet to start from.
     pub forebears: Vec<u64>,
 }
@@ -119,8 +119,12 @@ pub struct Plan {
     pub report: Vec<String>,
     /// Whether an acknowledged write of an item may be lost.
     pub may_lose_writes: bool,
+    /// Whether some partition has no replica left in any region.
+    pub loses_partitions: bool,
+    /// A split has yet to found groups that will lack a quorum, so another plan must follow this one.
+    pub awaits_split: bool,
     pub fence: Order,
-    /// Each for the named survivor.
+    /// Each for the named survivor. The catalog's is last, so that it moves no replica before the others are done.
     pub forces: Vec<(String, Order)>,
     pub give_up: GiveUp,
 }
@@ -137,10 +141,33 @@ enum Remains {
         is_whole: bool,
         force: (String, Order),
     },
+    /// No survivor has created its replica yet.
+    Unfounded {
+        has_quorum: bool,
+    },
     Nothing,
 }
 
-fn remains(survivors: &[&Survey], is_of_group: impl Fn(&Replica) -> bool) -> Remains {
+fn remains_of_set(survivors: &[&Survey], set: &ReplicaSet) -> Remains {
+    let is_forebear = |replica: &Replica| set.forebears.contains(&replica.id);
+    let is_of_set = |replica: &Replica| set.replicas.contains(&replica.id);
+    let held = || survivors.iter().flat_map(|survey| &survey.replicas);
+    let has_quorum =
+        survivors.iter().filter(|survey| set.members.contains(&survey.member)).count() * 2 > set.members.len();
+    let will_inherit = survivors.iter().any(|Survey { replicas, .. }| {
+        replicas.iter().any(|replica| is_forebear(replica) && replica.has_rows) && !replicas.iter().any(is_of_set)
+    });
+    match remains(survivors, is_of_set, is_forebear) {
+        Remains::Nothing if will_inherit || (has_quorum && !held().any(is_of_set)) => Remains::Unfounded { has_quorum },
+        remains => remains,
+    }
+}
+
+fn remains(
+    survivors: &[&Survey],
+    is_of_group: impl Fn(&Replica) -> bool,
+    is_forebear: impl Fn(&Replica) -> bool,
+) -> Remains {
     let held = survivors.iter().flat_map(|survey| survey.replicas.iter().map(move |replica| (*survey, replica)));
     let held: Vec<_> = held.filter(|(_, replica)| is_of_group(replica)).collect();
     let best = held.iter().max_by_key(|(_, replica)| (replica.last, replica.has_rows));
@@ -162,9 +189,16 @@ fn remains(survivors: &[&Survey], is_of_group: impl Fn(&Replica) -> bool) -> Rem
         term: held.iter().map(|(_, replica)| replica.term).max().unwrap_or_default() + TERM_LEAP,
     };
     let in_doubt = voting().filter(|replica| replica.is_rewound).count();
-    let is_whole = (voting().count() - in_doubt) * 2 >= voters.len();
+    // One that has not followed a split has acknowledged nothing to the child, which is as good as a log.
+    let heirs = survivors.iter().filter(|survey| {
+        voters.contains(&survey.member)
+            && !survey.replicas.iter().any(&is_of_group)
+            && survey.replicas.iter().any(|replica| is_forebear(replica) && !replica.is_rewound)
+    });
+    let witnesses = voting().count() + heirs.count();
+    let is_whole = (witnesses - in_doubt) * 2 >= voters.len();
     Remains::Minority {
-        survivors: voting().count(),
+        survivors: witnesses,
         voters: voters.len(),
         in_doubt,
         is_whole,
@@ -190,11 +224,13 @@ impl Plan {
         let replicas = || survivors.iter().flat_map(|survey| &survey.replicas);
 
         let mut plan = Plan {
-            code: code(*catalog, &members),
+            code: String::new(),
             survivors: survivors.iter().map(|survey| survey.name.clone()).collect(),
             missing: BTreeSet::from_iter(names).into_iter().collect(),
             report: Vec::new(),
             may_lose_writes: false,
+            loses_partitions: false,
+            awaits_split: false,
             fence: Order::Fence { catalog: *catalog, members: members.clone() },
             forces: Vec::new(),
             give_up: GiveUp {
@@ -210,9 +246,8 @@ impl Plan {
         if plan.report.is_empty() && !fenced.is_subset(&layout.given_up) {
             plan.report.push("An earlier recovery was cut short, and is finished.".into());
         }
-        if plan.may_lose_writes {
-            plan.code.insert_str(code(*catalog, &plan.give_up.members).len(), AND_WRITES);
-        }
+        plan.forces.sort_by_key(|(_, order)| matches!(order, Order::Force { partition: None, .. }));
+        plan.code = plan.draw_code(*catalog);
         Ok(Some(plan).filter(|plan| !plan.report.is_empty()))
     }
 
@@ -221,9 +256,21 @@ impl Plan {
         code.strip_prefix(&self.code).is_some_and(|rest| rest.is_empty() || rest.starts_with("-and-"))
     }
 
+    fn draw_code(&self, catalog: CatalogId) -> String {
+        let bytes = self.give_up.members.iter().flat_map(|member| member.to_be_bytes()).chain(catalog.0.to_be_bytes());
+        let hash = murmur3::murmur3_32(&mut &Vec::from_iter(bytes)[..], 0).expect("reading a slice cannot fail");
+        let loss = match (self.loses_partitions, self.may_lose_writes) {
+            (true, _) => "-and-writes-and-partitions",
+            (false, true) => "-and-writes",
+            (false, false) => "",
+        };
+        // With a word in front, so that YAML never takes it for a number.
+        format!("give-up-{hash:08x}{loss}")
+    }
+
     fn add_catalog(&mut self, survivors: &[&Survey]) {
         if let Remains::Minority { survivors, voters, in_doubt, is_whole, force } =
-            remains(survivors, |replica| replica.partition.is_none())
+            remains(survivors, |replica| replica.partition.is_none(), |_| false)
         {
             let loss = if is_whole {
                 "Nothing of it is lost."
@@ -245,11 +292,7 @@ impl Plan {
         if members.all(|(id, _)| layout.given_up.contains(id)) {
             return;
         }
-        let remains_of = |set: &ReplicaSet| remains(survivors, |replica| set.replicas.contains(&replica.id));
-        let has_forebear = |set: &ReplicaSet| {
-            !matches!(remains(survivors, |replica| set.forebears.contains(&replica.id)), Remains::Nothing)
-        };
-        let is_empty = |set: &ReplicaSet| matches!(remains_of(set), Remains::Nothing) && !has_forebear(set);
+        let is_empty = |set: &ReplicaSet| matches!(remains_of_set(survivors, set), Remains::Nothing);
         let is_in = |survey: &&Survey, region: &str| layout.members[&survey.member].region.as_deref() == Some(region);
         let is_lost = |region: &str| {
             let mut sets = layout.sets.iter().filter(|set| set.region == region).peekable();
@@ -276,8 +319,8 @@ impl Plan {
         }
         for set in layout.sets.iter().filter(|set| set.region == region) {
             let subject = format!("Partition {} of {} in {region}", set.partition.range.0, set.container);
-            match remains_of(set) {
-                Remains::Quorum => {}
+            match remains_of_set(survivors, set) {
+                Remains::Quorum | Remains::Unfounded { has_quorum: true } => {}
                 Remains::Minority { survivors, voters, in_doubt, is_whole, force } => {
                     let (holder, loss) = (&force.0, if is_whole { "No acknowledged write is lost." } else { loss });
                     let doubt = doubt(in_doubt);
@@ -287,7 +330,10 @@ impl Plan {
                     self.may_lose_writes |= !is_whole && loses_own_writes;
                     self.forces.push(force);
                 }
-                Remains::Nothing if has_forebear(set) => {}
+                Remains::Unfounded { has_quorum: false } => {
+                    self.report.push(format!("{subject} is being split off, and goes on from its parent's replicas."));
+                    self.awaits_split = true;
+                }
                 Remains::Nothing => {
                     let mut twins = layout.sets.iter().filter(|other| other.partition == set.partition);
                     let has_twin = !twins.all(is_empty);
@@ -296,9 +342,7 @@ impl Plan {
                         false => format!("{subject} has no replica left, and starts empty. ALL ITS ITEMS ARE LOST."),
                     });
                     self.may_lose_writes |= !has_twin || loses_own_writes;
-                    if !has_twin && !self.code.ends_with(AND_PARTITIONS) {
-                        self.code.push_str(AND_PARTITIONS);
-                    }
+                    self.loses_partitions |= !has_twin;
                     self.give_up.sets.push(set.clone());
                 }
             }
@@ -308,11 +352,4 @@ impl Plan {
 
 fn doubt(replicas: usize) -> String {
     if replicas == 0 { String::new() } else { format!(", {replicas} of which may have lost entries") }
-}
-
-fn code(catalog: CatalogId, missing: &BTreeSet<u32>) -> String {
-    let bytes = missing.iter().flat_map(|member| member.to_be_bytes()).chain(catalog.0.to_be_bytes());
-    let hash = murmur3::murmur3_32(&mut &Vec::from_iter(bytes)[..], 0).expect("reading a slice cannot fail");
-    // With a word in front, so that YAML never takes it for a number.
-    format!("give-up-{hash:08x}")
 }

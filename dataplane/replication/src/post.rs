@@ -40,10 +40,6 @@ struct Peer {
     has_been_down: bool,
 }
 
-pub struct Restart {
-    pub has_broken_link: bool,
-}
-
 /// The newest sequence numbers seen from one run of a peer. Anything older than the window counts as seen.
 struct Window {
     boot: u64,
@@ -154,11 +150,16 @@ impl Post {
     }
 
     /// Says whether the envelope is of another run than the last one that was heeded from that name.
-    pub fn heed(&mut self, envelope: &Envelope) -> Option<Restart> {
-        let peer = self.peers.get_mut(&envelope.from_name)?;
-        peer.is_format_1 = envelope.stamp.is_none();
-        let restart = Restart { has_broken_link: std::mem::take(&mut peer.has_been_down) };
-        peer.heeded_boot.replace(envelope.boot).filter(|before| *before != envelope.boot).map(|_| restart)
+    pub fn heed(&mut self, envelope: &Envelope) -> bool {
+        let Some(peer) = self.peers.get_mut(&envelope.from_name) else { return false };
+        (peer.is_format_1, peer.has_been_down) = (envelope.stamp.is_none(), false);
+        peer.heeded_boot.replace(envelope.boot).is_some_and(|before| before != envelope.boot)
+    }
+
+    /// Whether some run of the node has been heard, with no sign since that it has ended.
+    pub fn knows_run_of(&self, node: NodeId) -> bool {
+        let peer = self.names.get(&node).and_then(|name| self.peers.get(name));
+        peer.is_some_and(|peer| peer.heeded_boot.is_some() && !peer.has_been_down)
     }
 
     /// Whether this is the first time that the envelope has arrived.

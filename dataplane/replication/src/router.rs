@@ -224,7 +224,11 @@ impl Router {
         }
         let leader = self.leader(env, local, route).filter(|leader| env.post.is_linked(leader.node));
         match leader {
-            Some(leader) if route.needs_leader() => Some((leader.node, leader.term)),
+            // Only the run that a write was sent to can say that it did nothing, so that run must be known first.
+            Some(leader) if route.needs_leader() => {
+                let is_known = leader.node == env.me || env.post.knows_run_of(leader.node);
+                Some((leader.node, if is_known { leader.term } else { 0 }))
+            }
             Some(leader) if route.retries % 2 == 1 && leader.node != env.me => Some((leader.node, 0)),
             _ => {
                 let candidates = route.candidates(env);

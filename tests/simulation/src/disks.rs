@@ -7,7 +7,7 @@ use orrery_replication::{Call, Input};
 use orrery_store::{Batch, Disk, MemoryDisk, Space};
 use rand::seq::IndexedRandom;
 
-use crate::World;
+use crate::{World, millis, seconds};
 
 /// A disk with less than this free counts as full.
 const RESERVE_BYTES: u64 = 4 << 10;
@@ -88,11 +88,26 @@ impl World {
     /// Carries out the plan, if there is one, and returns it.
     pub fn recover(&mut self) -> Option<Plan> {
         let first = self.recovery_plan()?;
-        first.survivors.iter().for_each(|survivor| self.order(survivor, first.fence.clone()));
-        let plan = self.recovery_plan().unwrap_or_else(|| first.clone());
+        let deadline = self.now() + seconds(30);
+        while self.recover_once(&first) {
+            assert!(self.now() < deadline, "a split is still under way: {:#?}", self.recovery_plan());
+            self.run_for(millis(200));
+        }
+        Some(first)
+    }
+
+    /// Says whether a split needs another round.
+    fn recover_once(&mut self, confirmed: &Plan) -> bool {
+        confirmed.survivors.iter().for_each(|survivor| self.order(survivor, confirmed.fence.clone()));
+        let Some(plan) = self.recovery_plan() else { return false };
+        // The catalog has admitted a node that has yet to hear of it.
+        if !plan.give_up.members.is_subset(&confirmed.give_up.members) {
+            return true;
+        }
+        assert!(plan.is_confirmed_by(&confirmed.code), "{confirmed:#?} has become {plan:#?}");
         plan.forces.iter().for_each(|(survivor, order)| self.order(survivor, order.clone()));
         self.insist(Desire::GiveUp(plan.give_up));
-        Some(first)
+        plan.awaits_split
     }
 
     fn order(&mut self, node: &str, order: Order) {

@@ -27,6 +27,7 @@ impl Catalog {
                 container: self.link_of(placement.partition.container),
                 region: name(*region),
                 replicas: set.replicas().map(|replica| replica.0).collect(),
+                members: set.replicas().map(|replica| replica.node().0).collect(),
                 forebears: (self.ancestors_of(placement).filter(|_| set.inherits))
                     .filter_map(|ancestor| ancestor.sets.get(region))
                     .flat_map(|set| set.replicas().map(|replica| replica.0))

@@ -50,12 +50,10 @@ impl Node {
                 return Ok(false);
             }
         }
-        if let Some(restart) = self.env.post.heed(envelope) {
+        if self.env.post.heed(envelope) {
             self.each_group(|group, _| group.forget_progress_of(from));
             // This run may get a second copy of a write that the last one ran, and then say that it did nothing.
-            if !restart.has_broken_link {
-                self.router.lose_link(&mut self.env, from);
-            }
+            self.router.lose_link(&mut self.env, from);
         }
         let leader = self.catalog.as_ref().and_then(|catalog| catalog.group.leader());
         self.env.is_vetted |= leader.is_some_and(|leader| [from, self.env.me].contains(&leader.node));

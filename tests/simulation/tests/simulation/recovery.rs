@@ -131,3 +131,40 @@ fn the_children_of_a_split_are_not_taken_for_lost_before_they_are_founded() {
         world.run_for(millis(2));
     }
 }
+
+#[test]
+fn one_recovery_is_enough_at_any_moment_of_a_split() {
+    let mut awaited = 0;
+    for delay in 0..40 {
+        let plan = Plan { automatic_failover: false, ..Plan::new(1 + delay as usize % 2, 4, SessionLevel) };
+        let mut world = World::serving(delay, plan);
+        session().put(&mut world, "west", "a", 1);
+        world.settle();
+        world.propose_throughput(20_000);
+        while world.partitions().len() < 2 {
+            world.run_for(millis(1));
+        }
+        world.run_for(std::time::Duration::from_micros(delay * 250));
+        ["west-1", "west-2"].into_iter().for_each(|node| world.wipe(node));
+        world.run_for(seconds(10));
+        let plan = world.recover().unwrap();
+        assert!(!plan.may_lose_writes, "after {delay}: {plan:#?}");
+        awaited += usize::from(plan.awaits_split);
+        insist(&mut world, "west-0", "b", 2);
+        assert_eq!(outcome(&mut world), "a=1 b=2", "after {delay}");
+    }
+    assert!((1..40).contains(&awaited), "{awaited} recoveries came before the children");
+}
+
+#[test]
+fn the_replicas_of_a_new_region_are_not_taken_for_lost_before_they_are_created() {
+    let mut world = World::serving(7, Plan::new(1, 4, SessionLevel));
+    world.set_round_trip(millis(200));
+    world.edit(|plan| plan.regions.push(("east", 4)));
+    while world.catalog().advertised_regions().len() < 2 {
+        // A node counts as missing between its admission and hearing of that.
+        let plan = world.recovery_plan().filter(|plan| plan.missing.is_empty());
+        assert!(plan.is_none() && world.now() < seconds(60), "{plan:#?}");
+        world.run_for(millis(10));
+    }
+}
