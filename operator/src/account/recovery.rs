@@ -140,6 +140,8 @@ mod tests {
             missing: vec!["shop-east-3".into()],
             report,
             may_lose_writes: true,
+            loses_partitions: false,
+            awaits_split: false,
             fence: Order::Fence { catalog: CatalogId(1), members: [3].into() },
             forces: Vec::new(),
             give_up: GiveUp::default(),

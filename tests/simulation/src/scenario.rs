@@ -72,6 +72,9 @@ pub fn run_seed(seed: u64) -> Run {
     let end = world.now() + seconds(3);
     load.run_until(&mut world, end);
     load.stop(&mut world);
+    // A hub whose disks went back to before a split has set them aside, and may not be allowed to fail over.
+    let hub = world.catalog().hub_name().to_owned();
+    let needs_recovery = needs_recovery || world.names(&hub).iter().all(|name| !world.kept(name).is_empty());
     let (bank, recovery) = (load.bank.take(), needs_recovery.then(|| world.recover()).flatten());
     assert!(recovery.as_ref().is_none_or(|plan| !plan.may_lose_writes), "{recovery:?}");
     world.edit(|_| {});

@@ -217,6 +217,10 @@ impl Topology {
             self.nodes.get(id).is_some_and(|known| (&*known.name, known.disk, known.region) == (name, disk, region))
         };
         let returned = claims.filter(|id| is_back(id) && !self.fenced.contains(id));
+        // A new id would make it drop its replica of the catalog, whose vote may still be needed for a quorum.
+        if returned.is_none() && claims.is_some_and(|id| self.nodes.get(&id).is_some_and(|known| known.disk == disk)) {
+            return None;
+        }
         for previous in self.nodes.values_mut().filter(|previous| *previous.name == *name) {
             previous.lost = true;
         }

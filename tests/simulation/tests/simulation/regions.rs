@@ -203,3 +203,17 @@ fn multi_region_writes_are_turned_off_only_after_tentative_writes_have_drained()
     assert_eq!(session().ask(&mut world, "east", Session::upsert("b", json!({}))).status, 403);
     assert_eq!(outcome(&mut world), "a=1");
 }
+
+#[test]
+fn a_region_that_loses_every_disk_does_not_cost_the_catalog_its_quorum_as_it_starts_again() {
+    for seed in 0..24 {
+        let mut world = World::serving(seed, Plan::new(2 + seed as usize % 2, 4, SessionLevel));
+        world.set_round_trip(millis(150));
+        session().put(&mut world, "west", "a", 1);
+        world.wipe("east");
+        world.run_for(millis(seed * 150));
+        world.start("east");
+        world.run_for(seconds(10));
+        assert_eq!(outcome(&mut world), "a=1", "seed {seed}");
+    }
+}
