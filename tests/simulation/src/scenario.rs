@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use orrery_history::{Options, RANK_PATH, RESOLVER, Report, Resolution, Staleness, check};
 use orrery_model::ConsistencyLevel::{self, BoundedStaleness, Strong};
+use orrery_model::recovery;
 use orrery_replication::{Event, Tuning};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
@@ -72,11 +73,9 @@ pub fn run_seed(seed: u64) -> Run {
     let end = world.now() + seconds(3);
     load.run_until(&mut world, end);
     load.stop(&mut world);
-    // A hub whose disks went back to before a split has set them aside, and may not be allowed to fail over.
-    let hub = world.catalog().hub_name().to_owned();
-    let needs_recovery = needs_recovery || world.names(&hub).iter().all(|name| !world.kept(name).is_empty());
     let (bank, recovery) = (load.bank.take(), needs_recovery.then(|| world.recover()).flatten());
     assert!(recovery.as_ref().is_none_or(|plan| !plan.may_lose_writes), "{recovery:?}");
+    let recovery = recovery.or_else(|| recover_from_stores_set_aside(&mut world));
     world.edit(|_| {});
     world.converge();
     let (deposits, backups) = bank.map(|bank| bank.audit(&mut world)).unwrap_or_default();
@@ -98,6 +97,13 @@ pub fn run_seed(seed: u64) -> Run {
         events: world.events,
         samples: world.samples,
     }
+}
+
+/// Disks that went back to before a move or a split are set aside. If a whole region's did, that can cost its quorums.
+fn recover_from_stores_set_aside(world: &mut World) -> Option<recovery::Plan> {
+    world.names("*").iter().find(|name| !world.kept(name).is_empty())?;
+    world.run_for(seconds(15));
+    world.recover()
 }
 
 /// A write is taken, and every region then reads it at the account's level.
