@@ -13,7 +13,7 @@ mod query;
 mod scripts;
 mod transaction;
 
-use orrery_model::item::Mint;
+use orrery_model::item::IdGenerator;
 use orrery_model::request::{FeedStart, ItemOperation, Scope, Triggers};
 use orrery_model::schema::{Container, Schema};
 use orrery_model::{Epk, Error, ItemChange, Lsn, Operation, Reply, Timestamp};
@@ -33,7 +33,7 @@ pub struct Context<'a> {
     pub derived: &'a Derived,
     /// For the container's scripts.
     pub schema: &'a Schema,
-    pub mint: &'a Mint,
+    pub ids: &'a IdGenerator,
     pub now: Timestamp,
     /// The newest entry of the confirmed log that the view holds, and the index of the oldest that it still keeps.
     pub lsn: Lsn,

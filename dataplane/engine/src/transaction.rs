@@ -95,11 +95,11 @@ impl<'a> Transaction<'a> {
 
     /// The version that storing the document in the slot would make. It continues the live item, if there is one.
     pub fn version(&self, slot: &Slot, document: Document<'_>) -> std::result::Result<Item, Error> {
-        let Context { container, mint, now, .. } = *self.context;
+        let Context { container, ids, now, .. } = *self.context;
         let definition = &container.settings.partition_key;
         definition.check_values(&document.key_values(definition)?, self.key)?;
         let ttl = document.ttl(container.settings.default_ttl.is_some())?;
-        let (rid, etag) = (slot.live().map_or_else(|| mint.rid(), |item| item.rid), mint.etag());
+        let (rid, etag) = (slot.live().map_or_else(|| ids.rid(), |item| item.rid), ids.etag());
         let body = document.into_body(container.id, rid, etag, now);
         Ok(Item { rid, etag, lineage: etag, written: now, ttl, lsn: <_>::default(), confirmed: <_>::default(), body })
     }

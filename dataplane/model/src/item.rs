@@ -37,9 +37,9 @@ impl fmt::Display for Etag {
     }
 }
 
-/// How many etags and rids a [`Mint`] has drawn.
+/// How many etags and rids a [`IdGenerator`] has drawn.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Drawn {
+pub struct IdCounters {
     pub etags: u64,
     pub rids: u64,
 }
@@ -47,20 +47,20 @@ pub struct Drawn {
 /// Draws etags and rids for one partition in one region. Clones share the counts, so a script that runs on another
 /// thread can draw too. The partition's leader stores the counts with every write that it proposes.
 #[derive(Clone, Debug)]
-pub struct Mint {
+pub struct IdGenerator {
     origin: RegionId,
     range: RangeId,
     etags: Arc<AtomicU64>,
     rids: Arc<AtomicU64>,
 }
 
-impl Mint {
-    pub fn new(origin: RegionId, range: RangeId, drawn: Drawn) -> Mint {
-        Mint { origin, range, etags: Arc::new(drawn.etags.into()), rids: Arc::new(drawn.rids.into()) }
+impl IdGenerator {
+    pub fn new(origin: RegionId, range: RangeId, counters: IdCounters) -> IdGenerator {
+        IdGenerator { origin, range, etags: Arc::new(counters.etags.into()), rids: Arc::new(counters.rids.into()) }
     }
 
-    pub fn drawn(&self) -> Drawn {
-        Drawn { etags: self.etags.load(Ordering::Relaxed), rids: self.rids.load(Ordering::Relaxed) }
+    pub fn counters(&self) -> IdCounters {
+        IdCounters { etags: self.etags.load(Ordering::Relaxed), rids: self.rids.load(Ordering::Relaxed) }
     }
 
     pub fn etag(&self) -> Etag {

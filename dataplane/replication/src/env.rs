@@ -14,9 +14,9 @@ use crate::catalog::{Catalog, Lease};
 use crate::export::Exports;
 use crate::ids::NodeId;
 use crate::job::{Job, JobId};
+use crate::mailbox::Mailbox;
 use crate::marks::Marks;
 use crate::message::{Answer, Caller};
-use crate::post::Post;
 use crate::registry::Registry;
 use crate::tuning::Tuning;
 
@@ -59,7 +59,7 @@ pub struct Env {
     pub appended: Batch,
     pub must_sync: bool,
 
-    pub post: Post,
+    pub mailbox: Mailbox,
     pub exports: Exports,
     pub answers: Vec<(Caller, Answer)>,
     pub outputs: Vec<Output>,
@@ -105,7 +105,7 @@ impl Env {
             appended: Batch::default(),
             must_sync: false,
             marks,
-            post: Post::new(name.clone()),
+            mailbox: Mailbox::new(name.clone()),
             exports: Exports::default(),
             answers: Vec::new(),
             outputs: Vec::new(),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use orrery_engine::{Context, Outcome, Resolution};
-use orrery_model::item::Mint;
+use orrery_model::item::IdGenerator;
 use orrery_model::{Lsn, PartitionId, Reply, Request, Timestamp};
 use orrery_store::{Result, View};
 
@@ -12,7 +12,7 @@ use crate::catalog::Catalog;
 use crate::env::Env;
 use crate::export::ExportPage;
 use crate::group::Group;
-use crate::partition::{Case, Progress, Rules};
+use crate::partition::{ConflictCase, Progress, Rules};
 use crate::sweep::{Sweep, Swept};
 
 /// Further logical partitions are left to the next job once one has run for this long. Only scripts that are slow in
@@ -28,37 +28,37 @@ pub struct Job {
 }
 
 enum Task {
-    Request(PartitionId, Setting, Arc<Request>),
-    Resolve(PartitionId, Setting, Vec<Case>),
+    Request(PartitionId, JobContext, Arc<Request>),
+    Resolve(PartitionId, JobContext, Vec<ConflictCase>),
     Sweep(Sweep),
     Export(ExportPage),
 }
 
 /// All that the engine needs, as of one moment.
-pub(crate) struct Setting {
+pub(crate) struct JobContext {
     view: Arc<dyn View>,
     rules: Arc<Rules>,
     catalog: Arc<Catalog>,
-    mint: Mint,
+    ids: IdGenerator,
     now: Timestamp,
     lsn: Lsn,
     log_start: u64,
 }
 
-impl Setting {
+impl JobContext {
     pub fn new(
         env: &Env,
         group: &Group,
         rules: &Arc<Rules>,
         progress: &Progress,
-        mint: &Mint,
+        ids: &IdGenerator,
         now: Timestamp,
-    ) -> Setting {
-        Setting {
+    ) -> JobContext {
+        JobContext {
             view: group.snapshot(env),
             rules: rules.clone(),
             catalog: env.catalog.clone(),
-            mint: mint.clone(),
+            ids: ids.clone(),
             now,
             lsn: progress.lsn,
             log_start: progress.trimmed + 1,
@@ -66,9 +66,9 @@ impl Setting {
     }
 
     fn context(&self) -> Context<'_> {
-        let Setting { rules, catalog, mint, now, lsn, log_start, .. } = self;
+        let JobContext { rules, catalog, ids, now, lsn, log_start, .. } = self;
         let (container, derived, schema) = (&rules.control.container, &rules.derived, catalog.schema());
-        Context { container, derived, schema, mint, now: *now, lsn: *lsn, log_start: *log_start }
+        Context { container, derived, schema, ids, now: *now, lsn: *lsn, log_start: *log_start }
     }
 }
 
@@ -102,12 +102,12 @@ impl Job {
         Job { id: JobId::default(), task }
     }
 
-    pub(crate) fn run_request(partition: PartitionId, setting: Setting, request: Arc<Request>) -> Job {
-        Job::new(Task::Request(partition, setting, request))
+    pub(crate) fn run_request(partition: PartitionId, job_context: JobContext, request: Arc<Request>) -> Job {
+        Job::new(Task::Request(partition, job_context, request))
     }
 
-    pub(crate) fn resolve(partition: PartitionId, setting: Setting, cases: Vec<Case>) -> Job {
-        Job::new(Task::Resolve(partition, setting, cases))
+    pub(crate) fn resolve(partition: PartitionId, job_context: JobContext, cases: Vec<ConflictCase>) -> Job {
+        Job::new(Task::Resolve(partition, job_context, cases))
     }
 
     pub(crate) fn sweep(sweep: Sweep) -> Job {
@@ -120,9 +120,9 @@ impl Job {
 
     /// What [`run`](Self::run) would give, if the job is a query that takes little work. Finding out takes no more.
     pub fn run_if_brief(&self) -> Option<JobResult> {
-        let Task::Request(partition, setting, request) = &self.task else { return None };
+        let Task::Request(partition, job_context, request) = &self.task else { return None };
         let outcome =
-            orrery_engine::run_if_brief(&setting.context(), &*setting.view, &request.scope, &request.operation);
+            orrery_engine::run_if_brief(&job_context.context(), &*job_context.view, &request.scope, &request.operation);
         Some(JobResult {
             id: self.id,
             finished: Finished::ForReplica(*partition, outcome.transpose()?.map(Product::from)),
@@ -131,13 +131,13 @@ impl Job {
 
     pub fn run(self) -> JobResult {
         let finished = match self.task {
-            Task::Request(partition, setting, request) => {
+            Task::Request(partition, job_context, request) => {
                 let outcome =
-                    orrery_engine::run(&setting.context(), &*setting.view, &request.scope, &request.operation);
+                    orrery_engine::run(&job_context.context(), &*job_context.view, &request.scope, &request.operation);
                 Finished::ForReplica(partition, outcome.map(Product::from))
             }
-            Task::Resolve(partition, setting, cases) => {
-                let resolutions = resolve(&setting.context(), &*setting.view, &cases);
+            Task::Resolve(partition, job_context, cases) => {
+                let resolutions = resolve(&job_context.context(), &*job_context.view, &cases);
                 Finished::ForReplica(partition, resolutions.map(Product::Resolutions))
             }
             Task::Sweep(sweep) => Finished::Sweep(sweep.run()),
@@ -147,7 +147,7 @@ impl Job {
     }
 }
 
-fn resolve(context: &Context<'_>, view: &dyn View, cases: &[Case]) -> Result<Vec<Resolution>> {
+fn resolve(context: &Context<'_>, view: &dyn View, cases: &[ConflictCase]) -> Result<Vec<Resolution>> {
     let (started, mut resolutions, mut bytes) = (Instant::now(), Vec::new(), 0);
     for (key, conflicts) in cases {
         let resolution = orrery_engine::resolve(context, view, key, conflicts)?;

@@ -118,9 +118,9 @@ impl Route {
                 set.into_iter().flat_map(|set| set.replicas()).map(|replica| replica.node()).collect()
             }
         };
-        nodes.retain(|node| env.post.is_linked(*node));
-        if nodes.iter().any(|node| env.post.is_available(*node, env.now)) {
-            nodes.retain(|node| env.post.is_available(*node, env.now));
+        nodes.retain(|node| env.mailbox.is_linked(*node));
+        if nodes.iter().any(|node| env.mailbox.is_available(*node, env.now)) {
+            nodes.retain(|node| env.mailbox.is_available(*node, env.now));
         }
         nodes
     }
@@ -192,7 +192,7 @@ impl Router {
             }
         }
         route.region = route.region.filter(|region| Some(*region) != env.region());
-        let named = exporter.or(route.node.take()).map(|node| env.post.is_linked(node).then_some((node, 0)));
+        let named = exporter.or(route.node.take()).map(|node| env.mailbox.is_linked(node).then_some((node, 0)));
         let Some((node, term)) = named.unwrap_or_else(|| self.choose(env, local, &route)) else {
             route.error.get_or_insert_with(|| Error::unavailable("No replica can be reached."));
             if route.region.is_some() {
@@ -206,7 +206,7 @@ impl Router {
             _ => READ_ATTEMPT,
         };
         self.attempts += 1;
-        env.post.send(node, Message::Forward { attempt: self.attempts, term, ask: route.ask.clone() });
+        env.mailbox.send(node, Message::Forward { attempt: self.attempts, term, ask: route.ask.clone() });
         self.flying.insert(self.attempts, (route, Flight { node, term, ends_at: env.now + patience }));
     }
 
@@ -222,11 +222,11 @@ impl Router {
         if !route.needs_leader() && is_first_here && local(route.group()).is_some() {
             return Some((env.me, 0));
         }
-        let leader = self.leader(env, local, route).filter(|leader| env.post.is_linked(leader.node));
+        let leader = self.leader(env, local, route).filter(|leader| env.mailbox.is_linked(leader.node));
         match leader {
             // Only the run that a write was sent to can say that it did nothing, so that run must be known first.
             Some(leader) if route.needs_leader() => {
-                let is_known = leader.node == env.me || env.post.knows_run_of(leader.node);
+                let is_known = leader.node == env.me || env.mailbox.knows_run_of(leader.node);
                 Some((leader.node, if is_known { leader.term } else { 0 }))
             }
             Some(leader) if route.retries % 2 == 1 && leader.node != env.me => Some((leader.node, 0)),

@@ -22,7 +22,7 @@ pub fn merge_patch(context: &Context<'_>, committed: &Item, incoming: &Item, pat
     let text = patch::merge(&committed.body, &incoming.body, patched)?;
     let document = Document::parse(text.as_bytes()).ok()?;
     let ttl = document.ttl(false).ok()?;
-    let (etag, written) = (context.mint.etag(), committed.written.max(incoming.written));
+    let (etag, written) = (context.ids.etag(), committed.written.max(incoming.written));
     let body = document.into_body(context.container.id, committed.rid, etag, written);
     Some(Item { etag, written, ttl, lsn: <_>::default(), confirmed: <_>::default(), body, ..*committed })
 }

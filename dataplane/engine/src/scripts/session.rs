@@ -100,7 +100,7 @@ impl<'s, 'a> Session<'s, 'a> {
         // An etag has the shape of a GUID, and no other region draws the same.
         let with_id = item.strip_prefix('{').filter(|_| generate_id).map(|rest| {
             let comma = if rest == "}" { "" } else { "," };
-            format!(r#"{{"id":{}{comma}{rest}"#, self.transaction.context.mint.etag())
+            format!(r#"{{"id":{}{comma}{rest}"#, self.transaction.context.ids.etag())
         });
         item::apply(self.transaction, Step::new(verb, "", with_id.as_deref().unwrap_or(item).as_bytes()).if_match(etag))
     }

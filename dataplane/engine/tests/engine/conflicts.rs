@@ -29,10 +29,10 @@ fn concurrent(partition: &Partition, kind: ChangeKind, item: Value) -> Conflict 
     let key = partition.key("a");
     let upsert = plain(ItemOperation::Upsert { body: body(item), if_match: None, if_none_match: None });
     let change = partition.try_out(&Scope::Key(key.clone()), &upsert).changes.remove(0);
-    let mint = partition.context().mint;
+    let ids = partition.context().ids;
     Conflict {
-        rid: mint.rid(),
-        etag: mint.etag(),
+        rid: ids.rid(),
+        etag: ids.etag(),
         key,
         item_id: change.id,
         kind,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use orrery_engine::{Context, Outcome};
-use orrery_model::item::{Drawn, Mint};
+use orrery_model::item::{IdCounters, IdGenerator};
 use orrery_model::request::{ItemOperation, Page, Scope, Triggers};
 use orrery_model::schema::{Container, DeclaredContainer, Schema};
 use orrery_model::{Epk, EpkRange, Item, ItemChange, Lsn, Operation, RangeId, RegionId, Reply, Timestamp};
@@ -24,7 +24,7 @@ pub struct Partition {
     pub container: Arc<Container>,
     pub derived: Derived,
     disk: MemoryDisk,
-    mint: Mint,
+    ids: IdGenerator,
     pub now: Timestamp,
     pub lsn: Lsn,
     pub log_start: u64,
@@ -48,7 +48,7 @@ impl Partition {
             derived: Derived::new(&container),
             container,
             disk: MemoryDisk::default(),
-            mint: Mint::new(RegionId(1), RangeId(0), Drawn::default()),
+            ids: IdGenerator::new(RegionId(1), RangeId(0), IdCounters::default()),
             now: Timestamp(START_SECONDS * 1_000_000),
             lsn: Lsn::new(1, 0),
             log_start: 1,
@@ -92,8 +92,8 @@ impl Partition {
     }
 
     pub fn context(&self) -> Context<'_> {
-        let Partition { container, derived, schema, mint, now, lsn, log_start, .. } = self;
-        Context { container, derived, schema, mint, now: *now, lsn: *lsn, log_start: *log_start }
+        let Partition { container, derived, schema, ids, now, lsn, log_start, .. } = self;
+        Context { container, derived, schema, ids, now: *now, lsn: *lsn, log_start: *log_start }
     }
 
     pub fn view(&self) -> Arc<dyn View> {

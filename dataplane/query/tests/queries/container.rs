@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use bytes::Bytes;
 use futures::FutureExt;
 use orrery_engine::Context;
-use orrery_model::item::{Drawn, Mint};
+use orrery_model::item::{IdCounters, IdGenerator};
 use orrery_model::request::{ItemOperation, Page, Scope, Triggers};
 use orrery_model::schema::{self, DeclaredContainer, Schema};
 use orrery_model::{EpkRange, Error, Item, Lsn, Operation, RangeId, RegionId, Reply, Timestamp};
@@ -29,7 +29,7 @@ pub struct Container {
     ranges: Vec<EpkRange>,
     disks: Vec<MemoryDisk>,
     /// One for all the partitions, so that the same writes make the same rids however many there are.
-    mint: Mint,
+    ids: IdGenerator,
     pub now: Timestamp,
     pub last_cost: Cell<Cost>,
 }
@@ -88,7 +88,7 @@ impl Container {
             ranges: definition.settings.partition_key.even_ranges(partitions),
             disks: (0..partitions).map(|_| MemoryDisk::default()).collect(),
             definition,
-            mint: Mint::new(RegionId(1), RangeId(0), Drawn::default()),
+            ids: IdGenerator::new(RegionId(1), RangeId(0), IdCounters::default()),
             now: Timestamp(1_800_000_000_000_000),
             last_cost: Cell::default(),
         }
@@ -163,8 +163,8 @@ impl Container {
     }
 
     fn run(&self, partition: usize, scope: &Scope, operation: &Operation) -> Reply {
-        let Container { definition: container, derived, schema, mint, .. } = self;
-        let context = Context { container, derived, schema, mint, now: self.now, lsn: Lsn::new(1, 0), log_start: 1 };
+        let Container { definition: container, derived, schema, ids, .. } = self;
+        let context = Context { container, derived, schema, ids, now: self.now, lsn: Lsn::new(1, 0), log_start: 1 };
         let disk = &self.disks[partition];
         let [full, brief] = [(); 2].map(|()| Counted { view: disk.snapshot(SPACE), lookups: 0.into() });
         let outcome = orrery_engine::run(&context, &full, scope, operation).unwrap();

@@ -199,7 +199,7 @@ impl Leader {
             }
             // Only a committed id is handed out: another leader could give an uncommitted one to another disk.
             (_, Some(id), Some((catalog, _))) if node != Some(id) => {
-                env.post.send_by_name(name, catalog, Message::Welcome { disk, node: id });
+                env.mailbox.send_by_name(name, catalog, Message::Welcome { disk, node: id });
             }
             _ => {}
         }
@@ -216,7 +216,7 @@ impl Leader {
             let committed = region.and_then(|id| env.catalog.topology.regions.get(&id)).map(|region| region.generation);
             let generation = region.and_then(|region| self.regions.grant(topology, region, env.now));
             if let Some(generation) = generation.filter(|_| generation == committed) {
-                env.post.send(node, Message::Grant(Grant { serial, generation }));
+                env.mailbox.send(node, Message::Grant(Grant { serial, generation }));
             }
         }
         if env.now >= self.decide_at {
@@ -226,7 +226,7 @@ impl Leader {
             }
             self.greet_silent_nodes(env);
             for (node, Sums { partition, index, .. }) in self.seen.audits.compare(&env.catalog) {
-                env.post.send(node, Message::Outvoted { partition, index });
+                env.mailbox.send(node, Message::Outvoted { partition, index });
             }
             self.tend_group(env, group);
         }
@@ -254,7 +254,11 @@ impl Leader {
         let topology = &self.draft.catalog.topology;
         for (_, node) in desired_nodes(&topology.desired) {
             if topology.member_named(&node.name).is_none_or(|(id, _)| self.seen.node(id).is_none()) {
-                env.post.send_by_name(node.name.as_str().into(), catalog, Message::Hello { round: self.hello_round });
+                env.mailbox.send_by_name(
+                    node.name.as_str().into(),
+                    catalog,
+                    Message::Hello { round: self.hello_round },
+                );
             }
         }
     }
@@ -303,7 +307,7 @@ impl Leader {
         let Some((index, applied_at)) = waiting.applied else { return false };
         let catalog = &*env.catalog;
         let has_applied = |node: &NodeId| {
-            !env.post.is_linked(*node) || self.seen.node(*node).is_none_or(|report| report.catalog_applied >= index)
+            !env.mailbox.is_linked(*node) || self.seen.node(*node).is_none_or(|report| report.catalog_applied >= index)
         };
         let has_spread = waiting.barrier.is_some()
             || env.since(applied_at) > SPREAD_WITHIN

@@ -21,7 +21,7 @@ pub fn decide(draft: &mut Draft, seen: &Observations, catalog_members: &Membersh
     splits::decide(draft, seen);
     let mut topology = (*draft.catalog.topology).clone();
     for region in draft.catalog.topology.clone().regions.keys() {
-        staff_region(draft, &mut topology, seen, *region);
+        place_replicas(draft, &mut topology, seen, *region);
     }
     let wanted = topology.catalog_membership(|node| draft.catalog.holds_replica(node));
     topology.nodes.retain(|node, _| {
@@ -64,7 +64,7 @@ struct Load {
 }
 
 /// One region's nodes, and what they carry.
-struct Staff<'a> {
+struct Planner<'a> {
     loads: BTreeMap<NodeId, Load>,
     set_size: usize,
     moves: usize,
@@ -83,26 +83,26 @@ fn free_to_move(catalog: &Catalog, region: RegionId) -> impl Iterator<Item = &Ar
 /// Whether the next decision would move a replica of the region. Between two moves, nothing else shows that.
 pub fn has_moves_due(catalog: &Catalog, seen: &Observations, region: RegionId) -> bool {
     let mut topology = (*catalog.topology).clone();
-    let mut staff = Staff::new(catalog, &mut topology, seen, region);
+    let mut planner = Planner::new(catalog, &mut topology, seen, region);
     free_to_move(catalog, region).filter_map(|placement| placement.sets.get(&region)).any(|set| {
-        let next = staff.improve(set, Some(&set.wanted));
+        let next = planner.improve(set, Some(&set.wanted));
         next.is_some_and(|next| !next.is_settled(Some(&set.wanted)))
     })
 }
 
-fn staff_region(draft: &mut Draft, topology: &mut Topology, seen: &Observations, region: RegionId) {
-    let mut staff = Staff::new(&draft.catalog, topology, seen, region);
+fn place_replicas(draft: &mut Draft, topology: &mut Topology, seen: &Observations, region: RegionId) {
+    let mut planner = Planner::new(&draft.catalog, topology, seen, region);
     let catalog = &draft.catalog;
     for placement in free_to_move(catalog, region).cloned().collect::<Vec<_>>() {
         let before = placement.sets.get(&region);
         let report = seen.set(placement.partition, region);
         let after = match before {
-            None => staff.found_set(),
-            Some(set) => report.and_then(|report| staff.improve(set, report.settled_voters.as_deref())),
+            None => planner.found_set(),
+            Some(set) => report.and_then(|report| planner.improve(set, report.settled_voters.as_deref())),
         };
         if let Some(after) = after {
-            before.into_iter().for_each(|set| staff.count(set, usize::wrapping_sub));
-            staff.count(&after, usize::wrapping_add);
+            before.into_iter().for_each(|set| planner.count(set, usize::wrapping_sub));
+            planner.count(&after, usize::wrapping_add);
             let mut placement = Placement::clone(&placement);
             placement.sets.insert(region, after);
             draft.set_placement(placement);
@@ -110,17 +110,17 @@ fn staff_region(draft: &mut Draft, topology: &mut Topology, seen: &Observations,
     }
 }
 
-impl<'a> Staff<'a> {
-    fn new(catalog: &Catalog, topology: &'a mut Topology, seen: &'a Observations, region: RegionId) -> Staff<'a> {
-        let (nodes, wanted) = topology.staff(region);
+impl<'a> Planner<'a> {
+    fn new(catalog: &Catalog, topology: &'a mut Topology, seen: &'a Observations, region: RegionId) -> Planner<'a> {
+        let (nodes, wanted) = topology.wanted_members(region);
         let loads = nodes.into_iter().map(|node| (node, Load::default())).collect();
-        let mut staff = Staff { loads, set_size: wanted.min(REPLICAS), moves: 0, topology, seen };
+        let mut planner = Planner { loads, set_size: wanted.min(REPLICAS), moves: 0, topology, seen };
         let in_use =
             catalog.placements.values().filter(|one| !one.retired && !catalog.is_handed_down(one.partition, region));
         for set in in_use.filter_map(|placement| placement.sets.get(&region)) {
-            staff.count(set, usize::wrapping_add);
+            planner.count(set, usize::wrapping_add);
         }
-        staff
+        planner
     }
 
     fn count(&mut self, set: &ReplicaSet, change: fn(usize, usize) -> usize) {

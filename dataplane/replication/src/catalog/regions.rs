@@ -226,16 +226,16 @@ impl Round<'_> {
                 }
             }
             Offline if self.has_lost_every_disk(id) || self.next.given_up.contains(&id) => self.remove(id, false),
-            Offline if hub_lives && self.is_staffed(id) && self.is_serving(id) && self.hub_hears(id) => {
+            Offline if hub_lives && self.has_its_nodes(id) && self.is_serving(id) && self.hub_hears(id) => {
                 self.set_state(id, Joining);
             }
             _ => {}
         }
     }
 
-    fn is_staffed(&self, id: RegionId) -> bool {
-        let (staff, wanted) = self.next.staff(id);
-        staff.len() >= wanted.min(super::placement::REPLICAS)
+    fn has_its_nodes(&self, id: RegionId) -> bool {
+        let (members, wanted) = self.next.wanted_members(id);
+        members.len() >= wanted.min(super::placement::REPLICAS)
     }
 
     /// Then there is nothing to keep, and no quorum to admit new replicas.

@@ -53,7 +53,7 @@ impl CatalogReplica {
         let rows = vec![(Bytes::from(Table::Topology.key()), Some(codec::encode_json(topology)))];
         let mut group = Group::create(env, GroupId::Catalog, ReplicaId::of_catalog(env.me), Some((membership, rows)))?;
         first.into_iter().for_each(|first| group.elect_first_leader(env, first));
-        topology.nodes.iter().for_each(|(id, member)| env.post.learn(*id, &member.name));
+        topology.nodes.iter().for_each(|(id, member)| env.mailbox.learn(*id, &member.name));
         Ok(CatalogReplica::new(env, group))
     }
 
@@ -84,22 +84,22 @@ impl CatalogReplica {
 
     /// Brings `env.catalog` up to date with the applied rows, and says whether it changed.
     pub fn absorb(&mut self, env: &mut Env) -> Result<bool> {
-        let news = self.group.take_news();
-        if (!news.replaced && news.rows.is_empty()) || self.group.is_void() {
+        let changes = self.group.take_changes();
+        if (!changes.replaced && changes.rows.is_empty()) || self.group.is_void() {
             return Ok(false);
         }
-        let loaded = if news.replaced { Catalog::load(&**self.group.view()) } else { Ok((*env.catalog).clone()) };
+        let loaded = if changes.replaced { Catalog::load(&**self.group.view()) } else { Ok((*env.catalog).clone()) };
         let Some(mut catalog) = self.group.absorb_damage(env, loaded)? else {
             self.group.make_void(env);
             return Ok(false);
         };
-        for (key, value) in news.rows.into_iter().filter(|_| !news.replaced) {
+        for (key, value) in changes.rows.into_iter().filter(|_| !changes.replaced) {
             catalog.apply(&key, value)?;
         }
         if catalog.topology.regions.is_empty() {
             return Ok(false);
         }
-        catalog.topology.nodes.iter().for_each(|(id, member)| env.post.learn(*id, &member.name));
+        catalog.topology.nodes.iter().for_each(|(id, member)| env.mailbox.learn(*id, &member.name));
         env.marks.retain(|node| catalog.topology.nodes.contains_key(&node) || node.0 > catalog.topology.nodes_used);
         catalog.version = self.group.applied_index();
         env.catalog = Arc::new(catalog);
@@ -148,7 +148,7 @@ impl CatalogReplica {
         health: Health,
     ) {
         let Some(leader) = self.group.leader() else { return };
-        env.post.send(leader.node, Message::Health(Box::new(health)));
+        env.mailbox.send(leader.node, Message::Health(Box::new(health)));
         self.report_serial += 1;
         (self.report_at, self.reported_to, env.report_soon) = (env.now + HEARTBEAT, Some(leader), false);
         env.lease.ask(self.report_serial, env.now);
@@ -160,14 +160,14 @@ impl CatalogReplica {
             partitions,
             duplicates,
         };
-        env.post.send(leader.node, Message::Report(Box::new(report)));
+        env.mailbox.send(leader.node, Message::Report(Box::new(report)));
     }
 
     /// The leader hears from every node, so its marks are the newest. Whoever leads next must have them too.
     pub fn share_marks(&self, env: &mut Env) {
         let Some(marks) = self.leader.as_ref().and_then(|_| env.marks.take_untold()) else { return };
         for voter in self.group.membership().voters.iter().filter(|voter| **voter != self.group.id()) {
-            env.post.send(voter.node(), Message::Marks(marks.clone()));
+            env.mailbox.send(voter.node(), Message::Marks(marks.clone()));
         }
     }
 
@@ -180,7 +180,7 @@ impl CatalogReplica {
         for region in topology.regions.keys().filter(|region| **region != own) {
             let nodes: Vec<_> = topology.members_of(*region).collect();
             if let Some(node) = nodes.get(env.random_below(nodes.len())) {
-                env.post.send(*node, Message::Ping { sent: env.now });
+                env.mailbox.send(*node, Message::Ping { sent: env.now });
             }
         }
     }

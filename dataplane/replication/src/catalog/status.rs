@@ -153,13 +153,13 @@ fn pending(catalog: &Catalog, seen: &Observations) -> Vec<String> {
         pending.push(format!("{} has not joined yet.", node.name));
     }
     for (id, region) in &topology.regions {
-        let (staff, count) = topology.staff(*id);
+        let (members, count) = topology.wanted_members(*id);
         let is_placed = |placement: &Placement| {
             let voters = |set: &PartitionReport| set.settled_voters.as_ref().map(Vec::len);
             placement.sets.get(id).is_some_and(|set| {
                 set.leaving.is_empty()
                     && set.wanted.len() == count.min(super::placement::REPLICAS)
-                    && set.wanted.iter().all(|replica| staff.contains(&replica.node()))
+                    && set.wanted.iter().all(|replica| members.contains(&replica.node()))
                     && seen.set(placement.partition, *id).is_none_or(|report| voters(report) == Some(set.wanted.len()))
             })
         };

@@ -273,7 +273,7 @@ impl Topology {
     }
 
     /// The members that the region should keep, in the order of their names' ordinals, and how many it should have.
-    pub fn staff(&self, region: RegionId) -> (Vec<NodeId>, usize) {
+    pub fn wanted_members(&self, region: RegionId) -> (Vec<NodeId>, usize) {
         let name = self.region_name(region);
         let Some(desired) = self.desired.regions.iter().find(|desired| desired.name == *name) else {
             let members: Vec<_> = self.members_of(region).collect();
@@ -290,25 +290,25 @@ impl Topology {
 
     /// Spread so that a majority outlives any one region. Two regions need the witness for that.
     pub fn catalog_voters(&self) -> Vec<NodeId> {
-        let staffs = self.by_priority().map(|region| self.staff(region));
-        let mut places: Vec<_> = staffs.filter(|(staff, wanted)| staff.len() >= (*wanted).min(3)).collect();
+        let regions = self.by_priority().map(|region| self.wanted_members(region));
+        let mut places: Vec<_> = regions.filter(|(members, wanted)| members.len() >= (*wanted).min(3)).collect();
         let witness = self.witness().filter(|_| places.len() == 2);
         if places.len() < 2 || (places.len() == 2 && witness.is_none()) {
-            places = vec![self.staff(self.hub)];
+            places = vec![self.wanted_members(self.hub)];
         }
         let each = match places.len() {
             1 if places[0].0.len() < 3 => 1,
             1 | 3 => 3,
             _ => 2,
         };
-        places.into_iter().flat_map(|(staff, _)| staff.into_iter().take(each)).chain(witness).collect()
+        places.into_iter().flat_map(|(members, _)| members.into_iter().take(each)).chain(witness).collect()
     }
 
     /// Every member that is wanted, or still holds a replica, follows the catalog.
     pub fn catalog_membership(&self, holds_replica: impl Fn(NodeId) -> bool) -> Membership {
         let voters = self.catalog_voters();
         let wanted: BTreeSet<_> =
-            self.regions.keys().flat_map(|region| self.staff(*region).0).chain(self.witness()).collect();
+            self.regions.keys().flat_map(|region| self.wanted_members(*region).0).chain(self.witness()).collect();
         let learners = (self.nodes.iter())
             .filter(|(id, member)| !voters.contains(id) && !member.lost && (wanted.contains(id) || holds_replica(**id)))
             .map(|(id, _)| ReplicaId::of_catalog(*id))

@@ -98,7 +98,7 @@ impl Group {
         self.barriers.round = Some(Round { started_at: env.now, poll, read_index: None, next_read_index_at });
         if polls {
             let mut others = self.other_voters();
-            let linked = |replica: &ReplicaId| env.post.is_linked(replica.node());
+            let linked = |replica: &ReplicaId| env.mailbox.is_linked(replica.node());
             others.sort_by_key(|replica| std::cmp::Reverse((linked(replica), self.heard.get(replica).copied())));
             others.truncate(self.membership().read_quorum() - 1);
             self.ask_extents(env, others);

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use orrery_store::{KeyRange, Result, Row, Space};
 
 use super::log::{Applied, RaftLog};
-use super::{FOUNDED, Group, Membership, News, RowChange, read_chunk};
+use super::{Changes, FOUNDED, Group, Membership, RowChange, read_chunk};
 use crate::env::Env;
 use crate::ids::{GroupId, ReplicaId};
 use crate::registry::discard_scratch;
@@ -28,9 +28,9 @@ impl Duplicate {
 
 /// Rows that belong to no replica, until one inherits them.
 #[must_use]
-pub struct Estate(u32);
+pub struct DetachedRows(u32);
 
-impl Estate {
+impl DetachedRows {
     pub fn discard(self, env: &mut Env) {
         discard_scratch(&mut env.applied, self.0);
     }
@@ -69,15 +69,15 @@ impl Group {
     }
 
     /// Gives up the rows and their whole duplicate, and is left with one row.
-    pub fn divide(&mut self, env: &mut Env, (key, value): Row) -> Option<[Estate; 2]> {
+    pub fn divide(&mut self, env: &mut Env, (key, value): Row) -> Option<[DetachedRows; 2]> {
         let duplicate = self.duplicate.take_if(|duplicate| duplicate.remaining.is_empty())?;
         let original = env.registry.vacate(&mut env.applied, &mut self.record);
         env.applied.put(Space::State(self.record.state), key, value);
         self.view = env.disk.live(Space::State(self.record.state));
-        self.news = News::replacement();
+        self.changes = Changes::replacement();
         self.discard_unaccepted(env);
         self.end_refill(env);
-        Some([Estate(original), Estate(duplicate.space)])
+        Some([DetachedRows(original), DetachedRows(duplicate.space)])
     }
 
     /// Founds a group on rows that every founder has alike, with one of them changed.
@@ -85,14 +85,14 @@ impl Group {
         env: &mut Env,
         (group, id): (GroupId, ReplicaId),
         membership: Membership,
-        estate: Estate,
+        rows: DetachedRows,
         (key, value): RowChange,
     ) -> Result<Group> {
         let mut record = env.registry.add_replica(&mut env.applied, group, id);
-        record.adopt_scratch(&mut env.applied, estate.0);
+        record.adopt_scratch(&mut env.applied, rows.0);
         env.applied.set(Space::State(record.state), key, value);
         let mut log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
         log.restart_from(&mut env.applied, Applied { point: FOUNDED, membership });
-        Group::start(env, record, log, News::replacement(), true)
+        Group::start(env, record, log, Changes::replacement(), true)
     }
 }

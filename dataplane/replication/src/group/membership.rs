@@ -187,7 +187,7 @@ impl Group {
         replica != self.id()
             && self.membership().voters.contains(&replica)
             && self.is_in_step(env, replica)
-            && env.post.is_available(replica.node(), env.now)
+            && env.mailbox.is_available(replica.node(), env.now)
     }
 
     pub fn is_handing_over(&self) -> bool {

@@ -59,7 +59,7 @@ pub struct Group {
     raw: RawNode<RaftLog>,
     view: Arc<dyn View>,
     assembly: Assembly,
-    news: News,
+    changes: Changes,
 
     /// Messages that may leave only after the next sync, and the number of the last `Ready` before it.
     held: Vec<raft::eraftpb::Message>,
@@ -84,7 +84,7 @@ pub struct Group {
 
 /// What has been applied since the owner last asked.
 #[derive(Default)]
-pub struct News {
+pub struct Changes {
     /// A snapshot has replaced all rows; `rows` came after it.
     pub replaced: bool,
     pub rows: Vec<RowChange>,
@@ -92,9 +92,9 @@ pub struct News {
     pub audit: Option<(u64, Arc<dyn View>)>,
 }
 
-impl News {
-    fn replacement() -> News {
-        News { replaced: true, ..News::default() }
+impl Changes {
+    fn replacement() -> Changes {
+        Changes { replaced: true, ..Changes::default() }
     }
 }
 
@@ -161,8 +161,8 @@ impl Group {
         (self.raw.raft.state == StateRole::Leader && established).then(|| self.term())
     }
 
-    pub fn take_news(&mut self) -> News {
-        std::mem::take(&mut self.news)
+    pub fn take_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.changes)
     }
 
     /// Spares a new group the wait for an election timeout.
@@ -190,7 +190,7 @@ impl Group {
     }
 
     fn send(&self, env: &mut Env, to: ReplicaId, body: GroupMessage) {
-        env.post.send(to.node(), Message::Group { group: self.record.group, from: self.id(), to, body });
+        env.mailbox.send(to.node(), Message::Group { group: self.record.group, from: self.id(), to, body });
     }
 
     pub fn receive(&mut self, env: &mut Env, from: ReplicaId, message: GroupMessage) -> Result<()> {
@@ -417,13 +417,13 @@ impl Group {
             asks_for_audit |= Table::Audit.holds(&key);
             env.applied.set(Space::State(self.record.state), key.clone(), value.clone());
             self.duplicate.iter().for_each(|duplicate| duplicate.mirror(env, &key, &value));
-            self.news.rows.push((key, value));
+            self.changes.rows.push((key, value));
         }
         // Every replica must sum the rows of this very entry, however many more it applies with it.
         if asks_for_audit {
             self.raw.store().save_applied(&mut env.applied);
             env.disk.write(std::mem::take(&mut env.applied), false)?;
-            self.news.audit = Some((self.applied_index(), self.snapshot(env)));
+            self.changes.audit = Some((self.applied_index(), self.snapshot(env)));
         }
         Ok(())
     }

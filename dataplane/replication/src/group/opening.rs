@@ -11,7 +11,7 @@ use super::log::{Applied, RaftLog, Salvage};
 use super::membership::Handover;
 use super::refill::Refill;
 use super::staging::Assembly;
-use super::{FOUNDED, Group, HEARTBEAT_TICKS, Membership, News, RowChange, election_ticks};
+use super::{Changes, FOUNDED, Group, HEARTBEAT_TICKS, Membership, RowChange, election_ticks};
 use crate::api::Event;
 use crate::env::Env;
 use crate::ids::{GroupId, ReplicaId};
@@ -28,15 +28,15 @@ impl Group {
     ) -> Result<Group> {
         let record = env.registry.add_replica(&mut env.applied, group, id);
         let mut log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
-        let mut news = News::default();
+        let mut changes = Changes::default();
         if let Some((membership, rows)) = founding {
             log.restart_from(&mut env.applied, Applied { point: FOUNDED, membership });
             for (key, value) in &rows {
                 env.applied.set(Space::State(record.state), key.clone(), value.clone());
             }
-            news.rows = rows;
+            changes.rows = rows;
         }
-        Group::start(env, record, log, news, true)
+        Group::start(env, record, log, changes, true)
     }
 
     /// Also gives the damage, if a log has lost entries that it may have acknowledged.
@@ -58,12 +58,18 @@ impl Group {
                 }
                 log => log?,
             };
-            groups.push(Group::start(env, record, log, News::replacement(), false)?);
+            groups.push(Group::start(env, record, log, Changes::replacement(), false)?);
         }
         Ok((groups, loss))
     }
 
-    pub(super) fn start(env: &mut Env, record: ReplicaRecord, log: RaftLog, news: News, is_new: bool) -> Result<Group> {
+    pub(super) fn start(
+        env: &mut Env,
+        record: ReplicaRecord,
+        log: RaftLog,
+        changes: Changes,
+        is_new: bool,
+    ) -> Result<Group> {
         let ticks = election_ticks(record.group);
         let raw = new_raft(env, record, log)?;
         let mut group = Group {
@@ -72,7 +78,7 @@ impl Group {
             raw,
             view: env.disk.live(Space::State(record.state)),
             assembly: Assembly::default(),
-            news,
+            changes,
             held: Vec::new(),
             unsynced: None,
             vote_unsynced: false,

@@ -14,7 +14,7 @@ use orrery_store::{KeyRange, Result, Space, StoreError};
 use raft::StateRole;
 
 use super::staging::Assembly;
-use super::{Group, GroupMessage, News};
+use super::{Changes, Group, GroupMessage};
 use crate::api::Event;
 use crate::env::Env;
 use crate::ids::ReplicaId;
@@ -88,7 +88,7 @@ impl Group {
         self.record.make_void(&mut env.applied);
         self.discard_duplicate(env);
         self.step_down();
-        self.news = News::replacement();
+        self.changes = Changes::replacement();
     }
 
     /// Gives up the rows to make room for their replacement, if a quorum without this replica has them. A leader sends

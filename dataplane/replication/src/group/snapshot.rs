@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::log::Applied;
 use super::staging::Assembly;
-use super::{Group, GroupMessage, News};
+use super::{Changes, Group, GroupMessage};
 use crate::api::Event;
 use crate::env::Env;
 use crate::ids::ReplicaId;
@@ -233,7 +233,7 @@ impl Group {
     pub(super) fn adopt_rows(&mut self, env: &mut Env, space: u32) {
         self.record.adopt_scratch(&mut env.applied, space);
         self.view = env.disk.live(Space::State(space));
-        self.news = News::replacement();
+        self.changes = Changes::replacement();
         self.discard_duplicate(env);
         self.end_refill(env);
         env.event(Event::SnapshotInstalled { partition: self.record.group.partition() });

@@ -83,7 +83,11 @@ impl Node {
         let (own_disk, own_id) = (env.registry.disk_id(), env.registry.membership().map(|(_, id)| id));
         match message {
             Message::Hello { round } if *from != env.name => {
-                env.post.send_by_name(from.clone(), catalog, Message::Identity { round, disk: own_disk, node: own_id });
+                env.mailbox.send_by_name(
+                    from.clone(),
+                    catalog,
+                    Message::Identity { round, disk: own_disk, node: own_id },
+                );
             }
             Message::Identity { round, disk, node } => {
                 if let Some(leader) = self.catalog.as_mut().and_then(|catalog| catalog.leader.as_mut()) {

@@ -10,15 +10,15 @@ use crate::message::{Answer, Ask, Caller, Envelope, Message};
 impl Node {
     pub(super) fn open_envelope(&mut self, envelope: Envelope) -> Result<()> {
         let membership = self.env.registry.membership();
-        if membership.is_some_and(|(catalog, _)| catalog != envelope.catalog) || !self.env.post.is_new(&envelope) {
+        if membership.is_some_and(|(catalog, _)| catalog != envelope.catalog) || !self.env.mailbox.is_new(&envelope) {
             return Ok(());
         }
         let from = envelope.from.filter(|_| membership.is_some());
         if let Some(from) = from.filter(|from| self.env.is_fenced(*from)) {
-            self.env.post.learn(from, &envelope.from_name);
+            self.env.mailbox.learn(from, &envelope.from_name);
             let is_reply = matches!(envelope.messages[..], [Message::Fenced]);
             if !is_reply {
-                self.env.post.send(from, Message::Fenced);
+                self.env.mailbox.send(from, Message::Fenced);
             }
             return Ok(());
         }
@@ -28,13 +28,13 @@ impl Node {
         };
         // It may be meant for a disk that had this node's name before.
         let Some(from) = from.filter(|_| membership == Some((envelope.catalog, to))) else { return Ok(()) };
-        self.env.post.learn(from, &envelope.from_name);
+        self.env.mailbox.learn(from, &envelope.from_name);
         if !self.vet(from, &envelope)? {
             return Ok(());
         }
         for message in envelope.messages {
             match message {
-                Message::Retiring => self.env.post.set_retiring(envelope.from_name.clone(), self.env.now),
+                Message::Retiring => self.env.mailbox.set_retiring(envelope.from_name.clone(), self.env.now),
                 message => self.deliver(from, message)?,
             }
         }
@@ -46,11 +46,11 @@ impl Node {
         if let Some(stamp) = envelope.stamp {
             self.env.marks.lost_sync(stamp).map_or(Ok(()), |lost| self.rewind(lost))?;
             if !self.env.marks.hear(from, envelope.boot, stamp) {
-                self.env.post.nudge(from);
+                self.env.mailbox.nudge(from);
                 return Ok(false);
             }
         }
-        if self.env.post.heed(envelope) {
+        if self.env.mailbox.heed(envelope) {
             self.each_group(|group, _| group.forget_progress_of(from));
             // This run may get a second copy of a write that the last one ran, and then say that it did nothing.
             self.router.lose_link(&mut self.env, from);
@@ -62,7 +62,7 @@ impl Node {
 
     pub(super) fn deliver_own(&mut self) -> Result<()> {
         let me = self.env.me;
-        self.env.post.take_own(me).into_iter().try_for_each(|message| self.deliver(me, message))
+        self.env.mailbox.take_own(me).into_iter().try_for_each(|message| self.deliver(me, message))
     }
 
     fn deliver(&mut self, from: NodeId, message: Message) -> Result<()> {
@@ -127,7 +127,7 @@ impl Node {
                 env.lease.accept(grant);
                 self.touched.extend(self.partitions.keys().filter(|_| !was_held));
             }
-            Message::Ping { sent } => env.post.send(from, Message::Pong { sent }),
+            Message::Ping { sent } => env.mailbox.send(from, Message::Pong { sent }),
             Message::Pong { sent } => catalog.hear_pong(env, from, sent),
             Message::Spent(spent) => {
                 for spending in spent {
@@ -144,7 +144,7 @@ impl Node {
             if node == self.env.me {
                 self.router.hear(&mut self.env, attempt, answer);
             } else {
-                self.env.post.send(node, Message::Answer { attempt, answer: Box::new(answer) });
+                self.env.mailbox.send(node, Message::Answer { attempt, answer: Box::new(answer) });
             }
         }
     }

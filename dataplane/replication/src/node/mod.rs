@@ -23,7 +23,7 @@ use crate::group::Group;
 use crate::ids::GroupId;
 use crate::job::{Finished, JobResult};
 use crate::message::{Ask, ENVELOPE_BYTES_MAX, Message};
-use crate::partition::{Life, PartitionReplica};
+use crate::partition::{PartitionReplica, SplitPhase};
 use crate::router::Router;
 use crate::sweep::Sweeper;
 use crate::tuning::{TICK, Tuning, millis};
@@ -127,7 +127,7 @@ impl Node {
             Input::Peer(envelope) => self.open_envelope(envelope),
             Input::Call(id, call) => self.call(id, call),
             Input::Link { peer, up } => {
-                for node in self.env.post.set_link(peer, up).into_iter().filter(|_| !up) {
+                for node in self.env.mailbox.set_link(peer, up).into_iter().filter(|_| !up) {
                     self.router.lose_link(&mut self.env, node);
                     self.each_group(|group, _| group.lose_link(node));
                 }
@@ -252,10 +252,10 @@ impl Node {
         let (me, region) = (env.me, env.region());
         for (node, member) in topology.nodes.iter().filter(|(node, member)| **node != me && !member.lost) {
             if !spent.is_empty() && member.region == region {
-                env.post.send(*node, Message::Spent(spent.clone()));
+                env.mailbox.send(*node, Message::Spent(spent.clone()));
             }
             if env.retiring {
-                env.post.send(*node, Message::Retiring);
+                env.mailbox.send(*node, Message::Retiring);
             }
         }
         self.answer_retirements();
@@ -284,7 +284,7 @@ impl Node {
     fn has_work(&self) -> bool {
         !self.touched.is_empty()
             || !self.env.answers.is_empty()
-            || self.env.post.has_own(self.env.me)
+            || self.env.mailbox.has_own(self.env.me)
             || self.catalog.as_ref().is_some_and(|catalog| catalog.group.has_work())
     }
 
@@ -324,10 +324,10 @@ impl Node {
         catalog.step(&mut self.env)?;
         for partition in std::mem::take(&mut self.touched) {
             let Some(replica) = self.partitions.get_mut(&partition) else { continue };
-            let life = replica.life();
+            let split_phase = replica.split_phase();
             replica.contain(&mut self.env, PartitionReplica::step)?;
             replica.audit.take().into_iter().for_each(|audit| self.sweeper.add_audit(audit));
-            has_changed |= replica.life() != life || replica.can_divide(&self.env);
+            has_changed |= replica.split_phase() != split_phase || replica.can_divide(&self.env);
             self.touched.extend(replica.group.has_work().then_some(partition));
             self.waiting.extend(replica.is_waiting().then_some(partition));
         }
@@ -339,7 +339,7 @@ impl Node {
 
     fn flush(&mut self, output: &mut dyn FnMut(Output)) {
         self.env.outputs.drain(..).for_each(&mut *output);
-        self.env.post.flush(self.env.registry.membership(), &self.env.marks, output);
+        self.env.mailbox.flush(self.env.registry.membership(), &self.env.marks, output);
     }
 
     /// Writes the Raft entries and votes of every group. Says whether that has given any of them something to do.
@@ -362,7 +362,7 @@ impl Node {
                 self.touched.extend(replica.group.has_work().then_some(partition));
             }
         }
-        Ok(self.has_work() || self.env.post.has_mail())
+        Ok(self.has_work() || self.env.mailbox.has_mail())
     }
 
     pub fn identity(&self) -> NodeIdentity {
@@ -379,7 +379,7 @@ impl Node {
             let successor = env.catalog.advertised().skip(1).find(|other| !topology.is_offline(*other));
             write_regions = successor.map_or(write_regions, |successor| vec![successor]);
         }
-        let replicas = || self.partitions.values().filter(|replica| replica.life() == Life::Whole);
+        let replicas = || self.partitions.values().filter(|replica| replica.split_phase() == SplitPhase::Whole);
         NodeStatus {
             ready: topology.nodes.contains_key(&env.me) && replicas().all(PartitionReplica::is_ready),
             region: region.map(|region| topology.region_name(region)),

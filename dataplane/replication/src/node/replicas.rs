@@ -11,7 +11,7 @@ use crate::catalog::{CatalogReplica, Placement};
 use crate::env::Env;
 use crate::group::{Group, Membership};
 use crate::ids::GroupId;
-use crate::partition::{Life, PartitionReplica};
+use crate::partition::{PartitionReplica, SplitPhase};
 
 impl Node {
     pub(super) fn open_replicas(&mut self) -> Result<()> {
@@ -67,7 +67,7 @@ impl Node {
         // Its replicas' successors were filled in the time that the disk has lost, and the others' disks may have too.
         let has_missed_a_move = self.env.marks.is_rewound()
             && self.partitions.values().any(|replica| {
-                let has_rows = replica.group.applied_index() > 0 && replica.life() != Life::Divided;
+                let has_rows = replica.group.applied_index() > 0 && replica.split_phase() != SplitPhase::Divided;
                 let is_wanted = self.env.catalog.schema().container(replica.partition().container).is_some();
                 has_rows && is_wanted && !is_placed(&self.env, replica)
             });
@@ -102,7 +102,7 @@ impl Node {
             let Some(id) = set.replicas().find(|replica| replica.node() == me) else { continue };
             // An heir waits for its parent's rows. If they will not come, it starts empty like any new replica.
             let may_bequeath = |parent: &Arc<Placement>| {
-                self.partitions.get(&parent.partition).is_some_and(|parent| parent.life() != Life::Divided)
+                self.partitions.get(&parent.partition).is_some_and(|parent| parent.split_phase() != SplitPhase::Divided)
             };
             let awaits_rows = set.inherits && catalog.ancestors_of(placement).any(may_bequeath);
             if awaits_rows || self.partitions.contains_key(&partition) {

@@ -7,10 +7,10 @@ use orrery_model::error::substatus;
 use orrery_model::{Error, Request};
 
 use super::ledger::Ledger;
+use super::local::{Reach, container_gone, foreign_token};
 use super::outbox::Outbox;
-use super::site::{Reach, container_gone, foreign_token};
 use super::split::SPLITTING;
-use super::state::{Life, Rules};
+use super::state::{Rules, SplitPhase};
 use crate::env::Env;
 use crate::message::Answer;
 
@@ -55,7 +55,7 @@ pub fn admit(env: &mut Env, ledger: &Ledger, request: &Request) -> Admission {
             token.lsn.epoch() > ledger.progress().fence && ledger.rules().is_ok_and(|rules| rules.spans_regions());
         return if is_deposed { forbidden(env) } else { Admission::Run(mode) };
     }
-    match ledger.site().reach(env, token) {
+    match ledger.local().reach(env, token) {
         Reach::Reached | Reach::Waived => Admission::Run(mode),
         Reach::Behind(_) => Admission::Wait("This region has not received the writes that the session has seen."),
         Reach::Beyond => Admission::RefuseAsLeader(foreign_token()),
@@ -63,17 +63,17 @@ pub fn admit(env: &mut Env, ledger: &Ledger, request: &Request) -> Admission {
 }
 
 fn mode(env: &Env, ledger: &Ledger, request: &Request) -> Admission {
-    let (site, topology, progress) = (ledger.site(), &env.catalog.topology, ledger.progress());
-    if progress.life != Life::Whole {
+    let (local, topology, progress) = (ledger.local(), &env.catalog.topology, ledger.progress());
+    if progress.split_phase != SplitPhase::Whole {
         return Admission::Answer(Answer::retry(SPLITTING));
     }
     if progress.sealed {
         return Admission::Answer(container_gone().into());
     }
-    if let Some(rules) = site.state.serving().filter(|_| site.is_hub(env)) {
-        return if progress.judged(site.region) < progress.written {
+    if let Some(rules) = local.state.serving().filter(|_| local.is_hub(env)) {
+        return if progress.judged(local.region) < progress.written {
             Admission::Wait("The new hub is judging the writes that it had taken as a satellite.")
-        } else if !needs_lease(env, rules) || site.holds_lease(env) {
+        } else if !needs_lease(env, rules) || local.holds_lease(env) {
             Admission::Run(Mode::Confirmed)
         } else if topology.desired.automatic_failover && env.lease.is_long_lost(env.now) {
             forbidden(env)
@@ -82,21 +82,21 @@ fn mode(env: &Env, ledger: &Ledger, request: &Request) -> Admission {
         };
     }
     let may_be_tentative = request.allow_tentative && !request.operation.needs_hub();
-    let takes_writes = site.state.serving().map(|rules| &rules.control.terms).is_some_and(|terms| {
+    let takes_writes = local.state.serving().map(|rules| &rules.control.terms).is_some_and(|terms| {
         terms.policy.multi_region_writes
-            && terms.origins.contains(&site.region)
-            && !terms.retiring.contains(&site.region)
+            && terms.origins.contains(&local.region)
+            && !terms.retiring.contains(&local.region)
     });
     if may_be_tentative && takes_writes {
         Admission::Run(Mode::Tentative)
-    } else if topology.hub == site.region && topology.epoch == progress.fence {
+    } else if topology.hub == local.region && topology.epoch == progress.fence {
         Admission::Wait("This region is taking over as the hub.")
     } else if request.operation.needs_hub() {
         let error = Error::unavailable("Only the hub changes the conflicts feed, and it cannot be reached.");
         Admission::Answer(Answer::Elsewhere { region: topology.hub, at_least: None, error })
     } else if may_be_tentative
         && topology.in_force.multi_region_writes
-        && !topology.terms.retiring.contains(&site.region)
+        && !topology.terms.retiring.contains(&local.region)
     {
         Admission::Wait("This region's copy of the partition is catching up.")
     } else {

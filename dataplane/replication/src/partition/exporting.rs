@@ -10,7 +10,7 @@ use orrery_model::request::{Moment, Scope};
 use orrery_store::Result;
 
 use super::PartitionReplica;
-use super::state::{Life, State};
+use super::state::{SplitPhase, State};
 use crate::env::Env;
 use crate::export::Export;
 use crate::group::BarrierTicket;
@@ -61,7 +61,7 @@ impl PartitionReplica {
                 }
             };
             let (state, is_complete) = (State::load(&*view)?, is_complete && !self.group.doubt.may_have_lost);
-            if state.serving().is_none() || state.progress.life != Life::Whole || self.group.is_void() {
+            if state.serving().is_none() || state.progress.split_phase != SplitPhase::Whole || self.group.is_void() {
                 wanted.turn_away(env, "This region's copy of the partition is catching up.");
             } else if !is_complete && !wanted.accepts_stale {
                 wanted.turn_away(env, "No replica can tell that it has every acknowledged write.");

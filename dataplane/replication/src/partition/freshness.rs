@@ -10,7 +10,7 @@ use std::time::Duration;
 use orrery_model::{ConsistencyLevel, Lsn, RegionId};
 use serde::{Deserialize, Serialize};
 
-use super::site::Site;
+use super::local::LocalPartition;
 use super::wire::RegionMessage;
 use crate::env::Env;
 use crate::group::{BarrierTicket, Group};
@@ -62,8 +62,8 @@ impl Source {
     }
 }
 
-fn bound(site: Site<'_>) -> Option<Duration> {
-    let policy = site.state.control()?.terms.policy;
+fn bound(local: LocalPartition<'_>) -> Option<Duration> {
+    let policy = local.state.control()?.terms.policy;
     (policy.level == ConsistencyLevel::BoundedStaleness)
         .then(|| Duration::from_secs(policy.staleness_seconds_max.into()))
 }
@@ -74,8 +74,8 @@ impl Freshness {
         self.sources.values().try_fold(Duration::ZERO, |oldest, source| Some(oldest.max(source.age(env)?)))
     }
 
-    pub fn is_within_bound(&self, env: &Env, site: Site<'_>) -> bool {
-        bound(site).is_none_or(|bound| self.age(env).is_some_and(|age| age < bound.div_f64(DRIFT_MARGIN)))
+    pub fn is_within_bound(&self, env: &Env, local: LocalPartition<'_>) -> bool {
+        bound(local).is_none_or(|bound| self.age(env).is_some_and(|age| age < bound.div_f64(DRIFT_MARGIN)))
     }
 
     pub fn hear_question(&mut self, group: &mut Group, from: NodeId, probe: u64) {
@@ -91,31 +91,33 @@ impl Freshness {
     }
 
     /// Call whenever the applied state has changed, before any read looks at it.
-    pub fn step(&mut self, env: &mut Env, site: Site<'_>, group: &Group) {
-        self.choose_sources(site);
-        if let Some(bound) = bound(site) {
+    pub fn step(&mut self, env: &mut Env, local: LocalPartition<'_>, group: &Group) {
+        self.choose_sources(local);
+        if let Some(bound) = bound(local) {
             for (region, source) in &mut self.sources {
-                catch_up(site, *region, source);
-                ask(env, site, *region, source, bound);
+                catch_up(local, *region, source);
+                ask(env, local, *region, source, bound);
             }
         }
         while let Some((node, probe, _)) = self.askers.pop_front_if(|(.., barrier)| group.has_passed(*barrier)) {
-            let is_sure = site.is_hub(env) && site.holds_lease(env) && bound(site).is_some();
-            let (lsn, written) = (site.state.progress.lsn, site.state.progress.written);
+            let is_sure = local.is_hub(env) && local.holds_lease(env) && bound(local).is_some();
+            let (lsn, written) = (local.state.progress.lsn, local.state.progress.written);
             let position = Position { probe, lsn, written, hub_age: self.age(env).filter(|_| is_sure) };
-            send(env, site, node, RegionMessage::Position(position));
+            send(env, local, node, RegionMessage::Position(position));
         }
     }
 
-    fn choose_sources(&mut self, site: Site<'_>) {
-        let Some(control) = site.state.control().filter(|_| bound(site).is_some()) else { return self.sources.clear() };
-        let era = (control.epochs.last(), site.state.progress.rollbacks);
+    fn choose_sources(&mut self, local: LocalPartition<'_>) {
+        let Some(control) = local.state.control().filter(|_| bound(local).is_some()) else {
+            return self.sources.clear();
+        };
+        let era = (control.epochs.last(), local.state.progress.rollbacks);
         if std::mem::replace(&mut self.era, era) != era {
             self.sources.clear();
         }
         let is_source = |region: &RegionId| {
-            *region != site.region
-                && (*region == control.hub || (control.hub == site.region && control.terms.merges))
+            *region != local.region
+                && (*region == control.hub || (control.hub == local.region && control.terms.merges))
                 && control.members.contains_key(region)
         };
         self.sources.retain(|region, _| is_source(region));
@@ -125,9 +127,9 @@ impl Freshness {
     }
 }
 
-fn catch_up(site: Site<'_>, region: RegionId, source: &mut Source) {
-    let progress = &site.state.progress;
-    let asks_hub = site.state.control().is_some_and(|control| control.hub == region);
+fn catch_up(local: LocalPartition<'_>, region: RegionId, source: &mut Source) {
+    let progress = &local.state.progress;
+    let asks_hub = local.state.control().is_some_and(|control| control.hub == region);
     let age_once_reached = |answer: Position| {
         if asks_hub {
             answer.hub_age.filter(|_| progress.lsn >= answer.lsn)
@@ -144,7 +146,7 @@ fn catch_up(site: Site<'_>, region: RegionId, source: &mut Source) {
     }
 }
 
-fn ask(env: &mut Env, site: Site<'_>, region: RegionId, source: &mut Source, bound: Duration) {
+fn ask(env: &mut Env, local: LocalPartition<'_>, region: RegionId, source: &mut Source, bound: Duration) {
     let is_at_ease = source.probes.is_empty() && source.age(env).is_some_and(|age| age < bound / 2);
     let pause = if is_at_ease { (bound / 6).min(ASK_EVERY_MAX) } else { HEARTBEAT.min(bound / 6) };
     if source.asked_at.is_some_and(|asked_at| env.since(asked_at) < pause) {
@@ -152,20 +154,20 @@ fn ask(env: &mut Env, site: Site<'_>, region: RegionId, source: &mut Source, bou
     }
     source.asked_at = Some(env.now);
     let id = env.nonce();
-    if ask_position(env, site, region, id) {
+    if ask_position(env, local, region, id) {
         source.probes.drain(..source.probes.len().saturating_sub(PROBES_MAX));
         source.probes.push_back(Probe { id, sent_at: env.now, answer: None });
     }
 }
 
 /// Says whether there was a replica to ask.
-pub fn ask_position(env: &mut Env, site: Site<'_>, region: RegionId, probe: u64) -> bool {
-    let replicas = env.catalog.replica_set(site.partition, region).into_iter().flat_map(|set| &set.wanted);
-    let nodes: Vec<_> = replicas.map(|replica| replica.node()).filter(|node| env.post.is_linked(*node)).collect();
+pub fn ask_position(env: &mut Env, local: LocalPartition<'_>, region: RegionId, probe: u64) -> bool {
+    let replicas = env.catalog.replica_set(local.partition, region).into_iter().flat_map(|set| &set.wanted);
+    let nodes: Vec<_> = replicas.map(|replica| replica.node()).filter(|node| env.mailbox.is_linked(*node)).collect();
     let node = nodes.get(env.random_below(nodes.len()));
-    node.inspect(|node| send(env, site, **node, RegionMessage::AskPosition { probe })).is_some()
+    node.inspect(|node| send(env, local, **node, RegionMessage::AskPosition { probe })).is_some()
 }
 
-fn send(env: &mut Env, site: Site<'_>, node: NodeId, body: RegionMessage) {
-    env.post.send(node, Message::Region { partition: site.partition, from: site.region, term: 0, body });
+fn send(env: &mut Env, local: LocalPartition<'_>, node: NodeId, body: RegionMessage) {
+    env.mailbox.send(node, Message::Region { partition: local.partition, from: local.region, term: 0, body });
 }

@@ -8,10 +8,10 @@ use orrery_model::request::Scope;
 use orrery_model::{ConsistencyLevel, Epk, EpkRange, Error, Lsn, Operation, Reply, Request};
 use orrery_store::{KeyReader, Result, Table};
 
-use super::site::Site;
+use super::local::LocalPartition;
 use super::state::State;
 use crate::env::Env;
-use crate::group::News;
+use crate::group::Changes;
 use crate::message::{Answer, Caller};
 use crate::tuning::millis;
 
@@ -33,11 +33,11 @@ pub struct Held {
 }
 
 #[derive(Default)]
-pub struct Holding(Vec<(Held, Duration)>);
+pub struct HeldAnswers(Vec<(Held, Duration)>);
 
 impl Held {
-    fn is_free(&self, env: &Env, site: Site<'_>) -> bool {
-        site.state.progress.stable >= self.stable && (!self.needs_lease || site.holds_lease(env))
+    fn is_free(&self, env: &Env, local: LocalPartition<'_>) -> bool {
+        local.state.progress.stable >= self.stable && (!self.needs_lease || local.holds_lease(env))
     }
 
     fn deliver(self, env: &mut Env) {
@@ -53,29 +53,29 @@ impl Held {
     }
 }
 
-impl Holding {
+impl HeldAnswers {
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    pub fn hold(&mut self, env: &mut Env, site: Site<'_>, held: Held) {
-        if held.rollbacks == site.state.progress.rollbacks && held.is_free(env, site) {
+    pub fn hold(&mut self, env: &mut Env, local: LocalPartition<'_>, held: Held) {
+        if held.rollbacks == local.state.progress.rollbacks && held.is_free(env, local) {
             held.deliver(env);
         } else {
             self.0.push((held, env.now));
         }
     }
 
-    pub fn release(&mut self, env: &mut Env, site: Site<'_>) {
+    pub fn release(&mut self, env: &mut Env, local: LocalPartition<'_>) {
         for (held, since) in std::mem::take(&mut self.0) {
             let patience = if held.changed.is_some() { WRITE_PATIENCE } else { READ_PATIENCE };
-            if held.rollbacks != site.state.progress.rollbacks {
+            if held.rollbacks != local.state.progress.rollbacks {
                 held.abandon(env, "The hub has moved to another region.");
-            } else if held.is_free(env, site) {
+            } else if held.is_free(env, local) {
                 held.deliver(env);
             } else if env.since(since) <= patience {
                 self.0.push((held, since));
-            } else if site.state.progress.stable < held.stable {
+            } else if local.state.progress.stable < held.stable {
                 held.abandon(env, "A region that is online does not answer, and Strong consistency waits for it.");
             } else {
                 held.abandon(env, "This region has lost its lease as the hub.");
@@ -83,8 +83,8 @@ impl Holding {
         }
     }
 
-    pub fn take_writes_to(&mut self, keys: &EpkRange) -> Holding {
-        Holding(
+    pub fn take_writes_to(&mut self, keys: &EpkRange) -> HeldAnswers {
+        HeldAnswers(
             self.0.extract_if(.., |(held, _)| held.changed.as_ref().is_some_and(|key| keys.contains(key))).collect(),
         )
     }
@@ -105,14 +105,14 @@ pub struct Unstable {
 
 impl Unstable {
     /// `state` already includes the news.
-    pub fn follow(&mut self, state: &State, news: &News, was_rolled_back: bool) -> Result<()> {
+    pub fn follow(&mut self, state: &State, changes: &Changes, was_rolled_back: bool) -> Result<()> {
         let (lsn, stable) = (state.progress.lsn, state.progress.stable);
         let is_strong = state.serving().is_some_and(|rules| rules.level() == ConsistencyLevel::Strong);
-        if !is_strong || stable == lsn || news.replaced || was_rolled_back || self.order.len() > UNSTABLE_KEYS_MAX {
+        if !is_strong || stable == lsn || changes.replaced || was_rolled_back || self.order.len() > UNSTABLE_KEYS_MAX {
             *self = Unstable { untracked: lsn, ..Unstable::default() };
             return Ok(());
         }
-        for (row_key, _) in news.rows.iter().filter(|(row_key, _)| Table::Item.holds(row_key)) {
+        for (row_key, _) in changes.rows.iter().filter(|(row_key, _)| Table::Item.holds(row_key)) {
             let key = KeyReader::new(row_key).epk()?;
             if self.keys.insert(key.clone(), lsn) != Some(lsn) {
                 self.order.push_back((lsn, key));

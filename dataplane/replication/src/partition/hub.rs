@@ -11,15 +11,15 @@ use orrery_model::{Epk, ItemChange, Lsn, RegionId, Timestamp};
 use orrery_store::log::{Cause, Version, WriteId};
 use orrery_store::{Result, Table, codec, items};
 
-use super::intake::account_for_write;
 use super::ledger::{Effects, Ledger, STEP_MAX, context};
 use super::link::Link;
 use super::prune::Pruner;
+use super::receiver::account_for_write;
 use super::repair::next_rows;
 use super::state::State;
 use super::takeover::{lacks_stint, set_control};
 use super::tentative::{Write, read_outbox};
-use super::verdict::{Court, Tombstone, tombstone};
+use super::verdict::{Judge, Tombstone, tombstone};
 use crate::api::{ConflictOutcome, Event};
 use crate::env::Env;
 use crate::tuning::millis;
@@ -94,7 +94,7 @@ impl Hub {
 
     pub fn sweep(&mut self, env: &Env, ledger: &mut Ledger, horizon: Lsn) -> Result<()> {
         let (expiry, tombstones) = self.sweeps_due;
-        self.sweeps_due = (expiry && expire(env, ledger)?, tombstones && self.bury(env, ledger, horizon)?);
+        self.sweeps_due = (expiry && expire(env, ledger)?, tombstones && self.purge_tombstones(env, ledger, horizon)?);
         if ledger.progress().counts.reissues > 0 {
             let rows = next_rows(&ledger.rows(), &Table::Reissue.range())?;
             reissue(env, ledger, rows.iter().map(|(key, _)| items::locate(key)).collect::<Result<_>>()?)?;
@@ -113,11 +113,11 @@ impl Hub {
         let reading = Duration::from_secs(ledger.progress().counts.item_bytes / AUDITED_BYTES_PER_SECOND);
         (self.audit_at, self.audited) = (Some(env.now + env.tuning.audit_pause.max(reading)), ledger.next_lsn());
         let row = (Table::Audit.key().into(), Some(codec::encode(&self.audited)));
-        ledger.decree(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(vec![row]))
+        ledger.append(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(vec![row]))
     }
 
     /// Removes tombstones up to the horizon, and says whether it found any.
-    fn bury(&mut self, env: &Env, ledger: &mut Ledger, horizon: Lsn) -> Result<bool> {
+    fn purge_tombstones(&mut self, env: &Env, ledger: &mut Ledger, horizon: Lsn) -> Result<bool> {
         if ledger.progress().counts.tombstones == 0 {
             return Ok(false);
         }
@@ -130,21 +130,21 @@ impl Hub {
         if spent.is_empty() {
             return Ok(false);
         }
-        ledger.decree(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(spent)).map(|()| true)
+        ledger.append(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(spent)).map(|()| true)
     }
 }
 
 fn judge(env: &mut Env, ledger: &mut Ledger, origin: RegionId, write: &Write) -> Result<()> {
-    ledger.witness(write.written);
+    ledger.observe_clock(write.written);
     let cause =
         Cause::Write { id: WriteId { origin, sequence: write.sequence }, written: write.written, strong: false };
     // It was made before a split, so the sibling judges it too. Here it only takes up its sequence number.
     if !ledger.keys.contains(&write.key) {
-        return ledger.decree(env.wall, cause, write.key.clone(), Effects::default());
+        return ledger.append(env.wall, cause, write.key.clone(), Effects::default());
     }
     let (now, lsn, merges) = (ledger.tick_clock(env.wall), ledger.next_lsn(), ledger.rules()?.control.terms.merges);
     let verdict = ledger
-        .with_engine(&env.catalog, now, |context, view| Court { context, view, lsn, origin, write }.judge(merges))?;
+        .with_engine(&env.catalog, now, |context, view| Judge { context, view, lsn, origin, write }.judge(merges))?;
     let partition = ledger.partition;
     // A conflict that waits for the procedure is counted when that has run.
     for (kind, outcome) in verdict.conflicts.into_iter().filter(|(_, outcome)| *outcome != ConflictOutcome::Resolved) {
@@ -155,16 +155,16 @@ fn judge(env: &mut Env, ledger: &mut Ledger, origin: RegionId, write: &Write) ->
     }
     let charge = replicated_charge(write.changes.iter().map(|change| change.after.as_ref()));
     account_for_write(env, ledger, (origin, write.written), charge);
-    ledger.decree(env.wall, cause, write.key.clone(), verdict.effects)
+    ledger.append(env.wall, cause, write.key.clone(), verdict.effects)
 }
 
 /// The effects of changes that were made on the hub's own, present state.
 pub fn effects_of(env: &Env, ledger: &Ledger, written: Timestamp, changes: Vec<ItemChange>) -> Result<Effects> {
     let rules = ledger.rules()?;
     let merges = rules.control.terms.merges;
-    let context = context(&rules, ledger.progress(), &env.catalog, &ledger.mint, written);
-    let bury = |change| tombstone(&context, ledger.next_lsn(), (ledger.region, written), change);
-    let rows = changes.iter().filter(|_| merges).filter_map(bury).collect();
+    let context = context(&rules, ledger.progress(), &env.catalog, &ledger.ids, written);
+    let tombstone_of = |change| tombstone(&context, ledger.next_lsn(), (ledger.region, written), change);
+    let rows = changes.iter().filter(|_| merges).filter_map(tombstone_of).collect();
     // The paths are needed only if a failover makes this region send the write again.
     let version =
         |change: ItemChange| Version { id: change.id, item: change.after, patched: change.patched.filter(|_| merges) };
@@ -180,7 +180,7 @@ fn expire(env: &Env, ledger: &mut Ledger) -> Result<bool> {
         if !ledger.staging.has_room() {
             return Ok(true);
         }
-        ledger.decree(env.wall, Cause::Expiry, key, Effects::of_item(id, None))?;
+        ledger.append(env.wall, Cause::Expiry, key, Effects::of_item(id, None))?;
     }
     Ok(is_full)
 }
@@ -190,7 +190,7 @@ pub fn reissue(env: &Env, ledger: &mut Ledger, located: Vec<(Epk, String)>) -> R
     for (key, id) in located {
         if ledger.staging.has_room() {
             let item = items::get(&ledger.rows(), &key, &id)?;
-            ledger.decree(env.wall, Cause::Reissue, key, Effects::of_item(id, item))?;
+            ledger.append(env.wall, Cause::Reissue, key, Effects::of_item(id, item))?;
         }
     }
     Ok(())

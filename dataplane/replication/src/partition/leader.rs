@@ -9,17 +9,17 @@ use orrery_model::ConsistencyLevel::{BoundedStaleness, Strong};
 use orrery_model::{Lsn, RegionId};
 use orrery_store::Result;
 
-use super::held::Holding;
+use super::held::HeldAnswers;
 use super::hub::{Hub, follow_catalog, reissue};
-use super::intake::{Intake, Standing};
 use super::ledger::Ledger;
 use super::link::{Link, Source};
+use super::local::LocalPartition;
 use super::outbox::Outbox;
+use super::receiver::{AckSource, Receiver};
 use super::resolver::Resolver;
 use super::retention::trim_log;
 use super::rewind::WARY_FOR;
-use super::site::Site;
-use super::state::{Life, State};
+use super::state::{SplitPhase, State};
 use super::takeover::{PULL_EVERY, Takeover};
 use super::wire::{Ack, Append, Contacts, Fork, Order, RegionMessage, Sender};
 use super::writes::Writes;
@@ -41,7 +41,7 @@ pub struct Leader {
     /// To the regions that this one ships its log to, or fences, in the epoch of its own fence.
     pub links: BTreeMap<RegionId, Link>,
     contacts: Contacts,
-    intake: Intake,
+    receiver: Receiver,
     ticked_at: Duration,
     /// Set by a tick, and cleared once the log, the outbox and the derived tables have been seen to.
     chores_due: bool,
@@ -63,8 +63,8 @@ impl Role {
 }
 
 impl Leader {
-    pub fn new(env: &Env, group: &Group, site: Site<'_>, term: u64) -> Leader {
-        let Site { partition, region, state } = site;
+    pub fn new(env: &Env, group: &Group, local: LocalPartition<'_>, term: u64) -> Leader {
+        let LocalPartition { partition, region, state } = local;
         let mut leader = Leader {
             term,
             ledger: Ledger::new(env, group, partition, region, state.clone()),
@@ -73,7 +73,7 @@ impl Leader {
             role: Role::SATELLITE,
             links: BTreeMap::new(),
             contacts: Contacts::new(partition, region, term),
-            intake: Intake::new(Some(env.catalog.topology.hub).filter(|hub| *hub != region)),
+            receiver: Receiver::new(Some(env.catalog.topology.hub).filter(|hub| *hub != region)),
             ticked_at: env.now,
             chores_due: true,
             knows_standing: false,
@@ -95,7 +95,7 @@ impl Leader {
             }
             self.role = Role::SATELLITE;
             self.links.clear();
-            self.intake.forget();
+            self.receiver.forget();
         }
     }
 
@@ -106,9 +106,9 @@ impl Leader {
         let is_named = topology.hub == self.ledger.region && topology.epoch == self.ledger.progress().fence;
         match self.role {
             Role::Hub(..) => {}
-            _ if self.ledger.site().is_hub(env) => {
+            _ if self.ledger.local().is_hub(env) => {
                 self.role = Role::Hub(Hub::default(), Box::default());
-                self.intake.forget();
+                self.receiver.forget();
             }
             Role::Satellite { .. } if is_named => self.role = Role::TakingOver(Takeover::default()),
             _ => {}
@@ -118,7 +118,7 @@ impl Leader {
     pub fn receive(
         &mut self,
         env: &mut Env,
-        at: Place<'_>,
+        at: Committed<'_>,
         from: (RegionId, NodeId, u64),
         message: RegionMessage,
     ) -> Result<()> {
@@ -167,7 +167,7 @@ impl Leader {
             Role::TakingOver(takeover) if takeover.pulls_from(from) => {}
             _ => return Ok(()),
         }
-        self.intake.follow(from);
+        self.receiver.follow(from);
         self.outbox.follow(&self.ledger);
         if let Order::Append(Append { floor, judged, .. }) | Order::Standing { floor, judged } = order {
             self.ledger.rejoin(floor, judged);
@@ -175,19 +175,19 @@ impl Leader {
         }
         match order {
             Order::Pull | Order::Standing { .. } => {}
-            Order::Fence => self.intake.owe_ack(),
+            Order::Fence => self.receiver.owe_ack(),
             Order::Append(append) => {
                 if self.ledger.state().is_in_epoch(0) {
                     self.outbox.hear_judged(env, append.judged);
                 }
-                self.intake.append(env, &mut self.ledger, append)?;
+                self.receiver.append(env, &mut self.ledger, append)?;
             }
             Order::Undo { epochs, forced_epoch } => {
-                self.intake
+                self.receiver
                     .undo(&mut self.ledger, &Fork { epochs, forced_epoch, stints: <_>::default(), last: Lsn(0) });
             }
-            Order::Fork(fork) => self.intake.undo(&mut self.ledger, &fork),
-            Order::Seed(piece) => self.intake.hear_piece(env, &mut self.ledger, *piece)?,
+            Order::Fork(fork) => self.receiver.undo(&mut self.ledger, &fork),
+            Order::Seed(piece) => self.receiver.hear_piece(env, &mut self.ledger, *piece)?,
         }
         Ok(())
     }
@@ -195,7 +195,7 @@ impl Leader {
     fn hear_ack(
         &mut self,
         env: &mut Env,
-        at: Place<'_>,
+        at: Committed<'_>,
         from: RegionId,
         (mut ack, run): (Box<Ack>, Option<u64>),
     ) -> Result<()> {
@@ -250,13 +250,19 @@ impl Leader {
         group.seek_successor(env, successors.copied());
     }
 
-    pub fn hand_on_committed(&mut self, env: &mut Env, group: &Group, holding: &mut Holding) {
+    pub fn hand_on_committed(&mut self, env: &mut Env, group: &Group, held_answers: &mut HeldAnswers) {
         self.ledger.settle(env, group);
-        self.writes.hand_on_committed(env, &self.ledger, holding);
+        self.writes.hand_on_committed(env, &self.ledger, held_answers);
     }
 
-    pub fn step(&mut self, env: &mut Env, group: &mut Group, applied: &State, holding: &mut Holding) -> Result<()> {
-        self.hand_on_committed(env, group, holding);
+    pub fn step(
+        &mut self,
+        env: &mut Env,
+        group: &mut Group,
+        applied: &State,
+        held_answers: &mut HeldAnswers,
+    ) -> Result<()> {
+        self.hand_on_committed(env, group, held_answers);
         self.take_role(env);
         self.follow_regions(env);
         self.ledger.is_on_hold = self.must_hold(env, group);
@@ -272,7 +278,7 @@ impl Leader {
         } else {
             self.decide(env, group, applied)?;
         }
-        self.speak(env, Place { group, applied })?;
+        self.speak(env, Committed { group, applied })?;
         if self.ledger.state().rules.as_ref().is_some_and(|rules| rules.level() == Strong) {
             self.ledger.save_stable();
         }
@@ -325,7 +331,7 @@ impl Leader {
     fn decide(&mut self, env: &mut Env, group: &Group, applied: &State) -> Result<()> {
         let ledger = &mut self.ledger;
         if env.catalog.is_handed_down(ledger.partition, ledger.region) {
-            ledger.progress_mut().life = Life::Frozen;
+            ledger.progress_mut().split_phase = SplitPhase::Frozen;
             self.writes.turn_away(env, ledger);
             return Ok(());
         }
@@ -382,7 +388,7 @@ impl Leader {
         let ledger = &mut self.ledger;
         ledger.save_stable();
         self.outbox.trim(ledger);
-        self.intake.clean_up(env, ledger)?;
+        self.receiver.clean_up(env, ledger)?;
         if let Some(rules) = ledger.state().rules.clone().filter(|_| ledger.needs_upkeep) {
             ledger.needs_upkeep = rules.derived.upkeep(&mut ledger.rows())?;
         }
@@ -390,12 +396,12 @@ impl Leader {
         Ok(trim_log(env, ledger, needed_after)? || ledger.needs_upkeep)
     }
 
-    fn speak(&mut self, env: &mut Env, at: Place<'_>) -> Result<()> {
+    fn speak(&mut self, env: &mut Env, at: Committed<'_>) -> Result<()> {
         if let Some(source) = source(&self.role, &self.ledger, &self.contacts, at) {
             self.links.values_mut().try_for_each(|link| link.ship(env, source))?;
         }
         let (view, applied, ledger, contacts) = (&**at.group.view(), at.applied, &self.ledger, &self.contacts);
-        self.intake.acknowledge(env, Standing { view, applied, ledger, outbox: &self.outbox, contacts })?;
+        self.receiver.acknowledge(env, AckSource { view, applied, ledger, outbox: &self.outbox, contacts })?;
         if matches!(self.role, Role::Satellite { .. }) && self.knows_standing {
             self.outbox.submit(env, view, applied, (ledger, contacts))?;
         }
@@ -405,14 +411,14 @@ impl Leader {
 
 /// What the leader's own replica has applied.
 #[derive(Clone, Copy)]
-pub struct Place<'a> {
+pub struct Committed<'a> {
     pub group: &'a Group,
     pub applied: &'a State,
 }
 
 /// The log to ship, if there is one: a hub's once its epoch is committed, and a satellite's once its fence is.
-fn source<'a>(role: &Role, ledger: &Ledger, contacts: &'a Contacts, at: Place<'a>) -> Option<Source<'a>> {
-    let (Place { group, applied }, progress) = (at, ledger.progress());
+fn source<'a>(role: &Role, ledger: &Ledger, contacts: &'a Contacts, at: Committed<'a>) -> Option<Source<'a>> {
+    let (Committed { group, applied }, progress) = (at, ledger.progress());
     let stands = match role {
         Role::Hub(..) => applied.is_in_epoch(progress.fence),
         Role::Satellite { .. } => applied.progress.fence == progress.fence && applied.serving().is_some(),

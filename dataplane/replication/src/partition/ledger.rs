@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use orrery_engine::Context;
-use orrery_model::item::Mint;
+use orrery_model::item::IdGenerator;
 use orrery_model::request::Scope;
 use orrery_model::{Conflict, Epk, EpkRange, Etag, Item, ItemChange, Lsn, PartitionId, RegionId, Timestamp};
 use orrery_store::log::{self, Cause, Entry, Logged, Version};
 use orrery_store::{Direction, Result, Staged, StoreError, Table, View, changes, codec, items};
 
-use super::site::{Site, UNRESOLVED_EXAMINED_MAX};
-use super::state::{Life, Progress, Rules, State};
+use super::local::{LocalPartition, UNRESOLVED_EXAMINED_MAX};
+use super::state::{Progress, Rules, SplitPhase, State};
 use crate::api::Event;
 use crate::catalog::Catalog;
 use crate::env::Env;
@@ -28,7 +28,7 @@ pub struct Ledger {
     /// After a split the rows and the log have other keys too, which are the sibling's business.
     pub keys: EpkRange,
     pub staging: Staging,
-    pub mint: Mint,
+    pub ids: IdGenerator,
     /// Logical partitions that a script is working on. The hub changes no item of theirs meanwhile.
     pub locked: BTreeSet<Epk>,
     /// Logical partitions that something is being computed from, and whether they have changed since.
@@ -57,7 +57,7 @@ impl Ledger {
             region,
             keys: env.catalog.keys_of(partition),
             staging: Staging::new(group, env.tuning.chunk_bytes),
-            mint: Mint::new(region, partition.range, state.progress.drawn),
+            ids: IdGenerator::new(region, partition.range, state.progress.id_counters),
             locked: BTreeSet::new(),
             watched: BTreeMap::new(),
             needs_upkeep: true,
@@ -76,14 +76,14 @@ impl Ledger {
         &self.state
     }
 
-    pub fn site(&self) -> Site<'_> {
-        Site { partition: self.partition, region: self.region, state: &self.state }
+    pub fn local(&self) -> LocalPartition<'_> {
+        LocalPartition { partition: self.partition, region: self.region, state: &self.state }
     }
 
-    /// See [`Site::is_obscured`].
-    pub fn is_obscured(&mut self, scope: &Scope) -> Result<bool> {
-        let site = Site { partition: self.partition, region: self.region, state: &self.state };
-        site.is_obscured(&self.staging.rows(), scope, self.state.progress.lsn)
+    /// See [`LocalPartition::awaits_verdict`].
+    pub fn awaits_verdict(&mut self, scope: &Scope) -> Result<bool> {
+        let local = LocalPartition { partition: self.partition, region: self.region, state: &self.state };
+        local.awaits_verdict(&self.staging.rows(), scope, self.state.progress.lsn)
     }
 
     /// Whether one of the changed items has a conflict that the procedure has yet to resolve.
@@ -160,11 +160,11 @@ impl Ledger {
     pub fn propose(&mut self, group: &mut Group) {
         let is_due = (self.must_save || self.staging.has_open_rows()) && !self.has_frozen;
         if is_due && self.staging.can_propose() && group.accepts_proposals() {
-            self.state.progress.drawn = self.mint.drawn();
+            self.state.progress.id_counters = self.ids.counters();
             self.staging.rows().put(Table::Progress.key(), codec::encode(&self.state.progress));
             (self.must_save, self.saved_stable) = (false, self.state.progress.stable);
             self.staging.propose(group);
-            self.has_frozen = self.state.progress.life != Life::Whole && !self.staging.has_open_rows();
+            self.has_frozen = self.state.progress.split_phase != SplitPhase::Whole && !self.staging.has_open_rows();
         }
     }
 
@@ -175,7 +175,7 @@ impl Ledger {
         *clock
     }
 
-    pub fn witness(&mut self, moment: Timestamp) {
+    pub fn observe_clock(&mut self, moment: Timestamp) {
         self.state.progress.clock = self.state.progress.clock.max(moment);
     }
 
@@ -187,7 +187,7 @@ impl Ledger {
         run: impl FnOnce(&Context<'_>, &dyn View) -> Result<T>,
     ) -> Result<T> {
         let rules = self.rules()?;
-        run(&context(&rules, &self.state.progress, catalog, &self.mint, now), &self.staging.rows())
+        run(&context(&rules, &self.state.progress, catalog, &self.ids, now), &self.staging.rows())
     }
 
     /// For any table but that of items. Returns the value that it replaces.
@@ -229,7 +229,7 @@ impl Ledger {
     /// Changes the confirmed version, which a tentative one may be hiding. Returns the one that it replaces.
     pub fn set_confirmed(&mut self, key: &Epk, id: &str, after: Option<&Item>) -> Result<Option<Item>> {
         let before = match self.shadow(key, id)? {
-            Some(shadow) => self.set_hidden(key, id, shadow, after)?,
+            Some(shadow) => self.set_shadowed(key, id, shadow, after)?,
             None => {
                 let before = items::get(&self.rows(), key, id)?;
                 self.show(key, id, before.as_ref(), after)?;
@@ -259,7 +259,7 @@ impl Ledger {
                 self.set_row(items::row_key(Table::Reissue, &entry.key, id), None)?;
             }
         }
-        self.witness(entry.confirmed);
+        self.observe_clock(entry.confirmed);
         self.progress_mut().lsn = entry.lsn;
         if let Cause::Write { id, .. } = entry.cause {
             self.progress_mut().judged.insert(id.origin, id.sequence);
@@ -297,7 +297,7 @@ impl Ledger {
     }
 
     /// On the hub: makes the next entry, and applies it.
-    pub fn decree(&mut self, wall: Timestamp, cause: Cause, key: Epk, effects: Effects) -> Result<()> {
+    pub fn append(&mut self, wall: Timestamp, cause: Cause, key: Epk, effects: Effects) -> Result<()> {
         let Effects { mut items, rows } = effects;
         let (lsn, confirmed) = (self.next_lsn(), self.tick_clock(wall));
         for item in items.iter_mut().filter_map(|version| version.item.as_mut()) {
@@ -332,11 +332,11 @@ pub fn context<'a>(
     rules: &'a Rules,
     progress: &Progress,
     catalog: &'a Catalog,
-    mint: &'a Mint,
+    ids: &'a IdGenerator,
     now: Timestamp,
 ) -> Context<'a> {
     let (container, derived, schema) = (&rules.control.container, &rules.derived, catalog.schema());
-    Context { container, derived, schema, mint, now, lsn: progress.lsn, log_start: progress.trimmed + 1 }
+    Context { container, derived, schema, ids, now, lsn: progress.lsn, log_start: progress.trimmed + 1 }
 }
 
 pub fn etag_of(item: Option<&Item>) -> Option<Etag> {

@@ -11,7 +11,7 @@ use orrery_store::log::{self, Cause, Entry};
 use orrery_store::{Result, View, codec};
 
 use super::ledger::missing_entry;
-use super::seed::Seeding;
+use super::seed::SeedSender;
 use super::state::State;
 use super::wire::{Ack, Append, Contacts, Fork, Order, RegionMessage};
 use crate::catalog::PeerReport;
@@ -58,7 +58,7 @@ pub struct Link {
     window: VecDeque<(Lsn, usize)>,
     window_bytes: usize,
     told_stable: Lsn,
-    seeding: Option<Seeding>,
+    seeding: Option<SeedSender>,
     seeded: Lsn,
 
     sent_at: Option<Duration>,
@@ -224,7 +224,7 @@ impl Link {
 
     fn start_seeding(&mut self, env: &mut Env, source: Source<'_>) -> Result<()> {
         if self.seeding.is_none() {
-            let seeding = Seeding::start(env, source.group.snapshot(env), &source.applied.progress)?;
+            let seeding = SeedSender::start(env, source.group.snapshot(env), &source.applied.progress)?;
             self.seeded = seeding.lsn();
             self.seeding = Some(seeding);
         }

@@ -17,46 +17,46 @@ mod exporting;
 mod faults;
 mod freshness;
 mod held;
+mod hidden;
 mod hub;
-mod intake;
 mod leader;
 mod ledger;
 mod link;
+mod local;
 mod outbox;
 mod prune;
 mod reads;
+mod receiver;
 mod repair;
 mod report;
 mod resolver;
 mod retention;
 mod rewind;
 mod seed;
-mod site;
 mod split;
 mod state;
 mod takeover;
 mod tentative;
 mod verdict;
 mod wire;
-mod withdrawn;
 mod writes;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use freshness::Freshness;
-use held::{Holding, Unstable};
-use leader::{Leader, Place};
-use orrery_model::item::{Drawn, Mint};
+use held::{HeldAnswers, Unstable};
+use leader::{Committed, Leader};
+use local::LocalPartition;
+pub use local::{container_gone, overloaded, range_gone};
+use orrery_model::item::{IdCounters, IdGenerator};
 use orrery_model::{Error, Operation, PartitionId, RegionId, Request};
 use orrery_store::{Result, Table, codec};
 use reads::{Reader, Reads};
-pub use resolver::Case;
-use rewind::Recall;
-use site::Site;
-pub use site::{container_gone, overloaded, range_gone};
-use split::{SPLITTING, Survey};
-pub use state::{Life, Progress, Rules, State};
+pub use resolver::ConflictCase;
+use rewind::RegionPoll;
+use split::{Duplicator, SPLITTING};
+pub use state::{Progress, Rules, SplitPhase, State};
 pub use wire::RegionMessage;
 
 use crate::api::ReplicaStatus;
@@ -76,13 +76,13 @@ pub struct PartitionReplica {
     leader: Option<Box<Leader>>,
     has_known_leader: bool,
     /// The engine's context has one. Reads draw nothing from it.
-    mint: Mint,
+    ids: IdGenerator,
     reads: Reads,
-    holding: Holding,
+    held_answers: HeldAnswers,
     unstable: Unstable,
     freshness: Freshness,
-    survey: Survey,
-    recall: Recall,
+    duplicator: Duplicator,
+    region_poll: RegionPoll,
     exports: Vec<exporting::Wanted>,
     /// For the node to run, and what the last one gave while the rows have not been replaced since.
     pub audit: Option<Sweep>,
@@ -100,13 +100,13 @@ impl PartitionReplica {
             applied: State::default(),
             leader: None,
             has_known_leader: false,
-            mint: Mint::new(region, partition.range, Drawn::default()),
+            ids: IdGenerator::new(region, partition.range, IdCounters::default()),
             reads: Reads::default(),
-            holding: Holding::default(),
+            held_answers: HeldAnswers::default(),
             unstable: Unstable::default(),
             freshness: Freshness::default(),
-            survey: Survey::default(),
-            recall: Recall::default(),
+            duplicator: Duplicator::default(),
+            region_poll: RegionPoll::default(),
             exports: Vec::new(),
             audit: None,
             sums: None,
@@ -129,15 +129,15 @@ impl PartitionReplica {
     pub fn close(self, env: &mut Env) {
         self.leader.into_iter().for_each(|leader| leader.resign(env));
         self.reads.abandon(env);
-        self.holding.abandon(env);
+        self.held_answers.abandon(env);
         self.exports.into_iter().for_each(|wanted| wanted.turn_away(env, "The replica has been removed."));
         self.group.destroy(env);
     }
 
     fn reader(&mut self) -> (&mut Reads, Reader<'_>) {
-        let site = Site { partition: self.partition, region: self.region, state: &self.applied };
-        let Self { group, freshness, unstable, holding, mint, reads, .. } = self;
-        (reads, Reader { site, group, freshness, unstable, holding, mint })
+        let local = LocalPartition { partition: self.partition, region: self.region, state: &self.applied };
+        let Self { group, freshness, unstable, held_answers, ids, reads, .. } = self;
+        (reads, Reader { local, group, freshness, unstable, held_answers, ids })
     }
 
     /// The leader, unless Raft has just deposed it or it is handing over.
@@ -147,7 +147,7 @@ impl PartitionReplica {
 
     pub fn call(&mut self, env: &mut Env, caller: Caller, term: u64, request: Arc<Request>) -> Result<()> {
         let retry = |reason: &str| Answer::Retry { leader: self.group.leader(), error: Error::unavailable(reason) };
-        if self.life() != Life::Whole {
+        if self.split_phase() != SplitPhase::Whole {
             env.answer(caller, Answer::retry(SPLITTING));
         } else if self.applied.progress.sealed {
             env.answer(caller, container_gone());
@@ -171,15 +171,15 @@ impl PartitionReplica {
 
     pub fn receive(&mut self, env: &mut Env, from: (RegionId, NodeId, u64), message: RegionMessage) -> Result<()> {
         match message {
-            _ if self.life() != Life::Whole => {}
+            _ if self.split_phase() != SplitPhase::Whole => {}
             RegionMessage::AskPosition { probe } => self.freshness.hear_question(&mut self.group, from.1, probe),
             RegionMessage::Position(position) => {
                 self.freshness.hear_answer(from.0, position);
-                self.recall.hear(from.0, position);
+                self.region_poll.hear(from.0, position);
             }
             message => {
                 if let Some(leader) = Self::acting_leader(&mut self.leader, &self.group) {
-                    leader.receive(env, Place { group: &self.group, applied: &self.applied }, from, message)?;
+                    leader.receive(env, Committed { group: &self.group, applied: &self.applied }, from, message)?;
                 }
             }
         }
@@ -208,7 +208,7 @@ impl PartitionReplica {
     pub fn tick(&mut self, env: &mut Env) -> Result<()> {
         self.group.tick(env);
         // A replica that has the freeze in its log must never be sent a snapshot of a parent that has no rows left.
-        if self.life() == Life::Whole {
+        if self.split_phase() == SplitPhase::Whole {
             self.group.cut_log(env);
         }
         match self.leader.as_mut().filter(|leader| self.group.leading() == Some(leader.term)) {
@@ -225,23 +225,23 @@ impl PartitionReplica {
         if let Some(leader) = self.leader.take_if(|leader| Some(leader.term) != term) {
             leader.resign(env);
         }
-        if self.life() != Life::Whole {
+        if self.split_phase() != SplitPhase::Whole {
             return self.step_frozen(env);
         }
-        let site = Site { partition: self.partition, region: self.region, state: &self.applied };
+        let local = LocalPartition { partition: self.partition, region: self.region, state: &self.applied };
         if let (Some(term), None) = (term, &self.leader) {
-            self.leader = Some(Box::new(Leader::new(env, &self.group, site, term)));
+            self.leader = Some(Box::new(Leader::new(env, &self.group, local, term)));
             env.report_soon = true;
         }
         self.has_known_leader |= self.group.leader().is_some() && self.group.applied_index() > 0;
         self.group.step(env)?;
-        self.recall.step(env, site, &mut self.group);
+        self.region_poll.step(env, local, &mut self.group);
         if let Some(leader) = &mut self.leader {
-            leader.step(env, &mut self.group, &self.applied, &mut self.holding)?;
+            leader.step(env, &mut self.group, &self.applied, &mut self.held_answers)?;
         }
         // The leader hears what is stable one commit before its rows say so.
-        self.holding.release(env, self.leader.as_ref().map_or(site, |leader| leader.ledger.site()));
-        self.freshness.step(env, site, &self.group);
+        self.held_answers.release(env, self.leader.as_ref().map_or(local, |leader| leader.ledger.local()));
+        self.freshness.step(env, local, &self.group);
         if self.reads.is_waiting() {
             let (reads, mut reader) = self.reader();
             reads.step(env, &mut reader);
@@ -250,13 +250,13 @@ impl PartitionReplica {
     }
 
     pub fn absorb(&mut self, env: &mut Env) -> Result<()> {
-        let mut news = self.group.take_news();
-        if !news.replaced && news.rows.is_empty() {
+        let mut changes = self.group.take_changes();
+        if !changes.replaced && changes.rows.is_empty() {
             return Ok(());
         }
         let Progress { rollbacks, sealed, .. } = self.applied.progress;
-        let newest = |table: Table| news.rows.iter().rfind(|(key, _)| table.holds(key)).map(|(_, value)| value);
-        if news.replaced || newest(Table::Control).is_some() {
+        let newest = |table: Table| changes.rows.iter().rfind(|(key, _)| table.holds(key)).map(|(_, value)| value);
+        if changes.replaced || newest(Table::Control).is_some() {
             self.load_state(env)?;
             env.report_soon |= self.leader.is_some();
         } else if let Some(Some(progress)) = newest(Table::Progress) {
@@ -264,9 +264,9 @@ impl PartitionReplica {
             env.report_soon |= self.leader.is_some() && self.applied.progress.sealed != sealed;
         }
         let was_rolled_back = self.applied.progress.rollbacks != rollbacks;
-        self.sums.take_if(|_| news.replaced || was_rolled_back);
-        self.unstable.follow(&self.applied, &news, was_rolled_back)?;
-        news.audit.take().map_or(Ok(()), |(index, view)| self.begin_audit(index, view))
+        self.sums.take_if(|_| changes.replaced || was_rolled_back);
+        self.unstable.follow(&self.applied, &changes, was_rolled_back)?;
+        changes.audit.take().map_or(Ok(()), |(index, view)| self.begin_audit(index, view))
     }
 
     /// Whether something here depends on time passing, more finely than ticks measure it.
@@ -282,7 +282,7 @@ impl PartitionReplica {
         let could_hand_over = || self.group.membership().all().any(|replica| self.group.could_succeed(env, replica));
         self.reads.is_waiting()
             || self.reads.is_running()
-            || self.holding.len() > 0
+            || self.held_answers.len() > 0
             || self.leader.as_ref().is_some_and(|leader| !leader.writes.is_idle() || could_hand_over())
     }
 
@@ -290,12 +290,12 @@ impl PartitionReplica {
         self.has_known_leader
     }
 
-    fn place(&self) -> Place<'_> {
-        Place { group: &self.group, applied: &self.applied }
+    fn committed(&self) -> Committed<'_> {
+        Committed { group: &self.group, applied: &self.applied }
     }
 
     pub fn report(&self, env: &Env) -> Option<PartitionReport> {
-        Some(self.leader.as_ref()?.catalog_report(env, self.place()))
+        Some(self.leader.as_ref()?.catalog_report(env, self.committed()))
     }
 
     /// The regions that have entries which this replica, as the hub's leader, has lost.
@@ -305,7 +305,7 @@ impl PartitionReplica {
     }
 
     pub fn status(&self, env: &Env) -> ReplicaStatus {
-        let leading = self.leader.as_ref().map(|leader| leader.status(env, self.place()));
+        let leading = self.leader.as_ref().map(|leader| leader.status(env, self.committed()));
         ReplicaStatus { partition: self.partition, has_leader: self.group.leader().is_some(), leading }
     }
 }

@@ -125,7 +125,7 @@ impl Outbox {
             return Ok(());
         };
         // The applied rows may have writes that are just being renumbered.
-        if ledger.progress().repair.is_some() || ledger.progress().last_withdrawn != applied.progress.last_withdrawn {
+        if ledger.progress().repair.is_some() || ledger.progress().last_hidden != applied.progress.last_hidden {
             return Ok(());
         }
         self.hear_judged(env, applied.progress.judged(ledger.region));

@@ -69,7 +69,7 @@ fn prune_items(env: &Env, ledger: &mut Ledger, control: &Control, rows: &[Row]) 
     for items in located.chunk_by(|one, next| one.0 == next.0) {
         let deleted = items.iter().map(|(_, id)| Version { id: id.clone(), item: None, patched: None });
         let effects = Effects { items: deleted.collect(), rows: Vec::new() };
-        ledger.decree(env.wall, Cause::Housekeeping, items[0].0.clone(), effects)?;
+        ledger.append(env.wall, Cause::Housekeeping, items[0].0.clone(), effects)?;
         done += items.len();
         if !ledger.staging.has_room() || entries_allowed(ledger, control) == 0 {
             break;
@@ -87,7 +87,7 @@ fn prune_rows(env: &Env, ledger: &mut Ledger, rows: &[Row]) -> Result<Bytes> {
         last = row_key.clone();
     }
     if !foreign.is_empty() {
-        ledger.decree(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(foreign))?;
+        ledger.append(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(foreign))?;
     }
     Ok(last)
 }

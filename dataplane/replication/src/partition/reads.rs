@@ -14,19 +14,19 @@ use std::time::Duration;
 
 use orrery_engine::is_slow;
 use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session, Strong};
-use orrery_model::item::Mint;
+use orrery_model::item::IdGenerator;
 use orrery_model::{Error, Lsn, Operation, PartitionId, RegionId, Reply, Request};
 use orrery_store::{Result, StoreError, View};
 use serde_json::json;
 
 use super::freshness::Freshness;
-use super::held::{Held, Holding, Unstable};
+use super::held::{Held, HeldAnswers, Unstable};
 use super::ledger::context;
-use super::site::{Reach, Site, foreign_token, overloaded};
+use super::local::{LocalPartition, Reach, foreign_token, overloaded};
 use super::state::{Progress, Rules};
 use crate::env::Env;
 use crate::group::{BarrierTicket, Group};
-use crate::job::{Job, JobId, Setting};
+use crate::job::{Job, JobContext, JobId};
 use crate::message::{Answer, Caller};
 use crate::tuning::millis;
 
@@ -57,12 +57,12 @@ struct Read {
 
 /// The replica, as reads use it.
 pub struct Reader<'a> {
-    pub site: Site<'a>,
+    pub local: LocalPartition<'a>,
     pub group: &'a mut Group,
     pub freshness: &'a Freshness,
     pub unstable: &'a Unstable,
-    pub holding: &'a mut Holding,
-    pub mint: &'a Mint,
+    pub held_answers: &'a mut HeldAnswers,
+    pub ids: &'a IdGenerator,
 }
 
 enum Obstacle {
@@ -83,7 +83,7 @@ impl Reads {
     }
 
     pub fn take(&mut self, env: &mut Env, reader: &mut Reader<'_>, caller: Caller, request: Arc<Request>) {
-        if self.waiting.len() + reader.holding.len() >= WAITING_MAX {
+        if self.waiting.len() + reader.held_answers.len() >= WAITING_MAX {
             return env.answer(caller, overloaded());
         }
         let barrier = (request.level >= BoundedStaleness).then(|| reader.group.request_barrier());
@@ -102,7 +102,7 @@ impl Reads {
     fn attempt(&mut self, env: &mut Env, reader: &mut Reader<'_>, read: Read) {
         let caller = read.caller;
         if let Err(fault) = self.advance(env, reader, read) {
-            env.answer_fault(caller, reader.site.partition, &fault);
+            env.answer_fault(caller, reader.local.partition, &fault);
             self.fault = Some(fault);
         }
     }
@@ -114,13 +114,13 @@ impl Reads {
 
     fn advance(&mut self, env: &mut Env, reader: &mut Reader<'_>, mut read: Read) -> Result<()> {
         let Some(obstacle) = examine(env, reader, &mut read)? else { return self.run(env, reader, read) };
-        let (site, waited) = (reader.site, env.since(read.arrived));
+        let (local, waited) = (reader.local, env.since(read.arrived));
         let answer = match obstacle {
             Obstacle::Refusal(error) => error.into(),
-            Obstacle::Regional(region, reason) if region != site.region && waited >= REFER_AFTER => {
+            Obstacle::Regional(region, reason) if region != local.region && waited >= REFER_AFTER => {
                 // The other region must show this one's tentative writes, and under BoundedStaleness all that it has.
-                let merges = site.state.serving().is_some_and(|rules| rules.control.terms.merges);
-                let at_least = (merges || read.request.level == BoundedStaleness).then(|| site.token());
+                let merges = local.state.serving().is_some_and(|rules| rules.control.terms.merges);
+                let at_least = (merges || read.request.level == BoundedStaleness).then(|| local.token());
                 Answer::Elsewhere { region, at_least, error: Error::unavailable(reason) }
             }
             Obstacle::Local(reason) | Obstacle::Regional(_, reason) if waited >= RETRY_AFTER => {
@@ -136,25 +136,25 @@ impl Reads {
     }
 
     fn run(&mut self, env: &mut Env, reader: &mut Reader<'_>, read: Read) -> Result<()> {
-        let (Read { caller, request, is_token_waived, .. }, site) = (read, reader.site);
-        let progress = &site.state.progress;
+        let (Read { caller, request, is_token_waived, .. }, local) = (read, reader.local);
+        let progress = &local.state.progress;
         let is_doubled = request.level >= BoundedStaleness;
         let held = Held {
             caller,
-            reply: Reply { session: Some(site.token()), is_token_waived, ..Reply::default() },
+            reply: Reply { session: Some(local.token()), is_token_waived, ..Reply::default() },
             changed: None,
-            stable: if request.level == Strong { reader.unstable.last_change(site.state, &request) } else { Lsn(0) },
+            stable: if request.level == Strong { reader.unstable.last_change(local.state, &request) } else { Lsn(0) },
             needs_lease: false,
             rollbacks: progress.rollbacks,
         };
-        let Some(rules) = &site.state.rules else { return Ok(()) };
+        let Some(rules) = &local.state.rules else { return Ok(()) };
         if request.operation == Operation::Position {
             conclude(env, reader, (held, is_doubled), usage(rules, progress, &**reader.group.view())?);
         } else if is_slow(&request.operation) {
-            let setting = Setting::new(env, reader.group, rules, progress, reader.mint, env.wall);
-            self.running.insert(env.start(Job::run_request(site.partition, setting, request)), (held, is_doubled));
+            let job_context = JobContext::new(env, reader.group, rules, progress, reader.ids, env.wall);
+            self.running.insert(env.start(Job::run_request(local.partition, job_context, request)), (held, is_doubled));
         } else {
-            let context = context(rules, progress, &env.catalog, reader.mint, env.wall);
+            let context = context(rules, progress, &env.catalog, reader.ids, env.wall);
             let outcome = orrery_engine::run(&context, &**reader.group.view(), &request.scope, &request.operation)?;
             conclude(env, reader, (held, is_doubled), outcome.reply);
         }
@@ -193,25 +193,25 @@ fn usage(rules: &Rules, progress: &Progress, view: &dyn View) -> Result<Reply> {
 
 fn conclude(env: &mut Env, reader: &mut Reader<'_>, (mut held, is_doubled): (Held, bool), reply: Reply) {
     let charge = reply.charge << u32::from(is_doubled);
-    env.budgets.spend(&env.catalog, reader.site.partition, charge, env.now);
+    env.budgets.spend(&env.catalog, reader.local.partition, charge, env.now);
     held.reply = Reply { charge, session: held.reply.session, is_token_waived: held.reply.is_token_waived, ..reply };
-    reader.holding.hold(env, reader.site, held);
+    reader.held_answers.hold(env, reader.local, held);
 }
 
 fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Option<Obstacle>> {
-    let (site, hub) = (reader.site, reader.site.hub(env));
+    let (local, hub) = (reader.local, reader.local.hub(env));
     let Request { level, scope, operation, .. } = &*read.request;
     if *level >= BoundedStaleness && !read.barrier.is_some_and(|barrier| reader.group.has_passed(barrier)) {
         return Ok(Some(Obstacle::Local("The partition has no quorum in this region.")));
     }
-    if site.state.serving().is_none() {
+    if local.state.serving().is_none() {
         return Ok(Some(Obstacle::Regional(hub, "This region's copy of the partition is catching up.")));
     }
     if let Some(obstacle) = (*level >= BoundedStaleness).then(|| check_bounds(env, reader, &read.request)).flatten() {
         return Ok(Some(obstacle));
     }
     if let Some(token) = read.request.session.as_ref().filter(|_| *level >= Session) {
-        let obstacle = match site.reach(env, token) {
+        let obstacle = match local.reach(env, token) {
             Reach::Reached => None,
             Reach::Waived => {
                 read.is_token_waived = true;
@@ -241,8 +241,8 @@ fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Op
         operation,
         Operation::Item { .. } | Operation::ItemByRid { .. } | Operation::List(_) | Operation::Query { .. }
     );
-    let since = *read.fresh_at.get_or_insert(site.state.progress.lsn);
-    if shows_items && *level >= ConsistentPrefix && site.is_obscured(&**reader.group.view(), scope, since)? {
+    let since = *read.fresh_at.get_or_insert(local.state.progress.lsn);
+    if shows_items && *level >= ConsistentPrefix && local.awaits_verdict(&**reader.group.view(), scope, since)? {
         let reason = "A write of this region clashes with another's, and the hub's verdict has not arrived.";
         return Ok(Some(Obstacle::Regional(hub, reason)));
     }
@@ -252,19 +252,19 @@ fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Op
 
 /// For the two levels that make promises about other regions.
 fn check_bounds(env: &Env, reader: &Reader<'_>, request: &Request) -> Option<Obstacle> {
-    let (site, hub) = (reader.site, reader.site.hub(env));
-    let rules = site.state.serving().filter(|rules| rules.spans_regions())?;
+    let (local, hub) = (reader.local, reader.local.hub(env));
+    let rules = local.state.serving().filter(|rules| rules.spans_regions())?;
     let reason = if rules.level() < request.level {
         "The account is changing its consistency level."
     } else if reader.group.doubt.may_have_lost {
         "This region's disks have gone back in time, and it is catching up."
-    } else if !site.holds_lease(env) {
+    } else if !local.holds_lease(env) {
         "This region is offline or cannot reach the catalog, so it cannot tell how far behind it is."
     } else if rules.level() == Strong {
         return None;
-    } else if !site.state.is_in_epoch(env.catalog.epoch()) {
+    } else if !local.state.is_in_epoch(env.catalog.epoch()) {
         "The hub is moving to another region."
-    } else if !reader.freshness.is_within_bound(env, site) {
+    } else if !reader.freshness.is_within_bound(env, local) {
         "This region may be further behind a write region than bounded staleness allows."
     } else {
         return None;

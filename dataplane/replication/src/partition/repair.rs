@@ -27,7 +27,7 @@ pub struct Repair {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Goal {
     /// Nothing more, since a hub has no tentative writes; or to give them new numbers, after [`Ledger::rejoin`].
-    Withdraw,
+    Hide,
     /// Takes back the entries after an index, as far as the log reaches.
     Undo {
         keep: u64,
@@ -55,8 +55,8 @@ pub fn next_rows(view: &dyn View, range: &KeyRange) -> Result<Vec<Row>> {
 impl Ledger {
     pub fn start_repair(&mut self, goal: Goal) {
         let progress = self.progress_mut();
-        progress.last_withdrawn = progress.written;
-        progress.rollbacks += u64::from(!matches!(goal, Goal::Withdraw));
+        progress.last_hidden = progress.written;
+        progress.rollbacks += u64::from(!matches!(goal, Goal::Hide));
         progress.repair = Some(Repair { goal, cursor: Bytes::new() });
     }
 
@@ -64,10 +64,10 @@ impl Ledger {
         let Some(Repair { goal, cursor }) = self.progress().repair.clone() else { return Ok(()) };
         let at = |goal, cursor| Some(Repair { goal, cursor });
         self.progress_mut().repair = if self.progress().counts.shadows > 0 {
-            at(goal, self.withdraw(&cursor)?)
+            at(goal, self.hide_tentative(&cursor)?)
         } else {
             match &goal {
-                Goal::Withdraw => self.renumber()?.then_some(Repair { goal, cursor }),
+                Goal::Hide => self.renumber()?.then_some(Repair { goal, cursor }),
                 Goal::Undo { keep, forced_epoch } => {
                     self.undo(*keep, *forced_epoch)?.then_some(Repair { goal, cursor })
                 }
@@ -83,11 +83,11 @@ impl Ledger {
     }
 
     /// Returns the cursor, which is empty again after the last shadow.
-    fn withdraw(&mut self, cursor: &[u8]) -> Result<Bytes> {
+    fn hide_tentative(&mut self, cursor: &[u8]) -> Result<Bytes> {
         let mut last = Bytes::new();
         for (row_key, shadow) in next_rows(&self.rows(), &Table::Shadow.range().after(cursor))? {
             let (key, id) = items::locate(&row_key)?;
-            self.unveil(&key, &id, codec::decode(&shadow)?)?;
+            self.drop_shadow(&key, &id, codec::decode(&shadow)?)?;
             last = row_key;
         }
         Ok(if self.progress().counts.shadows == 0 { Bytes::new() } else { last })
@@ -167,7 +167,7 @@ impl Ledger {
             self.rows().delete(key.clone());
         }
         if rows.is_empty() {
-            self.witness(end.clock);
+            self.observe_clock(end.clock);
             self.set_fork(None);
             let progress = self.progress_mut();
             (progress.lsn, progress.trimmed, progress.judged) = (end.lsn, end.lsn.index(), end.judged.clone());

@@ -5,13 +5,13 @@ use orrery_model::request::Scope;
 use orrery_store::{Result, Table, View, conflicts, items};
 
 use super::admission::staleness_used;
-use super::leader::{Leader, Place, Role};
+use super::leader::{Committed, Leader, Role};
 use crate::api::{LeaderStatus, Unreplicated};
 use crate::catalog::PartitionReport;
 use crate::env::Env;
 
 impl Leader {
-    pub fn catalog_report(&self, env: &Env, Place { group, applied }: Place<'_>) -> PartitionReport {
+    pub fn catalog_report(&self, env: &Env, Committed { group, applied }: Committed<'_>) -> PartitionReport {
         let (own, progress, membership) = (self.ledger.region, &applied.progress, group.membership());
         let control = applied.serving().map(|rules| &rules.control);
         let in_epoch = control.filter(|_| applied.is_in_epoch(env.catalog.epoch()));
@@ -46,7 +46,7 @@ impl Leader {
         Ok(view.first(&own.starting_at(first.end))?.is_some())
     }
 
-    pub fn status(&self, env: &Env, Place { group, applied }: Place<'_>) -> LeaderStatus {
+    pub fn status(&self, env: &Env, Committed { group, applied }: Committed<'_>) -> LeaderStatus {
         let (counts, voters) = (applied.progress.counts, &group.membership().voters);
         let oldest = (counts.conflicts > 0).then(|| conflicts::read_from(&**group.view(), 0).next()).flatten();
         let others = env.catalog.topology.regions.keys().filter(|region| **region != self.ledger.region);
@@ -61,13 +61,13 @@ impl Leader {
                 .and_then(Result::ok)
                 .map(|oldest| env.wall.since(oldest.detected))
                 .unwrap_or_default(),
-            unreplicated: others.map(|region| self.unreplicated(env, Place { group, applied }, *region)).collect(),
+            unreplicated: others.map(|region| self.unreplicated(env, Committed { group, applied }, *region)).collect(),
             staleness_used: staleness_used(env, &self.ledger, &self.outbox),
         }
     }
 
     /// A satellite knows only what the hub has judged, and what every member has.
-    fn unreplicated(&self, env: &Env, at: Place<'_>, region: RegionId) -> Unreplicated {
+    fn unreplicated(&self, env: &Env, at: Committed<'_>, region: RegionId) -> Unreplicated {
         let progress = self.ledger.progress();
         let (writes, oldest_age) = match (&self.role, self.links.get(&region)) {
             (Role::Hub(..), Some(link)) => {

@@ -20,10 +20,10 @@ use super::verdict::unresolved_key;
 use crate::api::{ConflictOutcome, Event};
 use crate::env::Env;
 use crate::group::{Group, Ticket};
-use crate::job::{Job, JobId, Setting};
+use crate::job::{Job, JobContext, JobId};
 
 /// The oldest conflicts of one logical partition.
-pub type Case = (Epk, Vec<Conflict>);
+pub type ConflictCase = (Epk, Vec<Conflict>);
 
 #[derive(Default)]
 pub struct Resolver {
@@ -34,7 +34,7 @@ pub struct Resolver {
 }
 
 struct Run {
-    cases: Vec<Case>,
+    cases: Vec<ConflictCase>,
     locks: bool,
     /// The snapshot is taken once this is applied.
     ticket: Ticket,
@@ -59,8 +59,8 @@ impl Resolver {
             && env.has_room_for_job()
         {
             let now = ledger.tick_clock(env.wall);
-            let setting = Setting::new(env, group, &ledger.rules()?, ledger.progress(), &ledger.mint, now);
-            run.started = Some((env.start(Job::resolve(ledger.partition, setting, run.cases.clone())), now));
+            let job_context = JobContext::new(env, group, &ledger.rules()?, ledger.progress(), &ledger.ids, now);
+            run.started = Some((env.start(Job::resolve(ledger.partition, job_context, run.cases.clone())), now));
         }
         Ok(())
     }
@@ -76,7 +76,7 @@ impl Resolver {
         if rows.is_empty() && contended.is_none() {
             rows = next_rows(&ledger.rows(), &own)?;
         }
-        let mut cases: Vec<Case> = Vec::new();
+        let mut cases: Vec<ConflictCase> = Vec::new();
         for (row_key, value) in rows {
             let key = KeyReader::new(&row_key).epk()?;
             match cases.last_mut() {
@@ -137,5 +137,5 @@ fn log(
             ledger.report(Event::ResolverFailed { partition, reason });
         }
     }
-    ledger.decree(env.wall, Cause::Resolution, key, effects)
+    ledger.append(env.wall, Cause::Resolution, key, effects)
 }

@@ -4,7 +4,7 @@
 //! new for the old. Three things prevent or undo that:
 //!
 //! - A leader that has just started makes nothing until it has heard from the regions that may know more, or a few
-//!   seconds have passed. One whose group knows that it may have lost entries waits until it has caught up: [`Recall`].
+//!   seconds have passed. One whose group knows that it may have lost entries waits until it has caught up: [`RegionPoll`].
 //! - A hub that finds a satellite ahead of it asks the catalog for a new epoch, and takes over from itself, which pulls
 //!   that log. A satellite that finds verdicts on writes that it does not know [rejoins](Ledger::rejoin).
 //! - If it was too late for that, the logs have forked, and their [`Stints`] show where. The shorter one is replaced by a
@@ -14,15 +14,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use orrery_model::item::{Drawn, Mint};
+use orrery_model::item::{IdCounters, IdGenerator};
 use orrery_model::{Conflict, Epk, Item, ItemChange, Lsn, RegionId};
 use orrery_store::{Result, RowKey, Table, View, codec};
 use serde::{Deserialize, Serialize};
 
 use super::freshness::{Position, ask_position};
 use super::ledger::{Ledger, STEP_MAX};
+use super::local::LocalPartition;
 use super::repair::Goal;
-use super::site::Site;
 use super::tentative::{Write, outbox_key, read_outbox};
 use crate::api::Event;
 use crate::env::Env;
@@ -69,13 +69,13 @@ impl Stints {
 
 /// Finds out how far the other regions have come, for a group that may have lost entries.
 #[derive(Default)]
-pub struct Recall {
+pub struct RegionPoll {
     probe: Option<u64>,
     asked_at: Duration,
     positions: BTreeMap<RegionId, Lsn>,
 }
 
-impl Recall {
+impl RegionPoll {
     pub fn hear(&mut self, from: RegionId, position: Position) {
         if self.probe == Some(position.probe) {
             self.positions.entry(from).or_insert(position.lsn);
@@ -83,23 +83,23 @@ impl Recall {
     }
 
     /// A region that the log still counts as a member is awaited even if the catalog has taken it offline since.
-    pub fn step(&mut self, env: &mut Env, site: Site<'_>, group: &mut Group) {
+    pub fn step(&mut self, env: &mut Env, local: LocalPartition<'_>, group: &mut Group) {
         if !group.doubt.may_have_lost {
             return;
         }
         let topology = env.catalog.topology.clone();
-        let is_member = |id: &RegionId| site.state.control().is_some_and(|control| control.members.contains_key(id));
-        let others = topology.by_priority().filter(|id| *id != site.region);
+        let is_member = |id: &RegionId| local.state.control().is_some_and(|control| control.members.contains_key(id));
+        let others = topology.by_priority().filter(|id| *id != local.region);
         let awaited =
             others.filter(|id| is_member(id) || (topology.regions[id].caught_up && !topology.is_offline(*id)));
         let (heard, silent): (Vec<_>, Vec<_>) = awaited.partition(|id| self.positions.contains_key(id));
-        if silent.is_empty() && heard.iter().all(|id| self.positions[id] <= site.state.progress.lsn) {
-            (group.doubt.may_have_lost, env.report_soon, *self) = (false, true, Recall::default());
+        if silent.is_empty() && heard.iter().all(|id| self.positions[id] <= local.state.progress.lsn) {
+            (group.doubt.may_have_lost, env.report_soon, *self) = (false, true, RegionPoll::default());
         } else if env.since(self.asked_at) >= RECALL_EVERY {
             self.asked_at = env.now;
             let probe = *self.probe.get_or_insert_with(|| env.nonce());
             for region in silent {
-                ask_position(env, site, region, probe);
+                ask_position(env, local, region, probe);
             }
         }
     }
@@ -129,15 +129,18 @@ impl Ledger {
         tracing::warn!(partition = %self.partition, "this region has forgotten writes of its own that another has");
         self.rows().put(renumbering_key(), codec::encode(&(own + 1, written)));
         self.progress_mut().written = written.max(judged);
-        self.skip_drawn();
-        self.start_repair(Goal::Withdraw);
+        self.skip_ids();
+        self.start_repair(Goal::Hide);
     }
 
     /// Leaps over the etags and rids that a forgotten past may have drawn, by a different amount each time.
-    pub fn skip_drawn(&mut self) {
-        let (Drawn { etags, rids }, leap) = (self.mint.drawn(), (1 << 28) + self.progress().clock.0 % (1 << 28));
-        self.mint =
-            Mint::new(self.region, self.partition.range, Drawn { etags: etags + (leap << 12), rids: rids + leap });
+    pub fn skip_ids(&mut self) {
+        let (IdCounters { etags, rids }, leap) = (self.ids.counters(), (1 << 28) + self.progress().clock.0 % (1 << 28));
+        self.ids = IdGenerator::new(
+            self.region,
+            self.partition.range,
+            IdCounters { etags: etags + (leap << 12), rids: rids + leap },
+        );
     }
 
     /// Says whether writes remain to be renumbered.
@@ -163,7 +166,7 @@ impl Ledger {
         }
         let progress = self.progress_mut();
         progress.written += 1;
-        progress.last_withdrawn = progress.written;
+        progress.last_hidden = progress.written;
         let (sequence, written) = (progress.written, progress.clock);
         self.put_in_outbox(Write { sequence, written, mergeable: false, key, changes });
         self.report(Event::Stranded { partition: self.partition });

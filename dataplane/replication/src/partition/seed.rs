@@ -53,7 +53,7 @@ pub struct SeedPiece {
     end: Option<SeedEnd>,
 }
 
-pub struct Seeding {
+pub struct SeedSender {
     view: Arc<dyn View>,
     end: SeedEnd,
     /// What is left to read, the last first. Shadows follow the items, and correct those that are tentative.
@@ -64,9 +64,9 @@ pub struct Seeding {
     sent_at: Option<Duration>,
 }
 
-impl Seeding {
-    pub fn start(env: &mut Env, view: Arc<dyn View>, progress: &Progress) -> Result<Seeding> {
-        let mut seeding = Seeding {
+impl SeedSender {
+    pub fn start(env: &mut Env, view: Arc<dyn View>, progress: &Progress) -> Result<SeedSender> {
+        let mut seeding = SeedSender {
             view,
             end: SeedEnd { lsn: progress.lsn, judged: progress.judged.clone(), clock: progress.clock },
             remaining: vec![Table::Shadow.range(), confirmed_tables()],
@@ -111,14 +111,14 @@ impl Seeding {
 
 /// The receiving side. It lives in the leader's memory, so a new leader starts a transfer over.
 #[derive(Default)]
-pub struct Sprouting {
+pub struct SeedReceiver {
     /// The last piece that was taken, the proposal that stores it, and when it came.
     taken: Option<(PieceId, Ticket, Duration)>,
     /// How far the rows of an abandoned transfer have been deleted.
     discarded: Bytes,
 }
 
-impl Sprouting {
+impl SeedReceiver {
     pub fn abandon(&mut self) {
         self.taken = None;
     }

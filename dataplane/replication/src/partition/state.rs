@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use orrery_model::item::Drawn;
+use orrery_model::item::IdCounters;
 use orrery_model::schema::Container;
 use orrery_model::{ConsistencyLevel, Lsn, RangeId, RegionId, SessionToken, Timestamp};
 use orrery_store::derived::Derived;
@@ -100,7 +100,7 @@ pub struct Progress {
     pub repair: Option<Repair>,
     pub has_seed_rows: bool,
     pub sealed: bool,
-    pub life: Life,
+    pub split_phase: SplitPhase,
 
     /// The sequence number of this region's last write.
     pub written: u64,
@@ -110,17 +110,17 @@ pub struct Progress {
     /// The last write that was acknowledged under multi-region writes.
     pub last_mergeable: u64,
     /// Until this write has its verdict, some of the region's own writes may not be visible in it.
-    pub last_withdrawn: u64,
+    pub last_hidden: u64,
 
     /// A hybrid logical clock: later than every write that the region has seen.
     pub clock: Timestamp,
-    pub drawn: Drawn,
+    pub id_counters: IdCounters,
     pub counts: Counts,
 }
 
 /// How far a [split](super::split) has come in this region.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Life {
+pub enum SplitPhase {
     #[default]
     Whole,
     /// The rows will never change again.
@@ -167,7 +167,7 @@ impl Progress {
     }
 
     pub fn is_recovering(&self, own: RegionId) -> bool {
-        self.judged(own) < self.last_withdrawn
+        self.judged(own) < self.last_hidden
     }
 }
 

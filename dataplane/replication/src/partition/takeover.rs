@@ -56,7 +56,7 @@ impl Takeover {
         }
         self.pulling = None;
         if ledger.progress().counts.shadows > 0 {
-            ledger.start_repair(Goal::Withdraw);
+            ledger.start_repair(Goal::Hide);
             return Ok(());
         }
         open_epoch(env, ledger)
@@ -90,7 +90,7 @@ fn open_epoch(env: &Env, ledger: &mut Ledger) -> Result<()> {
     };
     // A hub takes over from itself only if it has gone back in time.
     if previous.is_some_and(|control| control.hub == own) {
-        ledger.skip_drawn();
+        ledger.skip_ids();
     }
     set_control(env, ledger, control)
 }
@@ -109,5 +109,5 @@ pub fn set_control(env: &Env, ledger: &mut Ledger, mut control: Control) -> Resu
         control.stints.begin(ledger.next_lsn(), env.marks.boot());
     }
     let row = (Table::Control.key().into(), Some(codec::encode_json(&control)));
-    ledger.decree(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(vec![row]))
+    ledger.append(env.wall, Cause::Housekeeping, Epk::default(), Effects::of_rows(vec![row]))
 }

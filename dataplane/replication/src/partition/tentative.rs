@@ -93,7 +93,7 @@ impl Ledger {
     }
 
     /// Changes the confirmed version behind a tentative one, and returns the one that it replaces.
-    pub(super) fn set_hidden(
+    pub(super) fn set_shadowed(
         &mut self,
         key: &Epk,
         id: &str,
@@ -116,7 +116,7 @@ impl Ledger {
         let Write { key, changes, .. } = read_outbox(&self.rows(), sequence)?;
         for ItemChange { id, after, .. } in changes {
             match self.shadow(&key, &id)? {
-                Some(shadow) if shadow.sequence <= sequence => self.unveil(&key, &id, shadow)?,
+                Some(shadow) if shadow.sequence <= sequence => self.drop_shadow(&key, &id, shadow)?,
                 // Later writes build on this one, so they are sound exactly if it stands.
                 Some(shadow) => {
                     self.set_clash(&key, &id, etag_of(shadow.confirmed.as_ref()) != etag_of(after.as_ref()))?
@@ -128,7 +128,7 @@ impl Ledger {
     }
 
     /// Shows the confirmed version again.
-    pub fn unveil(&mut self, key: &Epk, id: &str, shadow: Shadow) -> Result<()> {
+    pub fn drop_shadow(&mut self, key: &Epk, id: &str, shadow: Shadow) -> Result<()> {
         let visible = items::get(&self.rows(), key, id)?;
         self.show(key, id, visible.as_ref(), shadow.confirmed.as_ref())?;
         self.set_clash(key, id, false)?;

@@ -130,7 +130,7 @@ impl Ruling {
     }
 }
 
-pub struct Court<'a> {
+pub struct Judge<'a> {
     pub context: &'a Context<'a>,
     pub view: &'a dyn View,
     /// Of the entry that will hold the verdict.
@@ -139,7 +139,7 @@ pub struct Court<'a> {
     pub write: &'a Write,
 }
 
-impl Court<'_> {
+impl Judge<'_> {
     /// Without `merges` the hub keeps no tombstones, and so cannot tell what a write conflicts with.
     pub fn judge(&self, merges: bool) -> Result<Verdict> {
         let changes = &self.write.changes;
@@ -291,8 +291,8 @@ impl Court<'_> {
 
     fn conflict(&self, side: Side, met_delete: bool) -> Conflict {
         let Side { id, kind, version, origin, .. } = side;
-        let Context { mint, now, .. } = *self.context;
-        let (rid, etag, key) = (mint.rid(), mint.etag(), self.key().clone());
+        let Context { ids, now, .. } = *self.context;
+        let (rid, etag, key) = (ids.rid(), ids.etag(), self.key().clone());
         Conflict { rid, etag, key, item_id: id, kind, version, met_delete, origin, detected: now, lsn: self.lsn }
     }
 }

@@ -167,7 +167,7 @@ impl Contacts {
 
     fn leader(&self, env: &Env, region: RegionId) -> Option<NodeId> {
         let contact = self.leaders.get(&region)?;
-        (env.since(contact.heard_at) < CONTACT_FRESH && env.post.is_linked(contact.node)).then_some(contact.node)
+        (env.since(contact.heard_at) < CONTACT_FRESH && env.mailbox.is_linked(contact.node)).then_some(contact.node)
     }
 
     /// Large messages wait for this, so that they are not sent four times.
@@ -179,10 +179,10 @@ impl Contacts {
     pub fn send(&self, env: &mut Env, region: RegionId, body: RegionMessage) {
         let message = Message::Region { partition: self.partition, from: self.own, term: self.term, body };
         if let Some(node) = self.leader(env, region) {
-            return env.post.send(node, message);
+            return env.mailbox.send(node, message);
         }
         for replica in env.catalog.replica_set(self.partition, region).into_iter().flat_map(|set| set.replicas()) {
-            env.post.send(replica.node(), message.clone());
+            env.mailbox.send(replica.node(), message.clone());
         }
     }
 }

@@ -15,15 +15,15 @@ use orrery_store::log::{Cause, WriteId};
 use orrery_store::{Result, conflicts};
 
 use super::admission::{Admission, Mode, admit, needs_lease, throttle};
-use super::held::{Held, Holding};
+use super::held::{Held, HeldAnswers};
+use super::hidden::HiddenWrites;
 use super::hub::effects_of;
 use super::ledger::Ledger;
+use super::local::overloaded;
 use super::outbox::Outbox;
-use super::site::overloaded;
-use super::withdrawn::Withdrawn;
 use crate::env::Env;
 use crate::group::{Group, Ticket};
-use crate::job::{Job, JobId, Setting};
+use crate::job::{Job, JobContext, JobId};
 use crate::message::{Answer, Caller};
 use crate::tuning::millis;
 
@@ -36,7 +36,7 @@ pub struct Writes {
     waiting: VecDeque<Waiting>,
     scripts: BTreeMap<Epk, Script>,
     committing: VecDeque<(Ticket, Held)>,
-    withdrawn: Withdrawn,
+    hidden: HiddenWrites,
 }
 
 struct Waiting {
@@ -45,19 +45,19 @@ struct Waiting {
     key: Epk,
     arrived: Duration,
     /// It was refused on the strength of items that tentative writes obscure, and runs again when they do not.
-    awaits_clarity: bool,
+    awaits_verdict: bool,
 }
 
 struct Script {
     write: Waiting,
     /// What must still be so when it ends.
-    premise: (Mode, u32, u64),
+    precondition: (Mode, u32, u64),
     /// Its snapshot is taken once this is applied.
     ticket: Ticket,
     started: Option<(JobId, Timestamp)>,
 }
 
-fn premise(mode: Mode, ledger: &Ledger) -> (Mode, u32, u64) {
+fn precondition(mode: Mode, ledger: &Ledger) -> (Mode, u32, u64) {
     (mode, ledger.progress().fence, ledger.progress().rollbacks)
 }
 
@@ -77,11 +77,11 @@ impl Writes {
         if self.waiting.len() + self.committing.len() >= WAITING_MAX {
             return env.answer(caller, overloaded());
         }
-        self.waiting.push_back(Waiting { caller, request, key, arrived: env.now, awaits_clarity: false });
+        self.waiting.push_back(Waiting { caller, request, key, arrived: env.now, awaits_verdict: false });
     }
 
     pub fn run(&mut self, env: &mut Env, ledger: &mut Ledger, outbox: &Outbox, group: &Group) -> Result<()> {
-        self.withdrawn.read_on(ledger)?;
+        self.hidden.read_on(ledger)?;
         for write in std::mem::take(&mut self.waiting) {
             match self.admit(env, ledger, &write)? {
                 Admission::Run(mode) => match throttle(env, ledger, outbox) {
@@ -101,8 +101,8 @@ impl Writes {
                 && env.has_room_for_job()
             {
                 let now = ledger.tick_clock(env.wall);
-                let setting = Setting::new(env, group, &rules, ledger.progress(), &ledger.mint, now);
-                let job = Job::run_request(ledger.partition, setting, script.write.request.clone());
+                let job_context = JobContext::new(env, group, &rules, ledger.progress(), &ledger.ids, now);
+                let job = Job::run_request(ledger.partition, job_context, script.write.request.clone());
                 script.started = Some((env.start(job), now));
             }
         }
@@ -122,13 +122,13 @@ impl Writes {
         if ledger.locked.contains(&write.key) {
             return Ok(Admission::Wait("A script is running on the logical partition."));
         }
-        if write.awaits_clarity && ledger.is_obscured(&write.request.scope)? {
+        if write.awaits_verdict && ledger.awaits_verdict(&write.request.scope)? {
             return Ok(Admission::Wait(
                 "A write of this region clashes with another's, and the verdict has not arrived.",
             ));
         }
         Ok(match admit(env, ledger, &write.request) {
-            Admission::Run(_) if self.withdrawn.may_hold(ledger, &write.key) => {
+            Admission::Run(_) if self.hidden.may_hold(ledger, &write.key) => {
                 Admission::Wait("Earlier writes of this region to the logical partition are waiting for the hub.")
             }
             admission => admission,
@@ -139,8 +139,8 @@ impl Writes {
         let Request { scope, operation, .. } = &*write.request;
         if is_slow(operation) {
             ledger.locked.insert(write.key.clone());
-            let (premise, ticket) = (premise(mode, ledger), ledger.staging.ticket());
-            self.scripts.insert(write.key.clone(), Script { write, premise, ticket, started: None });
+            let (precondition, ticket) = (precondition(mode, ledger), ledger.staging.ticket());
+            self.scripts.insert(write.key.clone(), Script { write, precondition, ticket, started: None });
             return Ok(());
         }
         let now = ledger.tick_clock(env.wall);
@@ -155,14 +155,14 @@ impl Writes {
 
     pub fn finish(&mut self, env: &mut Env, ledger: &mut Ledger, job: JobId, outcome: Result<Outcome>) -> Result<()> {
         let is_done = |_: &Epk, script: &mut Script| script.started.is_some_and(|(own, _)| own == job);
-        let Some((key, Script { write, premise: before, started: Some((_, now)), .. })) =
+        let Some((key, Script { write, precondition: before, started: Some((_, now)), .. })) =
             self.scripts.extract_if(.., is_done).next()
         else {
             return Ok(());
         };
         ledger.locked.remove(&key);
         match admit(env, ledger, &write.request) {
-            Admission::Run(mode) if premise(mode, ledger) == before => {
+            Admission::Run(mode) if precondition(mode, ledger) == before => {
                 self.apply(env, ledger, write, (mode, now), outcome)
             }
             _ => {
@@ -193,13 +193,13 @@ impl Writes {
         let has_effects = !changes.is_empty() || !removed_conflicts.is_empty();
         if !has_effects {
             let shows_items = rules.level() > Eventual && reply.status != 400 && !needs_hub;
-            if shows_items && ledger.is_obscured(&write.request.scope)? {
-                self.waiting.push_back(Waiting { awaits_clarity: true, ..write });
+            if shows_items && ledger.awaits_verdict(&write.request.scope)? {
+                self.waiting.push_back(Waiting { awaits_verdict: true, ..write });
                 return Ok(());
             }
         } else if write.request.session.is_some() && ledger.awaits_procedure(&write.key, &changes)? {
             // The conflict may be this session's last write, which the procedure would then store over this one.
-            self.waiting.push_back(Waiting { awaits_clarity: true, ..write });
+            self.waiting.push_back(Waiting { awaits_verdict: true, ..write });
             return Ok(());
         } else if mode == Mode::Tentative {
             ledger.write_tentatively(&write.key, written, changes)?;
@@ -216,7 +216,7 @@ impl Writes {
                 let id = WriteId { origin, sequence: progress.written };
                 cause = Cause::Write { id, written, strong: rules.level() == Strong };
             }
-            ledger.decree(env.wall, cause, write.key.clone(), effects)?;
+            ledger.append(env.wall, cause, write.key.clone(), effects)?;
         }
         env.budgets.spend(&env.catalog, ledger.partition, reply.charge, env.now);
         self.commit(env, ledger, write.caller, reply, has_effects.then_some(write.key))
@@ -233,11 +233,11 @@ impl Writes {
         let (rules, progress) = (ledger.rules()?, ledger.progress());
         let held = Held {
             caller,
-            reply: Reply { session: Some(ledger.site().token()), ..reply },
+            reply: Reply { session: Some(ledger.local().token()), ..reply },
             changed,
             stable: match rules.level() {
                 Strong => progress.lsn,
-                BoundedStaleness if ledger.site().is_hub(env) => rules.control.left_strong,
+                BoundedStaleness if ledger.local().is_hub(env) => rules.control.left_strong,
                 _ => Lsn(0),
             },
             needs_lease: needs_lease(env, &rules),
@@ -247,9 +247,9 @@ impl Writes {
         Ok(())
     }
 
-    pub fn hand_on_committed(&mut self, env: &mut Env, ledger: &Ledger, holding: &mut Holding) {
+    pub fn hand_on_committed(&mut self, env: &mut Env, ledger: &Ledger, held_answers: &mut HeldAnswers) {
         while let Some((_, held)) = self.committing.pop_front_if(|(ticket, _)| ledger.staging.is_applied(*ticket)) {
-            holding.hold(env, ledger.site(), held);
+            held_answers.hold(env, ledger.local(), held);
         }
     }
 

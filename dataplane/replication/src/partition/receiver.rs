@@ -8,7 +8,7 @@ use orrery_store::{Direction, Result, Table, View, items};
 use super::ledger::Ledger;
 use super::outbox::Outbox;
 use super::repair::Goal;
-use super::seed::{PieceId, SeedPiece, Sprouting};
+use super::seed::{PieceId, SeedPiece, SeedReceiver};
 use super::state::{Rules, State};
 use super::wire::{Ack, Append, Contacts, Fork, RegionMessage};
 use crate::api::Event;
@@ -17,21 +17,21 @@ use crate::env::Env;
 const REISSUES_MAX: usize = 128;
 
 #[derive(Default)]
-pub struct Intake {
+pub struct Receiver {
     /// The region whose orders are being followed.
     upstream: Option<RegionId>,
     gap: Option<(u64, Lsn)>,
     /// Set when entries remain that the upstream lacks and that cannot be undone: the last index before them.
     fork: Option<u64>,
-    sprouting: Sprouting,
+    seed: SeedReceiver,
     /// What the last acknowledgement said. `None` if one is owed even though nothing has changed.
     told: Option<(u32, Lsn, bool, Option<PieceId>)>,
 }
 
-impl Intake {
+impl Receiver {
     /// A new leader speaks first, so that the hub need not search for it.
-    pub fn new(upstream: Option<RegionId>) -> Intake {
-        Intake { upstream, ..Intake::default() }
+    pub fn new(upstream: Option<RegionId>) -> Receiver {
+        Receiver { upstream, ..Receiver::default() }
     }
 
     pub fn follow(&mut self, upstream: RegionId) {
@@ -43,7 +43,7 @@ impl Intake {
 
     pub fn forget(&mut self) {
         (self.upstream, self.gap, self.fork, self.told) = Default::default();
-        self.sprouting.abandon();
+        self.seed.abandon();
     }
 
     pub fn owe_ack(&mut self) {
@@ -101,20 +101,20 @@ impl Intake {
     pub fn hear_piece(&mut self, env: &Env, ledger: &mut Ledger, piece: SeedPiece) -> Result<()> {
         self.owe_ack();
         if ledger.progress().repair.is_none() {
-            self.sprouting.hear(env, ledger, piece, self.fork)?;
+            self.seed.hear(env, ledger, piece, self.fork)?;
             self.fork.take_if(|_| ledger.progress().repair.is_some());
         }
         Ok(())
     }
 
     pub fn clean_up(&mut self, env: &Env, ledger: &mut Ledger) -> Result<()> {
-        self.sprouting.clean_up(env, ledger)
+        self.seed.clean_up(env, ledger)
     }
 
-    pub fn acknowledge(&mut self, env: &mut Env, from: Standing<'_>) -> Result<()> {
-        let Standing { view, applied, ledger, outbox, contacts } = from;
+    pub fn acknowledge(&mut self, env: &mut Env, from: AckSource<'_>) -> Result<()> {
+        let AckSource { view, applied, ledger, outbox, contacts } = from;
         let progress = &applied.progress;
-        let (is_repairing, piece_stored) = (progress.repair.is_some(), self.sprouting.stored(ledger));
+        let (is_repairing, piece_stored) = (progress.repair.is_some(), self.seed.stored(ledger));
         let telling = Some((progress.fence, progress.lsn, is_repairing, piece_stored));
         let Some(upstream) = self.upstream.filter(|_| self.told != telling) else { return Ok(()) };
         self.told = telling;
@@ -140,7 +140,7 @@ impl Intake {
 }
 
 /// What an acknowledgement is made from.
-pub struct Standing<'a> {
+pub struct AckSource<'a> {
     pub view: &'a dyn View,
     pub applied: &'a State,
     pub ledger: &'a Ledger,

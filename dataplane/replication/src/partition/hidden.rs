@@ -11,7 +11,7 @@ use super::ledger::{Ledger, STEP_MAX};
 use super::tentative::read_outbox;
 
 #[derive(Default)]
-pub struct Withdrawn {
+pub struct HiddenWrites {
     /// The count of the repair that this is about.
     rollbacks: u64,
     /// How far the outbox has been read, and the last sequence number of each key up to there.
@@ -19,12 +19,12 @@ pub struct Withdrawn {
     keys: BTreeMap<Epk, u64>,
 }
 
-impl Withdrawn {
+impl HiddenWrites {
     pub fn read_on(&mut self, ledger: &mut Ledger) -> Result<()> {
         let progress = ledger.progress();
-        let (judged, last) = (progress.judged(ledger.region), progress.last_withdrawn);
+        let (judged, last) = (progress.judged(ledger.region), progress.last_hidden);
         if judged >= last || progress.repair.is_some() || progress.rollbacks != self.rollbacks {
-            *self = Withdrawn { rollbacks: progress.rollbacks, ..Withdrawn::default() };
+            *self = HiddenWrites { rollbacks: progress.rollbacks, ..HiddenWrites::default() };
         }
         if progress.repair.is_none() {
             for sequence in (self.read.max(judged) + 1..=last).take(STEP_MAX) {
@@ -38,6 +38,6 @@ impl Withdrawn {
     pub fn may_hold(&self, ledger: &Ledger, key: &Epk) -> bool {
         let progress = ledger.progress();
         progress.is_recovering(ledger.region)
-            && (self.read < progress.last_withdrawn || self.keys.get(key) > Some(&progress.judged(ledger.region)))
+            && (self.read < progress.last_hidden || self.keys.get(key) > Some(&progress.judged(ledger.region)))
     }
 }

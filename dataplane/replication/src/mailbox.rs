@@ -17,7 +17,7 @@ const ENVELOPE_BYTES: usize = 2 << 20;
 const BOOTS_REMEMBERED: usize = 4;
 const RETIRING_FOR: Duration = millis(1_000);
 
-pub struct Post {
+pub struct Mailbox {
     name: Arc<str>,
     names: BTreeMap<NodeId, Arc<str>>,
     queued: BTreeMap<NodeId, Vec<Message>>,
@@ -62,9 +62,9 @@ impl Window {
     }
 }
 
-impl Post {
-    pub fn new(name: Arc<str>) -> Post {
-        Post {
+impl Mailbox {
+    pub fn new(name: Arc<str>) -> Mailbox {
+        Mailbox {
             name,
             names: BTreeMap::new(),
             queued: BTreeMap::new(),

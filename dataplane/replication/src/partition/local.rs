@@ -15,7 +15,7 @@ pub const UNRESOLVED_EXAMINED_MAX: usize = 64;
 
 /// One partition in one region, as a replica has applied it or as its leader has decided it.
 #[derive(Clone, Copy)]
-pub struct Site<'a> {
+pub struct LocalPartition<'a> {
     pub partition: PartitionId,
     pub region: RegionId,
     pub state: &'a State,
@@ -31,7 +31,7 @@ pub enum Reach {
     Beyond,
 }
 
-impl Site<'_> {
+impl LocalPartition<'_> {
     pub fn token(&self) -> SessionToken {
         self.state.token(self.region)
     }
@@ -89,7 +89,7 @@ impl Site<'_> {
     /// Whether the items in scope may be older than what a session has seen, or show half of a batch: a tentative
     /// version hides a newer confirmed one, this region's writes are out of sight, or a conflict that arose by `since`
     /// still waits for the procedure.
-    pub fn is_obscured(&self, view: &dyn View, scope: &Scope, since: Lsn) -> Result<bool> {
+    pub fn awaits_verdict(&self, view: &dyn View, scope: &Scope, since: Lsn) -> Result<bool> {
         let progress = &self.state.progress;
         if progress.is_recovering(self.region)
             || (progress.counts.clashes > 0 && view.first(&Table::Clash.scope(scope))?.is_some())
