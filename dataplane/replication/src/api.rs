@@ -10,7 +10,9 @@ use orrery_model::schema::Command;
 use orrery_model::status::RegionState;
 use orrery_model::{PartitionId, Reply, Request, Timestamp};
 
-use crate::{Catalog, Envelope, Job, JobResult};
+use crate::job::{Job, JobResult};
+use crate::message::Envelope;
+use crate::state::Catalog;
 
 pub trait Clock: Send + Sync {
     /// Since some fixed moment of this process. It must keep running while the process is stopped. Leases and bounded

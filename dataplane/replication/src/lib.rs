@@ -4,27 +4,21 @@
 //! and a seed, and carries out its [`Output`]s. So the pods, `orrery dev` and the simulation all run this same code.
 
 mod api;
-mod budget;
 mod catalog;
 mod env;
-mod export;
 mod group;
 mod ids;
 mod job;
-mod mailbox;
-mod marks;
 mod message;
 mod node;
 mod partition;
-mod registry;
-mod router;
-mod sweep;
+mod state;
 mod tuning;
 
 pub use api::*;
-pub use catalog::{Catalog, Range};
+pub use env::spaces_in_use;
 pub use job::{Job, JobResult};
 pub use message::{ENVELOPE_BYTES_MAX, Envelope};
 pub use node::{Node, Owner};
-pub use registry::spaces_in_use;
+pub use state::{Catalog, Range};
 pub use tuning::Tuning;

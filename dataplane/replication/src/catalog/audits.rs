@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use orrery_model::{PartitionId, RegionId};
 
-use super::Catalog;
 use crate::ids::NodeId;
-use crate::sweep::Sums;
+use crate::message::Sums;
+use crate::state::Catalog;
 
 #[derive(Default)]
 pub struct Audits {

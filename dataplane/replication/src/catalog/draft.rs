@@ -7,8 +7,8 @@ use orrery_model::PartitionId;
 use orrery_model::schema::Edit;
 use orrery_store::{Result, Table, codec};
 
-use super::{Catalog, Placement, Topology, placement_key};
 use crate::group::Staging;
+use crate::state::{Catalog, Placement, Topology, placement_key};
 
 pub struct Draft {
     pub catalog: Catalog,

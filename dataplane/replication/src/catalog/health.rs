@@ -8,8 +8,9 @@ use std::time::Duration;
 use orrery_model::{PartitionId, RegionId};
 
 use super::audits::Audits;
-use super::{Catalog, Health, PartitionReport, PeerReport, Report};
 use crate::ids::NodeId;
+use crate::message::{Health, PartitionReport, PeerReport, Report};
+use crate::state::Catalog;
 use crate::tuning::{NODE_SILENCE, PARTITION_SILENCE, millis};
 
 /// A report this young describes the present.

@@ -7,21 +7,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use orrery_model::account::{Desire, DiskId};
 use orrery_model::error::substatus;
-use orrery_model::schema::{Command, Executed};
+use orrery_model::schema::Executed;
 use orrery_model::{ContainerId, Error, Reply};
 use orrery_store::{Result, codec};
-use serde::{Deserialize, Serialize};
 
 use super::draft::Draft;
 use super::health::Observations;
 use super::regions::Regions;
-use super::topology::desired_nodes;
-use super::{Catalog, Grant, Health, Report, placement, recovery, status};
+use super::{placement, recovery, status};
 use crate::env::Env;
 use crate::group::{BarrierTicket, Group, Staging, Ticket};
 use crate::ids::NodeId;
-use crate::message::{Answer, Caller, Message};
-use crate::sweep::Sums;
+use crate::message::{Answer, Caller, CatalogCall, Grant, Health, Message, Report, Sums};
+use crate::state::{Catalog, desired_nodes};
 use crate::tuning::{LEASE, TICK, millis};
 
 const WAITING_MAX: usize = 256;
@@ -30,14 +28,6 @@ const ANSWER_WITHIN: Duration = millis(8_000);
 /// How long it waits for a node that was answering a moment ago.
 const SPREAD_WITHIN: Duration = millis(1_000);
 const HELLO_EVERY: Duration = millis(300);
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum CatalogCall {
-    Schema(Command),
-    /// A [`Desire`] as JSON.
-    Desire(Bytes),
-    Status,
-}
 
 pub struct Leader {
     pub term: u64,

@@ -7,12 +7,10 @@ use orrery_model::{RangeId, RegionId};
 
 use super::draft::Draft;
 use super::health::Observations;
-use super::topology::Range;
-use super::{Catalog, Placement, ReplicaSet, Topology, splits};
-use crate::group::Membership;
+use super::splits;
 use crate::ids::{NodeId, ReplicaId};
+use crate::state::{Catalog, Membership, Placement, REPLICAS, Range, ReplicaSet, Topology};
 
-pub const REPLICAS: usize = 4;
 /// Moves for the sake of balance or of a node that is leaving, under way at once in one region.
 const MOVES_MAX: usize = 2;
 

@@ -1,12 +1,12 @@
 //! The catalog's part in a [recovery](orrery_model::recovery): what it tells a survey, and giving members up.
 
-use orrery_model::recovery::{self, GiveUp, Layout};
+use orrery_model::recovery::{GiveUp, Layout};
 use orrery_model::status::RegionState;
-use orrery_model::{ConsistencyLevel, Lsn};
+use orrery_model::{ConsistencyLevel, Lsn, recovery};
 
 use super::draft::Draft;
-use super::{Catalog, Placement};
 use crate::ids::{NodeId, ReplicaId};
+use crate::state::{Catalog, Member, Placement};
 
 /// More ids than the entries that the catalog may have lost can have given out.
 const IDS_SKIPPED: u32 = 1_000;
@@ -15,10 +15,7 @@ impl Catalog {
     pub(crate) fn layout(&self) -> Layout {
         let topology = &*self.topology;
         let name = |region| topology.region_name(region).to_string();
-        let member = |one: &super::topology::Member| recovery::Member {
-            name: one.name.to_string(),
-            region: one.region.map(name),
-        };
+        let member = |one: &Member| recovery::Member { name: one.name.to_string(), region: one.region.map(name) };
         let region =
             |id| recovery::Region { id, name: name(id), is_online: topology.regions[&id].state == RegionState::Online };
         let sets = self.placements.values().filter(|placement| !placement.retired).flat_map(|placement| {

@@ -11,12 +11,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use orrery_model::status::RegionState::{self, Joining, Leaving, Offline, Online};
+use orrery_model::status::RegionState;
+use orrery_model::status::RegionState::{Joining, Leaving, Offline, Online};
 use orrery_model::{ConsistencyLevel, Lsn, RegionId};
 
 use super::health::Observations;
-use super::{Catalog, Placement, Topology};
 use crate::api::Event;
+use crate::ids::ReplicaId;
+use crate::message::PartitionReport;
+use crate::state::{Catalog, Placement, REPLICAS, Topology};
 use crate::tuning::{LEASE_WAIT, millis};
 
 /// How long the preferred hub must have been online before it takes over again, so that one that flaps does not.
@@ -235,14 +238,13 @@ impl Round<'_> {
 
     fn has_its_nodes(&self, id: RegionId) -> bool {
         let (members, wanted) = self.next.wanted_members(id);
-        members.len() >= wanted.min(super::placement::REPLICAS)
+        members.len() >= wanted.min(REPLICAS)
     }
 
     /// Then there is nothing to keep, and no quorum to admit new replicas.
     fn has_lost_every_disk(&self, id: RegionId) -> bool {
         let sets = || self.catalog.placements.values().filter_map(|placement| placement.sets.get(&id));
-        let is_lost =
-            |replica: crate::ids::ReplicaId| self.next.nodes.get(&replica.node()).is_none_or(|node| node.lost);
+        let is_lost = |replica: ReplicaId| self.next.nodes.get(&replica.node()).is_none_or(|node| node.lost);
         sets().next().is_some() && sets().all(|set| set.replicas().all(is_lost))
     }
 
@@ -261,7 +263,7 @@ impl Round<'_> {
         if topology.in_force == wanted && topology.terms.merges == wanted.multi_region_writes {
             return;
         }
-        let follows = |set: &super::PartitionReport| {
+        let follows = |set: &PartitionReport| {
             set.follows.is_some_and(|(revision, _)| revision == topology.terms.revision)
                 && (set.drained || wanted.multi_region_writes)
         };

@@ -9,12 +9,14 @@ use orrery_model::{Error, RegionId, Reply};
 use orrery_store::{Result, Table, codec};
 
 use super::leader::Leader;
-use super::{Catalog, CatalogCall, DuplicateReport, Health, PartitionReport, Report, Topology};
 use crate::api::{CallId, Output};
 use crate::env::Env;
 use crate::group::{BarrierTicket, Group};
 use crate::ids::{GroupId, NodeId, ReplicaId};
-use crate::message::{Answer, Caller, LeaderHint, Message};
+use crate::message::{
+    Answer, Caller, CatalogCall, DuplicateReport, Health, LeaderHint, Message, PartitionReport, Report,
+};
+use crate::state::{Catalog, Topology};
 use crate::tuning::{HEARTBEAT, millis};
 
 const SYNC_WITHIN: Duration = millis(4_000);

@@ -11,8 +11,8 @@ use orrery_model::{ContainerId, Epk, EpkRange, PartitionId, RangeId, RegionId};
 
 use super::draft::Draft;
 use super::health::Observations;
-use super::{Catalog, Placement, Range, ReplicaSet};
 use crate::ids::{NodeId, ReplicaId};
+use crate::state::{Catalog, Placement, Range, ReplicaSet};
 
 /// Each takes disk space and some of its nodes' time.
 const UNDER_WAY_MAX: usize = 4;

@@ -6,11 +6,12 @@ use orrery_model::status::{AccountStatus, ContainerStatus, NodeState, RegionStat
 use orrery_model::{ConsistencyLevel, ContainerId, Lsn, RegionId};
 
 use super::health::Observations;
-use super::topology::desired_nodes;
-use super::{Catalog, PartitionReport, Placement, splits};
+use super::splits;
 use crate::env::Env;
 use crate::group::Group;
 use crate::ids::{NodeId, ReplicaId};
+use crate::message::PartitionReport;
+use crate::state::{Catalog, Placement, REPLICAS, ReplicaSet, desired_nodes};
 
 /// About 8,000 km, beyond which Azure refuses Strong.
 const STRONG_ROUND_TRIP_MAX: Duration = Duration::from_millis(80);
@@ -158,7 +159,7 @@ fn pending(catalog: &Catalog, seen: &Observations) -> Vec<String> {
             let voters = |set: &PartitionReport| set.settled_voters.as_ref().map(Vec::len);
             placement.sets.get(id).is_some_and(|set| {
                 set.leaving.is_empty()
-                    && set.wanted.len() == count.min(super::placement::REPLICAS)
+                    && set.wanted.len() == count.min(REPLICAS)
                     && set.wanted.iter().all(|replica| members.contains(&replica.node()))
                     && seen.set(placement.partition, *id).is_none_or(|report| voters(report) == Some(set.wanted.len()))
             })
@@ -200,7 +201,7 @@ fn warnings(catalog: &Catalog, seen: &Observations) -> Vec<String> {
         let name = &region.name;
         let is_lost = |replica: &ReplicaId| topology.nodes.get(&replica.node()).is_none_or(|node| node.lost);
         let beyond_repair = catalog.live_placements().any(|placement| {
-            let lost_half = |set: &super::ReplicaSet| set.replicas().filter(is_lost).count() * 2 >= set.wanted.len();
+            let lost_half = |set: &ReplicaSet| set.replicas().filter(is_lost).count() * 2 >= set.wanted.len();
             seen.set(placement.partition, *id).is_none() && placement.sets.get(id).is_some_and(lost_half)
         });
         if beyond_repair {

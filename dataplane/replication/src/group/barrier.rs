@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use orrery_store::codec;
 use raft::ReadState;
-use serde::{Deserialize, Serialize};
 
-use super::{Group, GroupMessage};
+use super::Group;
 use crate::env::Env;
 use crate::ids::{GroupId, ReplicaId};
+use crate::message::{Extent, GroupMessage};
 use crate::tuning::millis;
 
 const ASK_ALL_AFTER: Duration = millis(50);
@@ -24,12 +24,6 @@ const READ_INDEX_AGAIN: Duration = millis(250);
 /// A round that starts after this was drawn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BarrierTicket(u64);
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Extent {
-    last_index: u64,
-    membership_index: u64,
-}
 
 pub struct Barriers {
     /// `passed <= started`, and `wanted <= started + 1`.

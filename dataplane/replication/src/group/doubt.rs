@@ -14,29 +14,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use raft::eraftpb::{Message, MessageType};
-use serde::{Deserialize, Serialize};
 
-use super::log::LogPoint;
-use super::{Group, GroupMessage, Membership};
+use super::Group;
 use crate::env::Env;
 use crate::ids::{GroupId, NodeId, ReplicaId};
+use crate::message::{GroupMessage, Standing};
+use crate::state::{LogPoint, Membership};
 use crate::tuning::millis;
 
 /// For sound replicas to be vetted, and for learners to answer, before the word of all the voters has to do.
 const LAST_RESORT_AFTER: Duration = millis(2_000);
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Standing {
-    term: u64,
-    last: LogPoint,
-    membership: Membership,
-    /// It has forgotten nothing, as far as can be known.
-    is_sound: bool,
-    /// It is not in doubt, and has reached its floor.
-    is_settled: bool,
-    has_lost_log: bool,
-    is_forced: bool,
-}
 
 #[derive(Default)]
 pub struct Doubt {

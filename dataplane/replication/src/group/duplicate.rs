@@ -6,11 +6,12 @@
 use bytes::Bytes;
 use orrery_store::{KeyRange, Result, Row, Space};
 
-use super::log::{Applied, RaftLog};
-use super::{Changes, FOUNDED, Group, Membership, RowChange, read_chunk};
-use crate::env::Env;
+use super::log::RaftLog;
+use super::snapshot::read_chunk;
+use super::{Changes, FOUNDED, Group};
+use crate::env::{Env, discard_scratch};
 use crate::ids::{GroupId, ReplicaId};
-use crate::registry::discard_scratch;
+use crate::state::{Applied, Membership, RowChange};
 
 pub struct Duplicate {
     space: u32,

@@ -8,10 +8,9 @@ use bytes::Bytes;
 use orrery_store::{Batch, Direction, Disk, KeyRange, Result, Space, StoreError, View, codec};
 use raft::eraftpb::{Entry, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState, Storage, StorageError};
-use serde::{Deserialize, Serialize};
 
-use super::membership::Membership;
-use super::wire::RaftEntry;
+use crate::message::RaftEntry;
+use crate::state::{Applied, LogPoint};
 
 const HARD_STATE: &[u8] = &[0];
 const CUT: &[u8] = &[1];
@@ -19,36 +18,6 @@ const APPLIED: &[u8] = &[2];
 const ENTRY: u8 = 3;
 
 const CACHE_BYTES_MAX: u64 = 4 << 20;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LogPoint {
-    pub index: u64,
-    pub term: u64,
-}
-
-impl LogPoint {
-    /// Orders logs by their last entries, as Raft's elections do.
-    pub fn rank(self) -> (u64, u64) {
-        (self.term, self.index)
-    }
-}
-
-/// How far the replica's rows have followed the log. It is written in the same batch as they are.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Applied {
-    pub point: LogPoint,
-    pub membership: Membership,
-}
-
-impl Applied {
-    pub fn to_snapshot(&self) -> Snapshot {
-        let mut snapshot = Snapshot::default();
-        let metadata = snapshot.mut_metadata();
-        (metadata.index, metadata.term) = (self.point.index, self.point.term);
-        metadata.set_conf_state(self.membership.to_conf_state());
-        snapshot
-    }
-}
 
 /// How much of a damaged log was still there.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -2,15 +2,14 @@
 
 use std::time::Duration;
 
-use orrery_store::{Batch, Result, Space, StoreError, codec};
-use raft::eraftpb::{ConfChange, ConfChangeType, ConfState, Entry, EntryType, HardState};
+use orrery_store::{Result, StoreError, codec};
+use raft::eraftpb::{ConfChange, ConfChangeType, Entry};
 use serde::{Deserialize, Serialize};
 
-use super::log::RaftLog;
-use super::staging::Assembly;
-use super::{Group, new_raft};
+use super::Group;
 use crate::env::Env;
 use crate::ids::ReplicaId;
+use crate::state::Membership;
 use crate::tuning::millis;
 
 /// A replica this close to the commit index counts as in step.
@@ -20,43 +19,8 @@ const HEARD_WITHIN: Duration = millis(700);
 const HANDOVER_PATIENCE: Duration = millis(600);
 const HANDOVER_PAUSE: Duration = millis(2_000);
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Membership {
-    /// Both ascending.
-    pub voters: Vec<ReplicaId>,
-    pub learners: Vec<ReplicaId>,
-    /// The entry that made it so.
-    pub index: u64,
-}
-
-impl Membership {
-    pub fn new(mut voters: Vec<ReplicaId>, mut learners: Vec<ReplicaId>, index: u64) -> Membership {
-        voters.sort();
-        learners.sort();
-        Membership { voters, learners, index }
-    }
-
-    pub fn all(&self) -> impl Iterator<Item = ReplicaId> {
-        self.voters.iter().chain(&self.learners).copied()
-    }
-
-    pub fn same_members(&self, other: &Membership) -> bool {
-        self.voters == other.voters && self.learners == other.learners
-    }
-
-    /// How many voters always include one of any majority: two of four.
-    pub fn read_quorum(&self) -> usize {
-        self.voters.len().div_ceil(2)
-    }
-
-    pub(super) fn to_conf_state(&self) -> ConfState {
-        let ids = |replicas: &[ReplicaId]| replicas.iter().map(|replica| replica.0).collect::<Vec<_>>();
-        ConfState::from((ids(&self.voters), ids(&self.learners)))
-    }
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
-enum Change {
+pub(super) enum Change {
     Learner(ReplicaId),
     Voter(ReplicaId),
     Remove(ReplicaId),
@@ -146,31 +110,6 @@ impl Group {
         let membership = Membership::new(replicas(state.voters), replicas(state.learners), entry.index);
         self.heard.retain(|replica, _| membership.all().any(|member| member == *replica));
         self.raw.mut_store().applied.membership = membership;
-        Ok(())
-    }
-
-    /// Declares this replica's whole log committed, and ends it with an entry that leaves only `voters`. That is safe
-    /// only in a [recovery](orrery_model::recovery): the others are fenced, and no survivor's log is further.
-    pub fn force(&mut self, env: &mut Env, voters: Vec<ReplicaId>, term: u64) -> Result<()> {
-        if term <= self.term() {
-            return Ok(());
-        }
-        tracing::warn!(group = %self.record.group, ?voters, "forcing the members of a group");
-        self.discard_incoming(env);
-        env.disk.write(std::mem::take(&mut env.applied), false)?;
-        let mut log = RaftLog::open(&*env.disk, Space::Log(self.record.log))?;
-        let (index, context, mut batch) = (log.last() + 1, codec::encode(&Change::Only(voters)), Batch::default());
-        log.append(
-            &mut batch,
-            vec![Entry { entry_type: EntryType::EntryConfChange, term, index, context, ..Entry::default() }],
-        );
-        log.set_hard_state(&HardState { term, vote: self.id().0, commit: index, ..HardState::default() });
-        log.save_hard_state(&mut batch);
-        env.disk.write(batch, true)?;
-        self.raw = new_raft(env, self.record, log)?;
-        self.assembly = Assembly::default();
-        self.doubt.dispel_by_force();
-        self.doubt.may_have_lost = self.record.group.partition().is_some();
         Ok(())
     }
 

@@ -12,37 +12,32 @@ mod opening;
 mod refill;
 mod snapshot;
 mod staging;
-mod wire;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use barrier::BarrierTicket;
-use barrier::Barriers;
 use bytes::Bytes;
-use doubt::Doubt;
-use duplicate::Duplicate;
-use log::{LogPoint, RaftLog};
-use membership::Handover;
-pub use membership::Membership;
-use opening::new_raft;
 use orrery_store::{Layered, Result, Space, Table, View, Writes};
 use raft::eraftpb::{Entry, EntryType, MessageType};
 use raft::{RawNode, StateRole};
-use refill::Refill;
-pub use snapshot::read_chunk;
-use staging::Assembly;
-pub use staging::{RowChange, Staging, Ticket};
-pub use wire::GroupMessage;
-use wire::RaftMessage;
 
+pub use self::barrier::BarrierTicket;
+use self::barrier::Barriers;
+use self::doubt::Doubt;
+use self::duplicate::Duplicate;
+use self::log::RaftLog;
+use self::membership::Handover;
+use self::refill::Refill;
+pub use self::snapshot::read_chunk;
+use self::staging::Assembly;
+pub use self::staging::{Staging, Ticket};
 use crate::api::Event;
-use crate::env::Env;
+use crate::env::{Env, ReplicaRecord};
 use crate::ids::{GroupId, NodeId, ReplicaId};
-use crate::message::{LeaderHint, Message};
-use crate::registry::ReplicaRecord;
+use crate::message::{GroupMessage, LeaderHint, Message, RaftMessage};
+use crate::state::{LogPoint, Membership, RowChange};
 
 /// The context of an entry whose data goes on in the next.
 const CONTINUED: &[u8] = &[1];

@@ -1,21 +1,22 @@
-//! How a replica comes to be, is opened again, and goes.
+//! How a replica comes to be, is opened again, is forced past a lost quorum, and goes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use orrery_store::{Result, Space, StoreError};
+use orrery_store::{Batch, Result, Space, StoreError, codec};
 use raft::RawNode;
+use raft::eraftpb::{Entry, EntryType, HardState};
 
 use super::barrier::Barriers;
 use super::doubt::Doubt;
-use super::log::{Applied, RaftLog, Salvage};
-use super::membership::Handover;
+use super::log::{RaftLog, Salvage};
+use super::membership::{Change, Handover};
 use super::refill::Refill;
 use super::staging::Assembly;
-use super::{Changes, FOUNDED, Group, HEARTBEAT_TICKS, Membership, RowChange, election_ticks};
+use super::{Changes, FOUNDED, Group, HEARTBEAT_TICKS, election_ticks};
 use crate::api::Event;
-use crate::env::Env;
+use crate::env::{Env, Registry, ReplicaRecord};
 use crate::ids::{GroupId, ReplicaId};
-use crate::registry::{Registry, ReplicaRecord};
+use crate::state::{Applied, Membership, RowChange};
 
 impl Group {
     /// With `founding`, the group starts here, from rows that every founder has alike. Without, the replica is empty
@@ -104,6 +105,31 @@ impl Group {
         Ok(group)
     }
 
+    /// Declares this replica's whole log committed, and ends it with an entry that leaves only `voters`. That is safe
+    /// only in a [recovery](orrery_model::recovery): the others are fenced, and no survivor's log is further.
+    pub fn force(&mut self, env: &mut Env, voters: Vec<ReplicaId>, term: u64) -> Result<()> {
+        if term <= self.term() {
+            return Ok(());
+        }
+        tracing::warn!(group = %self.record.group, ?voters, "forcing the members of a group");
+        self.discard_incoming(env);
+        env.disk.write(std::mem::take(&mut env.applied), false)?;
+        let mut log = RaftLog::open(&*env.disk, Space::Log(self.record.log))?;
+        let (index, context, mut batch) = (log.last() + 1, codec::encode(&Change::Only(voters)), Batch::default());
+        log.append(
+            &mut batch,
+            vec![Entry { entry_type: EntryType::EntryConfChange, term, index, context, ..Entry::default() }],
+        );
+        log.set_hard_state(&HardState { term, vote: self.id().0, commit: index, ..HardState::default() });
+        log.save_hard_state(&mut batch);
+        env.disk.write(batch, true)?;
+        self.raw = new_raft(env, self.record, log)?;
+        self.assembly = Assembly::default();
+        self.doubt.dispel_by_force();
+        self.doubt.may_have_lost = self.record.group.partition().is_some();
+        Ok(())
+    }
+
     pub fn destroy(mut self, env: &mut Env) {
         self.discard_incoming(env);
         self.discard_replay(env);
@@ -113,7 +139,7 @@ impl Group {
     }
 }
 
-pub(super) fn new_raft(env: &Env, record: ReplicaRecord, log: RaftLog) -> Result<RawNode<RaftLog>> {
+fn new_raft(env: &Env, record: ReplicaRecord, log: RaftLog) -> Result<RawNode<RaftLog>> {
     let ticks = election_ticks(record.group);
     let config = raft::Config {
         id: record.id.0,

@@ -14,11 +14,11 @@ use orrery_store::{KeyRange, Result, Space, StoreError};
 use raft::StateRole;
 
 use super::staging::Assembly;
-use super::{Changes, Group, GroupMessage};
+use super::{Changes, Group};
 use crate::api::Event;
-use crate::env::Env;
+use crate::env::{Env, discard_scratch};
 use crate::ids::ReplicaId;
-use crate::registry::discard_scratch;
+use crate::message::GroupMessage;
 use crate::tuning::millis;
 
 const ANNOUNCE_TICKS: usize = 3;

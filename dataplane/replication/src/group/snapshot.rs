@@ -11,15 +11,14 @@ use std::time::Duration;
 use orrery_store::{Direction, KeyRange, Result, Row, Space, View};
 use raft::SnapshotStatus;
 use raft::eraftpb::{Message, MessageType};
-use serde::{Deserialize, Serialize};
 
-use super::log::Applied;
 use super::staging::Assembly;
-use super::{Changes, Group, GroupMessage};
+use super::{Changes, Group};
 use crate::api::Event;
-use crate::env::Env;
+use crate::env::{Env, discard_scratch};
 use crate::ids::ReplicaId;
-use crate::registry::discard_scratch;
+use crate::message::{GroupMessage, Piece};
+use crate::state::Applied;
 use crate::tuning::millis;
 
 const RESEND_AFTER: Duration = millis(700);
@@ -28,16 +27,6 @@ const GIVE_UP_AFTER: Duration = millis(3_000);
 const HOLD_MAX: Duration = millis(60_000);
 /// The room that it needs for a piece, in chunks. What the disk has is known only some pieces later.
 const ROOM_CHUNKS: u64 = 4;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Piece {
-    term: u64,
-    transfer: u64,
-    number: u64,
-    pub rows: Vec<Row>,
-    /// On the last piece.
-    applied: Option<Applied>,
-}
 
 pub struct Outgoing {
     view: Arc<dyn View>,

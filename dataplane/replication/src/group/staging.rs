@@ -7,6 +7,7 @@ use orrery_store::{Layered, Result, Staged, StoreError, Writes, codec};
 use raft::eraftpb::{Entry, EntryType};
 
 use super::{CONTINUED, Group};
+use crate::state::RowChange;
 
 /// While a proposal is in flight, further writes gather into the next. That is the group commit. The next sets off
 /// early only once it has this share of a chunk, since each costs every replica a sync.
@@ -93,8 +94,6 @@ impl Staging {
         }
     }
 }
-
-pub type RowChange = (Bytes, Option<Bytes>);
 
 fn encode_rows(writes: &Writes) -> Bytes {
     codec::encode(&writes.iter().collect::<Vec<_>>())

@@ -5,13 +5,13 @@ use std::time::Duration;
 use orrery_store::{Result, Space, StoreError};
 
 use super::Node;
+use super::sweeper::Finding;
 use crate::api::Event;
-use crate::catalog::Health;
+use crate::env::Registry;
 use crate::group::Group;
 use crate::ids::GroupId;
+use crate::message::Health;
 use crate::partition::PartitionReplica;
-use crate::registry::Registry;
-use crate::sweep::Finding;
 
 const MARKS_TICKS: usize = 10;
 /// So that a new leader of the catalog soon has them.

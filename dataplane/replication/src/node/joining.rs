@@ -9,11 +9,12 @@ use orrery_store::{Disk, Result, Space, StoreError};
 
 use super::Node;
 use crate::api::Output;
-use crate::catalog::{Catalog, CatalogReplica, Lease, Topology};
+use crate::catalog::CatalogReplica;
+use crate::env::{Lease, Registry};
 use crate::group::Group;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::message::Message;
-use crate::registry::Registry;
+use crate::state::{Catalog, Topology};
 
 /// The member that a disk is, as far as the disk says.
 #[derive(Debug, PartialEq, Eq)]

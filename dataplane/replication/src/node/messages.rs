@@ -3,8 +3,8 @@
 use orrery_store::Result;
 
 use super::Node;
-use crate::export::Bookmark;
 use crate::ids::{GroupId, NodeId};
+use crate::job::Bookmark;
 use crate::message::{Answer, Ask, Caller, Envelope, Message};
 
 impl Node {

@@ -5,6 +5,8 @@ mod joining;
 mod messages;
 mod recovery;
 mod replicas;
+mod router;
+mod sweeper;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -16,16 +18,17 @@ use orrery_model::{Error, PartitionId, Reply};
 use orrery_store::{Disk, Result, codec};
 
 pub use self::joining::Owner;
+use self::router::Router;
+use self::sweeper::Sweeper;
 use crate::api::{Call, CallId, Clock, Input, NodeStatus, Output};
-use crate::catalog::{CatalogCall, CatalogReplica};
+use crate::catalog::CatalogReplica;
 use crate::env::Env;
 use crate::group::Group;
 use crate::ids::GroupId;
 use crate::job::{Finished, JobResult};
-use crate::message::{Ask, ENVELOPE_BYTES_MAX, Message};
-use crate::partition::{PartitionReplica, SplitPhase};
-use crate::router::Router;
-use crate::sweep::Sweeper;
+use crate::message::{Ask, CatalogCall, ENVELOPE_BYTES_MAX, Message};
+use crate::partition::PartitionReplica;
+use crate::state::SplitPhase;
 use crate::tuning::{TICK, Tuning, millis};
 
 /// How often requests that wait are looked at, apart from whenever their replica changes.

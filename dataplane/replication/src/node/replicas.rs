@@ -7,11 +7,12 @@ use orrery_store::{Result, StoreError};
 
 use super::Node;
 use crate::api::Event;
-use crate::catalog::{CatalogReplica, Placement};
+use crate::catalog::CatalogReplica;
 use crate::env::Env;
-use crate::group::{Group, Membership};
+use crate::group::Group;
 use crate::ids::GroupId;
-use crate::partition::{PartitionReplica, SplitPhase};
+use crate::partition::PartitionReplica;
+use crate::state::{Membership, Placement, SplitPhase};
 
 impl Node {
     pub(super) fn open_replicas(&mut self) -> Result<()> {

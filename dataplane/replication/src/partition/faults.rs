@@ -8,9 +8,10 @@ use orrery_store::digest::Digest;
 use orrery_store::{Result, StoreError, Table, View, codec};
 
 use super::PartitionReplica;
-use super::state::State;
 use crate::env::Env;
-use crate::sweep::{Sums, Sweep};
+use crate::job::Sweep;
+use crate::message::Sums;
+use crate::state::State;
 
 /// How long status speaks of a bug after it was last met.
 const BUG_SHOWN_FOR: Duration = Duration::from_mins(5);

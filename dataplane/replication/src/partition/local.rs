@@ -1,14 +1,13 @@
 //! What a request needs to know of the state that it is about to see: whether that is recent enough for its session,
 //! and whether tentative writes obscure it.
 
-use orrery_model::error::substatus;
 use orrery_model::request::Scope;
-use orrery_model::{Error, Lsn, PartitionId, RegionId, SessionToken};
+use orrery_model::{Lsn, PartitionId, RegionId, SessionToken};
 use orrery_store::{Direction, KeyReader, Result, Table, View};
 
-use super::state::State;
 use crate::api::Event;
 use crate::env::Env;
+use crate::state::State;
 
 /// With more conflicts than this waiting in a request's scope, it waits without looking at which concern it.
 pub const UNRESOLVED_EXAMINED_MAX: usize = 64;
@@ -108,22 +107,4 @@ impl LocalPartition<'_> {
         }
         Ok(false)
     }
-}
-
-pub fn foreign_token() -> Error {
-    let message = "The read session is not available for the input session token: not even the region that would have \
-                   issued it has come that far.";
-    Error::not_found(message).with_substatus(substatus::SESSION_NOT_REACHED)
-}
-
-pub fn container_gone() -> Error {
-    Error::new(410, "The container has been deleted.").with_substatus(substatus::NAME_CACHE_STALE)
-}
-
-pub fn range_gone() -> Error {
-    Error::new(410, "The partition key range has split. Read the ranges again.").with_substatus(substatus::RANGE_GONE)
-}
-
-pub fn overloaded() -> Error {
-    Error::throttled(substatus::OVERLOADED, 100, "Too many requests are waiting on this partition.")
 }

@@ -12,61 +12,35 @@
 //!             repair ◄── undo, seed
 //! ```
 
-mod admission;
-mod exporting;
+mod conflicts;
+mod failover;
 mod faults;
-mod freshness;
-mod held;
-mod hidden;
-mod hub;
 mod leader;
 mod ledger;
-mod link;
 mod local;
-mod outbox;
-mod prune;
-mod reads;
-mod receiver;
-mod repair;
-mod report;
-mod resolver;
-mod retention;
-mod rewind;
-mod seed;
-mod split;
-mod state;
-mod takeover;
-mod tentative;
-mod verdict;
-mod wire;
-mod writes;
+mod serving;
+mod shipping;
+mod splits;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshness::Freshness;
-use held::{HeldAnswers, Unstable};
-use leader::{Committed, Leader};
-use local::LocalPartition;
-pub use local::{container_gone, overloaded, range_gone};
 use orrery_model::item::{IdCounters, IdGenerator};
 use orrery_model::{Error, Operation, PartitionId, RegionId, Request};
 use orrery_store::{Result, Table, codec};
-use reads::{Reader, Reads};
-pub use resolver::ConflictCase;
-use rewind::RegionPoll;
-use split::{Duplicator, SPLITTING};
-pub use state::{Progress, Rules, SplitPhase, State};
-pub use wire::RegionMessage;
 
+use self::failover::RegionPoll;
+use self::leader::{Committed, Leader};
+use self::local::LocalPartition;
+use self::serving::{Freshness, HeldAnswers, Reader, Reads, Unstable, WantedExports};
+use self::splits::Duplicator;
 use crate::api::ReplicaStatus;
-use crate::catalog::PartitionReport;
 use crate::env::Env;
 use crate::group::Group;
 use crate::ids::NodeId;
-use crate::job::{JobId, Product};
-use crate::message::{Answer, Caller};
-use crate::sweep::{Sums, Sweep};
+use crate::job::{JobId, Product, Sweep};
+use crate::message::{Answer, Caller, PartitionReport, RegionMessage, SPLITTING, Sums, container_gone};
+use crate::state::{Progress, SplitPhase, State};
 
 pub struct PartitionReplica {
     pub group: Group,
@@ -83,7 +57,7 @@ pub struct PartitionReplica {
     freshness: Freshness,
     duplicator: Duplicator,
     region_poll: RegionPoll,
-    exports: Vec<exporting::Wanted>,
+    exports: WantedExports,
     /// For the node to run, and what the last one gave while the rows have not been replaced since.
     pub audit: Option<Sweep>,
     pub sums: Option<Sums>,
@@ -107,7 +81,7 @@ impl PartitionReplica {
             freshness: Freshness::default(),
             duplicator: Duplicator::default(),
             region_poll: RegionPoll::default(),
-            exports: Vec::new(),
+            exports: WantedExports::default(),
             audit: None,
             sums: None,
             bug: None,
@@ -126,11 +100,11 @@ impl PartitionReplica {
         &self.applied
     }
 
-    pub fn close(self, env: &mut Env) {
+    pub fn close(mut self, env: &mut Env) {
         self.leader.into_iter().for_each(|leader| leader.resign(env));
         self.reads.abandon(env);
         self.held_answers.abandon(env);
-        self.exports.into_iter().for_each(|wanted| wanted.turn_away(env, "The replica has been removed."));
+        self.exports.turn_away(env, "The replica has been removed.");
         self.group.destroy(env);
     }
 
@@ -161,7 +135,7 @@ impl PartitionReplica {
         } else if let Err(error) = env.budgets.admit(&env.catalog, self.partition, env.now) {
             env.answer(caller, error);
         } else if let Operation::Export { accepts_stale, .. } = request.operation {
-            self.want_export(env, caller, request.scope.clone(), accepts_stale);
+            self.exports.take(env, &mut self.group, caller, request.scope.clone(), accepts_stale);
         } else {
             let (reads, mut reader) = self.reader();
             reads.take(env, &mut reader, caller, request);
@@ -220,7 +194,8 @@ impl PartitionReplica {
     /// Call once the applied rows are on the disk, and before anything else looks at the replica.
     pub fn step(&mut self, env: &mut Env) -> Result<()> {
         self.absorb(env)?;
-        self.tend_duplicate(env)?;
+        let local = LocalPartition { partition: self.partition, region: self.region, state: &self.applied };
+        self.duplicator.step(env, local, &mut self.group)?;
         let term = self.group.leading();
         if let Some(leader) = self.leader.take_if(|leader| Some(leader.term) != term) {
             leader.resign(env);
@@ -246,7 +221,7 @@ impl PartitionReplica {
             let (reads, mut reader) = self.reader();
             reads.step(env, &mut reader);
         }
-        self.step_exports(env)
+        self.exports.step(env, self.partition, &mut self.group)
     }
 
     pub fn absorb(&mut self, env: &mut Env) -> Result<()> {
@@ -272,7 +247,7 @@ impl PartitionReplica {
     /// Whether something here depends on time passing, more finely than ticks measure it.
     pub fn is_waiting(&self) -> bool {
         self.reads.is_waiting()
-            || !self.exports.is_empty()
+            || self.exports.is_waiting()
             || self.is_duplicating()
             || self.leader.as_ref().is_some_and(|leader| leader.writes.is_waiting())
     }

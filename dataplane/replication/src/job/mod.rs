@@ -1,0 +1,145 @@
+//! Work that may take long, such as a query or a script. It runs on a snapshot, on whatever thread the driver likes.
+
+mod export;
+mod sweep;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use orrery_engine::{Context, Outcome, Resolution};
+use orrery_model::item::IdGenerator;
+use orrery_model::{Conflict, Epk, Lsn, PartitionId, Reply, Request, Timestamp};
+use orrery_store::{Result, View};
+
+pub use self::export::{Bookmark, Export, ExportPage};
+pub use self::sweep::{Sweep, Swept};
+use crate::state::{Catalog, Rules};
+
+/// Further logical partitions are left to the next job once one has run for this long. Only scripts that are slow in
+/// real time reach it, so it costs a simulation no determinism that they would leave it.
+const RESOLVE_FOR: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct JobId(pub u64);
+
+pub struct Job {
+    pub(crate) id: JobId,
+    task: Task,
+}
+
+enum Task {
+    Request(PartitionId, JobContext, Arc<Request>),
+    Resolve(PartitionId, JobContext, Vec<ConflictCase>),
+    Sweep(Sweep),
+    Export(ExportPage),
+}
+
+/// All that the engine needs, as of one moment.
+pub(crate) struct JobContext {
+    pub view: Arc<dyn View>,
+    pub rules: Arc<Rules>,
+    pub catalog: Arc<Catalog>,
+    pub ids: IdGenerator,
+    pub now: Timestamp,
+    pub lsn: Lsn,
+    pub log_start: u64,
+}
+
+impl JobContext {
+    fn for_engine(&self) -> Context<'_> {
+        let JobContext { rules, catalog, ids, now, lsn, log_start, .. } = self;
+        let (container, derived, schema) = (&rules.control.container, &rules.derived, catalog.schema());
+        Context { container, derived, schema, ids, now: *now, lsn: *lsn, log_start: *log_start }
+    }
+}
+
+#[derive(Debug)]
+pub struct JobResult {
+    pub(crate) id: JobId,
+    pub(crate) finished: Finished,
+}
+
+#[derive(Debug)]
+pub(crate) enum Finished {
+    ForReplica(PartitionId, Result<Product>),
+    Sweep(Result<Swept>),
+    Export(Result<Reply>),
+}
+
+#[derive(Debug)]
+pub(crate) enum Product {
+    Outcome(Box<Outcome>),
+    Resolutions(Vec<Resolution>),
+}
+
+impl From<Outcome> for Product {
+    fn from(outcome: Outcome) -> Product {
+        Product::Outcome(Box::new(outcome))
+    }
+}
+
+impl Job {
+    fn new(task: Task) -> Job {
+        Job { id: JobId::default(), task }
+    }
+
+    pub(crate) fn run_request(partition: PartitionId, context: JobContext, request: Arc<Request>) -> Job {
+        Job::new(Task::Request(partition, context, request))
+    }
+
+    pub(crate) fn resolve(partition: PartitionId, context: JobContext, cases: Vec<ConflictCase>) -> Job {
+        Job::new(Task::Resolve(partition, context, cases))
+    }
+
+    pub(crate) fn sweep(sweep: Sweep) -> Job {
+        Job::new(Task::Sweep(sweep))
+    }
+
+    pub(crate) fn export(page: ExportPage) -> Job {
+        Job::new(Task::Export(page))
+    }
+
+    /// What [`run`](Self::run) would give, if the job is a query that takes little work. Finding out takes no more.
+    pub fn run_if_brief(&self) -> Option<JobResult> {
+        let Task::Request(partition, context, request) = &self.task else { return None };
+        let outcome =
+            orrery_engine::run_if_brief(&context.for_engine(), &*context.view, &request.scope, &request.operation);
+        Some(JobResult {
+            id: self.id,
+            finished: Finished::ForReplica(*partition, outcome.transpose()?.map(Product::from)),
+        })
+    }
+
+    pub fn run(self) -> JobResult {
+        let finished = match self.task {
+            Task::Request(partition, context, request) => {
+                let outcome =
+                    orrery_engine::run(&context.for_engine(), &*context.view, &request.scope, &request.operation);
+                Finished::ForReplica(partition, outcome.map(Product::from))
+            }
+            Task::Resolve(partition, context, cases) => {
+                let resolutions = resolve(&context.for_engine(), &*context.view, &cases);
+                Finished::ForReplica(partition, resolutions.map(Product::Resolutions))
+            }
+            Task::Sweep(sweep) => Finished::Sweep(sweep.run()),
+            Task::Export(page) => Finished::Export(page.read()),
+        };
+        JobResult { id: self.id, finished }
+    }
+}
+
+fn resolve(context: &Context<'_>, view: &dyn View, cases: &[ConflictCase]) -> Result<Vec<Resolution>> {
+    let (started, mut resolutions, mut bytes) = (Instant::now(), Vec::new(), 0);
+    for (key, conflicts) in cases {
+        let resolution = orrery_engine::resolve(context, view, key, conflicts)?;
+        bytes += resolution.changes.iter().flat_map(|change| &change.after).map(|item| item.body.len()).sum::<usize>();
+        resolutions.push(resolution);
+        if started.elapsed() > RESOLVE_FOR || bytes > orrery_engine::TRANSACTION_BYTES_MAX {
+            break;
+        }
+    }
+    Ok(resolutions)
+}
+
+/// The oldest conflicts of one logical partition.
+pub type ConflictCase = (Epk, Vec<Conflict>);
