@@ -7,7 +7,7 @@ use orrery_store::{MemoryDisk, Space};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use crate::nemesis::Liberties;
+use crate::liberties::Liberties;
 use crate::{WITNESS, World};
 
 /// How long a fault lasts is the nemesis's choice. This is what ends it.

@@ -11,12 +11,14 @@ mod bank;
 mod client;
 mod disk_faults;
 mod disks;
+mod liberties;
 mod load;
 mod machine;
 mod nemesis;
 mod network;
 mod query;
 mod scenario;
+mod trace;
 mod world;
 
 pub use account::{CONTAINER, DATABASE, Plan, REGIONS, WITNESS};
@@ -24,6 +26,7 @@ pub use backup::Backup;
 pub use client::{Session, body};
 pub use network::Weather;
 pub use scenario::{Run, run_seed};
+pub use trace::{Step, Traced};
 pub use world::World;
 
 pub const fn millis(count: u64) -> std::time::Duration {

@@ -8,27 +8,11 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use crate::disk_faults::{DiskFaults, Mending};
+use crate::liberties::Liberties;
 use crate::{REGIONS, Weather, World, millis};
 
 /// Before and after disks are restored, so that their peers know how far they had come and can say so.
 const CALM_FOR: Duration = millis(3_000);
-
-/// What a run may do besides faults. Most runs leave the settings alone, so that the strictest promises bind.
-#[derive(Clone, Copy, Debug)]
-pub struct Liberties {
-    /// The level may change, but not to one weaker than this.
-    pub level_at_least: Option<ConsistencyLevel>,
-    pub toggles_multi_region_writes: bool,
-    pub forces_failovers: bool,
-    /// Which splits partitions.
-    pub raises_throughput: bool,
-    /// Which gives up the history that the feed of all versions, and a forced failover, rely on.
-    pub fills_disks: bool,
-    /// Two disks of a replica set at once, which takes a recovery. Such a run keeps its regions at their size.
-    pub loses_quorums: bool,
-    /// How far any wall clock may be from the truth.
-    pub skew_max: Duration,
-}
 
 #[derive(Debug)]
 enum Remedy {

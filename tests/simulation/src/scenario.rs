@@ -12,8 +12,9 @@ use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
 use crate::bank::{self, Bank};
+use crate::liberties::Liberties;
 use crate::load::Load;
-use crate::nemesis::{Liberties, Nemesis};
+use crate::nemesis::Nemesis;
 use crate::{Plan, REGIONS, Session, World, millis, seconds};
 
 /// A seed's outcome. What cannot be put as a broken promise, such as a lack of progress, is a panic.

@@ -15,6 +15,7 @@ use rand::{RngExt, SeedableRng};
 use crate::account::{Plan, REGIONS};
 use crate::machine::{Machine, Process};
 use crate::network::{Network, Weather};
+use crate::trace::{Step, Traced};
 use crate::{millis, seconds};
 
 /// No call may go unanswered for longer while its node runs.
@@ -33,6 +34,8 @@ pub struct World {
     pub events: Vec<Event>,
     /// Some of the envelopes that were sent, encoded.
     pub samples: Vec<Bytes>,
+    /// Kept only once it is set.
+    pub trace: Option<Vec<Traced>>,
     pub(crate) machines: Vec<Machine>,
     pub(crate) indexes: BTreeMap<Arc<str>, usize>,
     network: Network,
@@ -67,6 +70,7 @@ impl World {
             catalogs: Vec::new(),
             events: Vec::new(),
             samples: Vec::new(),
+            trace: None,
             machines: Vec::new(),
             indexes: BTreeMap::new(),
             network: Network::default(),
@@ -238,12 +242,23 @@ impl World {
             Output::Catalog(catalog) => {
                 process.catalog = Some(catalog.clone());
                 if self.catalogs.last().is_none_or(|(_, newest)| newest.version() < catalog.version()) {
-                    self.catalogs.push((now, catalog));
+                    self.catalogs.push((now, catalog.clone()));
+                    self.record(from, Step::Catalog(catalog));
                 }
             }
             Output::Fenced(reason) => tracing::info!(reason, "fenced"),
             Output::Event(Event::Replicated { .. }) => {}
-            Output::Event(event) => self.events.push(event),
+            Output::Event(event) => {
+                self.record(from, Step::Event(event.clone()));
+                self.events.push(event);
+            }
+        }
+    }
+
+    fn record(&mut self, node: usize, what: Step) {
+        let at = self.now();
+        if let Some(trace) = &mut self.trace {
+            trace.push(Traced { at, node: self.machines[node].name.clone(), what });
         }
     }
 
@@ -257,6 +272,13 @@ impl World {
             self.samples.push(sample);
         }
         let [first, second] = self.network.arrivals(&mut self.rng, now, from, to);
+        let is_followed = self.trace.is_some() || tracing::enabled!(tracing::Level::TRACE);
+        let lines = self.catalogs.last().filter(|_| is_followed).map(|(_, catalog)| envelope.describe(catalog));
+        for (topic, text) in lines.into_iter().flatten() {
+            let is_lost = first.is_none();
+            tracing::trace!(to = peer, is_lost, "{text}");
+            self.record(from, Step::Sent { to: peer.into(), topic, text, is_lost });
+        }
         if let Some(at) = second {
             self.schedule(at, Happening::Arrival { to, boot: None, input: Input::Peer(envelope.clone()) });
         }

@@ -1,4 +1,4 @@
-//! Compares the digests that replicas took at their last [audits](crate::sweep).
+//! Compares the digests that replicas took at their last [audits](crate::job::Sweep).
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,7 +1,28 @@
 //! A Raft group that replicates rows.
 //!
-//! The leader decides, stages the rows that result, and proposes them; every replica only writes them. So replicas
-//! cannot diverge, whatever the decision involved, and this module needs to know nothing of what the rows mean.
+//! **Promise.** Every replica applies the same rows in the same order. A proposal that is committed is on the disks of
+//! a majority, three of four, and is applied whole or not at all.
+//!
+//! **How.** The `raft` crate elects the leader and matches the logs. The leader runs each request once, against its
+//! rows plus the proposals in flight (`staging`), and proposes the rows that result. Replicating the *request* is the
+//! usual way, but it needs every replica to compute the same: one script that reads the clock, or one node of a newer
+//! release, and they diverge. Rows need no such care, and this module knows nothing of what they mean.
+//!
+//! **Why four.** A majority of four is three, so any *two* replicas have every committed entry between them. A read
+//! that must be current asks one other replica and not the leader (`barrier`), and two lost disks lose no write.
+//!
+//! Raft assumes that a disk keeps what it synced. Say that A, B and C commit an entry, A is away, and B's and C's
+//! volumes are restored from yesterday. B, C and D then elect a leader that lacks the entry, and A is told to drop it.
+//! So a replica that may have forgotten something abstains until it knows how far the log had come (`doubt`).
+//!
+//! | File | Job |
+//! |---|---|
+//! | `log`, `staging` | The stored log and vote; the leader's rows ahead of the commit |
+//! | `opening`, `membership` | A replica's beginning and end; changing members and leaders one step at a time |
+//! | `barrier` | Learning that everything committed before some moment is applied here |
+//! | `snapshot`, `refill` | All rows, for a replica that lags or is new; and for one whose rows are damaged |
+//! | `doubt` | A replica whose disk has gone back in time |
+//! | `duplicate` | A second copy of the rows on the same disk, for a split |
 
 mod barrier;
 mod doubt;

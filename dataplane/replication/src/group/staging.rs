@@ -21,7 +21,9 @@ pub struct Staging {
     in_flight: Layered,
     /// The Raft index at which each layer of `in_flight` ends.
     indexes: VecDeque<u64>,
+    /// Staged over `in_flight`, and not yet proposed.
     open: Writes,
+    /// The last proposal. All but the last `indexes.len()` are applied.
     proposed: Ticket,
     chunk_bytes: usize,
 }

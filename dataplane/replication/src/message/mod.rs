@@ -1,9 +1,16 @@
 //! What nodes say to each other.
 //!
-//! Nodes of format 1 run beside later ones during an upgrade. So the encoding of a message that they know never changes,
-//! new kinds go at the end of their enums, and a node that sends no [`Stamp`] is sent none of those.
+//! Any message may be lost, delayed, reordered or duplicated, so each is either repeated until its effect shows or is
+//! safe to lose. Each names what makes it current: a Raft term, a hub's epoch, or the round that it answers. The one
+//! that is not safe to repeat is a forwarded write. Its sender never repeats it unasked, and the receiver drops a
+//! second copy of any [`Envelope`].
+//!
+//! Nodes of format 1 run beside later ones during an upgrade. So the encoding of a message that they know never
+//! changes, new kinds go at the end of their enums, and a node that sends no [`Stamp`] is sent none of those. The
+//! encoding is positional: a field added to an old message would be misread, not skipped.
 
 mod call;
+mod describe;
 mod group;
 mod region;
 mod report;
@@ -20,6 +27,7 @@ use serde::{Deserialize, Serialize};
 pub use self::call::{
     Answer, Ask, Caller, CatalogCall, LeaderHint, SPLITTING, container_gone, foreign_token, overloaded, range_gone,
 };
+pub use self::describe::Topic;
 pub use self::group::{Extent, GroupMessage, Piece, RaftEntry, RaftMessage, Standing};
 pub use self::region::{Ack, Append, Fork, Order, PieceId, Position, RegionMessage, SeedPiece};
 pub use self::report::{DuplicateReport, Grant, Health, PartitionReport, PeerReport, Report, Sums};

@@ -31,7 +31,7 @@ pub enum RegionMessage {
         probe: u64,
     },
     Position(Position),
-    /// An acknowledgement, with the run of the [stint](super::rewind) that its position belongs to.
+    /// An acknowledgement, with the run of the [stint](crate::state::Stints) that its position belongs to.
     AckIn {
         ack: Box<Ack>,
         run: u64,

@@ -41,7 +41,7 @@ impl Node {
         Ok(())
     }
 
-    /// Compares [marks](crate::marks), and says whether the envelope is to be heeded.
+    /// Compares [marks](crate::env::Marks), and says whether the envelope is to be heeded.
     fn vet(&mut self, from: NodeId, envelope: &Envelope) -> Result<bool> {
         if let Some(stamp) = envelope.stamp {
             self.env.marks.lost_sync(stamp).map_or(Ok(()), |lost| self.rewind(lost))?;

@@ -1,4 +1,21 @@
 //! One node: its replicas, its router, and the loop that lets them share a disk.
+//!
+//! **Promise.** Every call gets exactly one reply, within seconds. No vote or acknowledgement leaves the node before
+//! what it rests on is synced.
+//!
+//! **How.** [`Node::advance`] is one *turn*:
+//!
+//! 1. Hand each input to the part that it is for (`messages`), and fire the timers.
+//! 2. Until nothing is left to do: send the `router`'s attempts, write the committed rows, and step each replica that
+//!    has been touched.
+//! 3. Send what needs no sync, such as a leader's appends, so that followers write while this node does.
+//! 4. Write all groups' entries and votes with one sync. Then send what was held for it.
+//!
+//! A replica steps only when its applied rows are on the disk. If it stepped between learning of a commit and writing
+//! it, a read would pass its barrier and then find the older row.
+//!
+//! The node's other files keep its `replicas` to those that the catalog lists, and see to `joining` an account, to the
+//! `health` of its disk, and to its part in a `recovery`.
 
 mod health;
 mod joining;

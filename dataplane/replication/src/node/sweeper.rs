@@ -1,4 +1,4 @@
-//! Paces a node's [scrub and audits](crate::job), a piece a tick.
+//! Paces a node's [scrub and audits](crate::job::Sweep), a piece a tick.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -1,5 +1,5 @@
 //! What a request needs to know of the state that it is about to see: whether that is recent enough for its session,
-//! and whether tentative writes obscure it.
+//! and whether it must wait for a verdict.
 
 use orrery_model::request::Scope;
 use orrery_model::{Lsn, PartitionId, RegionId, SessionToken};

@@ -5,12 +5,27 @@
 //!
 //! ```text
 //!  satellite                                   hub
-//!  writes ─► tentative ─► outbox ── submit ──► hub ─► verdict ─┐   writes
-//!                ▲                                             ▼     │
-//!  reads ◄─── ledger ◄── intake ◄── append ─── link ◄───── ledger ◄──┘
+//!  writes ─► tentative ─► outbox ── submit ──► inbox ─► verdict ─┐   writes
+//!                ▲                                               ▼     │
+//!  reads ◄─── ledger ◄── receiver ◄── append ─── link ◄───── ledger ◄──┘
 //!                ▲          │ ───── acknowledge ─►
 //!             repair ◄── undo, seed
 //! ```
+//!
+//! One Raft group across all regions would be simpler. But then every write would wait for a majority of regions
+//! whatever its level, a region that is cut off could write nothing, and two regions could not survive the loss of
+//! either.
+//!
+//! Every replica serves reads. Only the `leader` changes anything, and it does so through its `ledger`. Five folders
+//! lie between those two, one for each story:
+//!
+//! | Folder | Story |
+//! |---|---|
+//! | `serving` | A client's read or write, from its arrival to its acknowledgement |
+//! | `shipping` | The confirmed log on its way to the satellites, and their writes on their way to the hub |
+//! | `conflicts` | The hub's verdict on a write that was made without its knowledge |
+//! | `failover` | A new hub, and the repair of a region whose log the hub does not continue |
+//! | `splits` | One replica becoming two |
 
 mod conflicts;
 mod failover;
@@ -46,7 +61,9 @@ pub struct PartitionReplica {
     pub group: Group,
     partition: PartitionId,
     region: RegionId,
+    /// What the applied rows say, as of the last `step`.
     applied: State,
+    /// Only while Raft has this replica as the leader of `leader.term`, with every earlier entry applied.
     leader: Option<Box<Leader>>,
     has_known_leader: bool,
     /// The engine's context has one. Reads draw nothing from it.

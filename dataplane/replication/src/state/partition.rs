@@ -56,9 +56,15 @@ impl Rules {
     }
 }
 
-/// Stored with every proposal.
+/// Where this region's copy stands. It is stored with every proposal.
+///
+/// ```text
+/// trimmed <= lsn.index()    floor <= lsn.index()    stable <= lsn
+/// judged[own] <= written    last_hidden <= written  outbox_after <= outbox_last <= written
+/// ```
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Progress {
+    /// The last entry of the confirmed log. It falls only in a repair, which raises `rollbacks`.
     pub lsn: Lsn,
     /// For each origin, the sequence number of the last write that has its verdict.
     pub judged: BTreeMap<RegionId, u64>,
@@ -69,12 +75,14 @@ pub struct Progress {
     /// The entries up to this index are no longer kept.
     pub trimmed: u64,
     pub log_bytes: u64,
-    /// No hub of an earlier epoch is heeded.
+    /// No hub of an earlier epoch is heeded. It never falls, and an acknowledgement names it only once it is committed.
     pub fence: u32,
     /// Rises whenever confirmed entries are undone or replaced, which voids every wait for one of them.
     pub rollbacks: u64,
+    /// While it is set the rows are of no LSN, and nothing is served.
     pub repair: Option<Repair>,
     pub has_seed_rows: bool,
+    /// The container has been deleted. For good.
     pub sealed: bool,
     pub split_phase: SplitPhase,
 
@@ -94,7 +102,7 @@ pub struct Progress {
     pub counts: Counts,
 }
 
-/// How far a [split](super::split) has come in this region.
+/// How far a split has come in this region.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SplitPhase {
     #[default]

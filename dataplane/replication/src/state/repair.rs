@@ -16,7 +16,8 @@ pub struct Repair {
 /// Each begins by taking tentative writes out of sight. They stay in the outbox, and come back with their verdicts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Goal {
-    /// Nothing more, since a hub has no tentative writes; or to give them new numbers, after [`Ledger::rejoin`].
+    /// Nothing more, since a hub has no tentative writes; or to give them new numbers, after the region has forgotten
+    /// some.
     Hide,
     /// Takes back the entries after an index, as far as the log reaches.
     Undo {

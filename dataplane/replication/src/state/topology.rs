@@ -18,6 +18,7 @@ pub struct Topology {
     pub nodes: BTreeMap<NodeId, Member>,
 
     pub hub: RegionId,
+    /// Rises whenever `hub` changes, so one epoch never has two hubs.
     pub epoch: u32,
     /// The hub before a planned failover, until every partition has taken over its log.
     pub handover_from: Option<RegionId>,
@@ -38,6 +39,7 @@ pub struct Topology {
     pub terms: Terms,
     pub in_force: Policy,
 
+    /// The last ids that were given out. None is given twice, since old disks and messages may still bear it.
     pub regions_used: u16,
     pub nodes_used: u32,
     pub replicas_used: u32,
@@ -74,7 +76,8 @@ pub struct Member {
     pub disk: DiskId,
     /// `None` for the witness.
     pub region: Option<RegionId>,
-    /// Another disk now answers to its name, or a recovery has given it up. It stays listed until no group counts on it.
+    /// Another disk now answers to its name, or a recovery has given it up. It stays listed until no group counts on
+    /// it.
     pub lost: bool,
 }
 

@@ -8,6 +8,7 @@ mod damage;
 mod exports;
 mod failover;
 mod fuzz;
+mod golden;
 mod identity;
 mod levels;
 mod messages;

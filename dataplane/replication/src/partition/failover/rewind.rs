@@ -4,11 +4,12 @@
 //! new for the old. Three things prevent or undo that:
 //!
 //! - A leader that has just started makes nothing until it has heard from the regions that may know more, or a few
-//!   seconds have passed. One whose group knows that it may have lost entries waits until it has caught up: [`RegionPoll`].
+//!   seconds have passed. One whose group knows that it may have lost entries waits until it has caught up:
+//!   [`RegionPoll`].
 //! - A hub that finds a satellite ahead of it asks the catalog for a new epoch, and takes over from itself, which pulls
 //!   that log. A satellite that finds verdicts on writes that it does not know [rejoins](Ledger::rejoin).
-//! - If it was too late for that, the logs have forked, and their [`Stints`] show where. The shorter one is replaced by a
-//!   seed, and what it alone held goes to the conflicts feed.
+//! - If it was too late for that, the logs have forked, and their [`Stints`](crate::state::Stints) show where. The
+//!   shorter one is replaced by a seed, and what it alone held goes to the conflicts feed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -51,7 +51,7 @@ impl Hub {
         self.pruner.step(env, ledger)
     }
 
-    /// Asks every replica for a [digest](crate::sweep), unless nothing has changed since the last.
+    /// Asks every replica for a [digest](crate::job::Sweep), unless nothing has changed since the last.
     fn audit(&mut self, env: &Env, ledger: &mut Ledger) -> Result<()> {
         // Spread by the clock's last digits, so that the partitions of a node do not all ask at once.
         let first = || env.tuning.audit_pause.mul_f64(0.1 + (env.wall.0 % 1_000) as f64 / 10_000.0);

@@ -1,5 +1,14 @@
-//! The leader of a partition's replica set in one region. It plays one of three roles, and all that it decides is
-//! staged in its ledger and committed through Raft before anything comes of it.
+//! The leader of a partition's replica set in one region, which gives each story its turn.
+//!
+//! It has one of three [`Role`]s, and within an epoch only moves on: from satellite, to taking over, to hub. A higher
+//! epoch makes it a satellite again, whether the catalog tells of it or another region does.
+//!
+//! [`Leader::step`] first *decides*, which only stages rows in the ledger, and then *speaks*, from the applied rows
+//! alone. If it shipped what it had only staged, and then lost an election, a satellite would hold an entry that the
+//! hub's next leader had never heard of, and that leader would give the same LSN to another write.
+//!
+//! So all that it keeps in memory can be lost at any time. A new leader starts from the rows, and asks the other
+//! regions where they are.
 
 mod hub;
 mod report;
@@ -291,7 +300,7 @@ impl Leader {
         links.filter(move |(_, link)| link.is_ahead_of(env, self.ledger.progress().lsn)).map(|(region, _)| *region)
     }
 
-    /// See [`rewind`](super::rewind).
+    /// See `rewind` in [`failover`](super::failover).
     fn must_hold(&self, env: &Env, group: &Group) -> bool {
         let has_heard = || match (&self.role, self.ledger.state().control()) {
             (Role::Hub(..), Some(control)) => control.members.keys().all(|member| {

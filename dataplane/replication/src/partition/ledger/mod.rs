@@ -1,5 +1,13 @@
-//! A partition as its leader has decided it. Every change to its rows goes through here, which keeps the counts, the
-//! change feed and the log in step with the items.
+//! A partition as its leader has decided it, ahead of what Raft has committed.
+//!
+//! **Promise.** The items, their index entries, the change feed, the confirmed log and the counts change together, in
+//! one proposal. So every change to a partition's rows goes through the [`Ledger`].
+//!
+//! **How.** The hub makes the next entry of the confirmed log with [`Ledger::append`]. Every region, the hub too,
+//! applies an entry with [`Ledger::confirm`], which keeps the values that it replaces so that a failover can undo it.
+//!
+//! The ledger has to run ahead of the commit: two creates of one id that arrive together would otherwise both find it
+//! free. In return nothing that it holds may be shown or shipped yet. Whoever waits for that takes a [`Ticket`].
 
 mod control;
 mod repair;
@@ -40,7 +48,7 @@ pub struct Ledger {
     pub watched: BTreeMap<Epk, bool>,
     /// Whether the derived tables may still have to catch up with the container's definition.
     pub needs_upkeep: bool,
-    /// It takes no writes until it has heard from the other regions: see [`rewind`](super::rewind).
+    /// It takes no writes until it has heard from the other regions: see `rewind` in [`failover`](super::failover).
     pub is_on_hold: bool,
     /// An item has been deleted while some node's disk is full.
     pub has_deleted: bool,

@@ -1,4 +1,4 @@
-//! Chooses the moment that an [export](crate::export) shows.
+//! Chooses the moment that an [export](crate::job::Export) shows.
 //!
 //! With a quorum, a barrier makes this replica's rows as new as any. Without one, every acknowledged write is still in
 //! the log of one of any two replicas of four, though neither may know that it is committed. So the replica with the

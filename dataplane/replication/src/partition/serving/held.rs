@@ -94,7 +94,8 @@ impl HeldAnswers {
     }
 }
 
-/// The logical partitions with a change that some member may lack, so that a Strong read of any other waits for nothing.
+/// The logical partitions with a change that some member may lack, so that a Strong read of any other waits for
+/// nothing.
 #[derive(Default)]
 pub struct Unstable {
     /// No change up to here has been tracked.
@@ -104,7 +105,7 @@ pub struct Unstable {
 }
 
 impl Unstable {
-    /// `state` already includes the news.
+    /// `state` already includes the changes.
     pub fn follow(&mut self, state: &State, changes: &Changes, was_rolled_back: bool) -> Result<()> {
         let (lsn, stable) = (state.progress.lsn, state.progress.stable);
         let is_strong = state.serving().is_some_and(|rules| rules.level() == ConsistencyLevel::Strong);

@@ -3,7 +3,7 @@
 //! | Level | Waits for |
 //! |---|---|
 //! | Eventual | nothing |
-//! | ConsistentPrefix | no tentative write obscuring its scope |
+//! | ConsistentPrefix | no write in its scope awaiting its verdict |
 //! | Session | that, and its token |
 //! | BoundedStaleness | that, a barrier, the lease, and a view younger than T |
 //! | Strong | a barrier and the lease; then its answer waits until what it shows is stable |

@@ -33,7 +33,9 @@ const CHANGING_LEADER: &str = "The partition is changing its leader.";
 #[derive(Default)]
 pub struct Writes {
     waiting: VecDeque<Waiting>,
+    /// The key of each is in `ledger.locked`, for as long as it is here.
     scripts: BTreeMap<Epk, Script>,
+    /// In the order of their tickets.
     committing: VecDeque<(Ticket, Held)>,
     hidden: HiddenWrites,
 }
@@ -43,7 +45,7 @@ struct Waiting {
     request: Arc<Request>,
     key: Epk,
     arrived: Duration,
-    /// It was refused on the strength of items that tentative writes obscure, and runs again when they do not.
+    /// It was refused on the strength of items that await a verdict, and runs again once they have it.
     awaits_verdict: bool,
 }
 

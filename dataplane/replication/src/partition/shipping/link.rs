@@ -54,7 +54,9 @@ pub struct Link {
 
     /// `None` while the region's position is unknown, or not one of this log's.
     sent: Option<Lsn>,
+    /// Rises each time that it goes back. A gap that was reported in an earlier round has been dealt with.
     round: u64,
+    /// The last LSN and the size of each append that is not acknowledged. The sizes add up to `window_bytes`.
     window: VecDeque<(Lsn, usize)>,
     window_bytes: usize,
     told_stable: Lsn,
@@ -105,7 +107,8 @@ impl Link {
         self.last_ack.is_some() && env.since(self.heard_at) < SILENT_AFTER
     }
 
-    /// Whether the region has entries of this epoch beyond `last`, which only a hub that has gone back in time can find.
+    /// Whether the region has entries of this epoch beyond `last`, which only a hub that has gone back in time can
+    /// find.
     pub fn is_ahead_of(&self, env: &Env, last: Lsn) -> bool {
         let is_ahead = |ack: &Ack| ack.position > last && ack.position.epoch() == self.epoch;
         self.answers(env) && self.last_ack.as_deref().is_some_and(is_ahead)

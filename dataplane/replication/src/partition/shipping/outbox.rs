@@ -27,15 +27,18 @@ pub struct Outbox {
     /// All that follows holds for one epoch and one count of rollbacks.
     era: (u32, u64),
 
+    /// Sequence numbers of this region: `judged <= submitted`.
     submitted: u64,
     /// As the hub has said, which may be long before its log gets here.
     judged: u64,
     window: VecDeque<(u64, usize)>,
     advanced_at: Duration,
 
+    /// Every member has the verdicts up to here. It may lag the truth, and must never lead it.
     settled: u64,
     /// Positions of the log, each with the last of this region's writes that was judged by then.
     marks: VecDeque<(Lsn, u64)>,
+    /// No write that may yet be judged was made in ignorance of a delete up to here, so those tombstones can go.
     horizon: Lsn,
     /// A position, and the last write that was made before it was seen.
     next_horizon: Option<(Lsn, u64)>,

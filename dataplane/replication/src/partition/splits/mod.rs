@@ -1,13 +1,20 @@
 //! Turns a replica into the replicas of its two children.
 //!
-//! A child starts as an exact copy of its parent in that region: the items, the log, the outbox and every counter. So
-//! to each child a split looks like no more than a change of leader. Regions need not split at the same LSN, or at the
-//! same time, and a failover in between is an ordinary one. The child's hub later [prunes](super::prune) the keys of
-//! its sibling.
+//! **Promise.** No write is lost, repeated or left in doubt by a split, and session tokens, continuations and positions
+//! in the change feed hold across it.
 //!
-//! Each replica makes a duplicate of its rows while the parent still serves. The leader then *freezes* the parent with
-//! a last proposal, and each replica that applies it *divides*: one child gets the rows, and the other the duplicate.
-//! The parent's group lives on, empty, to tell the replicas that lag.
+//! **How.** Each replica makes a duplicate of its rows while the parent still serves (`duplicator`). Once the
+//! [catalog](crate::catalog) has listed the children, the leader *freezes* the parent with a last proposal, and each
+//! replica that applies it *divides*: one child gets the rows, and the other the duplicate. The parent's group lives
+//! on, empty, to tell the replicas that lag. Each child's hub then deletes its sibling's keys (`prune`).
+//!
+//! **Why a child starts with all of its parent.** Giving each child only its half would save the pruning, but every
+//! region would then have to split at one LSN. Say that the hub splits and is lost before the others have that entry:
+//! the new hub goes on with a parent that the old one no longer has, and cannot undo. A child that is an exact copy
+//! (items, log, outbox and counters) looks to the other regions like no more than a new leader. So regions split when
+//! they can, and a failover in between is an ordinary one.
+//!
+//! `tests/simulation/tests/golden/split.txt` shows the messages, and the scripted cases `splits` the executions.
 
 mod duplicator;
 mod prune;
@@ -81,7 +88,8 @@ impl PartitionReplica {
             let mut group = Group::inherit(env, (GroupId::Partition(child.partition), id), membership, rows, progress)?;
             group.elect_first_leader(env, set.founders[0]);
             let mut replica = PartitionReplica::new(group, child.partition, self.region);
-            // It is the parent going on, so the node stays ready, and a Strong write waits here for what it waited there.
+            // It is the parent going on, so the node stays ready, and a Strong write waits here for what it waited
+            // there.
             replica.has_known_leader = self.has_known_leader;
             replica.group.doubt.may_have_lost = self.group.doubt.may_have_lost;
             replica.held_answers = self.held_answers.take_writes_to(&child.range.keys);
