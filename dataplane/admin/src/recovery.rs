@@ -229,6 +229,7 @@ mod tests {
                 voters_index: 1,
                 has_rows: true,
                 is_rewound: false,
+                group_has_gone_back: false,
                 epoch: 0,
                 revision: 0,
             }],

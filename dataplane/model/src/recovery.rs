@@ -86,6 +86,8 @@ pub struct Replica {
     pub has_rows: bool,
     /// Its disk has gone back in time, and it has not caught up.
     pub is_rewound: bool,
+    /// So have too many of its group's, which has yet to hear from the other regions.
+    pub group_has_gone_back: bool,
     /// The newest epoch and revision of the catalog that it has heard of.
     pub epoch: u32,
     pub revision: u64,
@@ -303,7 +305,12 @@ impl Plan {
         };
         let others = || layout.regions.iter().filter(|other| other.name != region && !is_lost(&other.name));
         // What only this region had, of the writes that it acknowledged.
-        let loses_own_writes = !(layout.is_strong && others().any(|other| other.is_online));
+        let has_gone_back = |region: &str| {
+            let mut held = survivors.iter().filter(|survey| is_in(survey, region)).flat_map(|survey| &survey.replicas);
+            held.any(|replica| replica.group_has_gone_back)
+        };
+        let has_all = |other: &Region| other.is_online && !has_gone_back(&other.name);
+        let loses_own_writes = !(layout.is_strong && others().any(has_all));
         let loss = match others().next() {
             Some(_) if loses_own_writes => "Writes that had not yet left the region are lost.",
             Some(_) => "No acknowledged write is lost.",

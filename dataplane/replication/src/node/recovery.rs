@@ -25,6 +25,7 @@ impl Node {
                 voters_index: membership.index,
                 has_rows: group.applied_index() > 0 && !group.is_void(),
                 is_rewound: group.abstains(),
+                group_has_gone_back: env.marks.is_rewound() && group.doubt.may_have_lost,
                 epoch: state.map_or(0, |state| state.progress.fence),
                 revision: state.and_then(|state| state.control()).map_or(0, |control| control.terms.revision),
             }

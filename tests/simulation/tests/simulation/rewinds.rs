@@ -277,3 +277,26 @@ fn the_feed_gets_every_write_of_a_forked_log_although_the_seed_takes_many_steps(
     world.converge();
     assert_eq!(feed(&mut world, "west"), ["create i0=1", "create i99=1"]);
 }
+
+#[test]
+fn a_region_that_has_gone_back_does_not_take_over_without_the_hub_unless_a_person_says_so() {
+    for (seed, is_gone_for_good) in [(1, false), (2, true)] {
+        let mut world = World::serving(seed, Plan::new(2, 4, Strong));
+        let copies = copy(&mut world, "east");
+        strong().put(&mut world, "west", "a", 1);
+        world.run_for(seconds(2));
+        restore(&mut world, copies);
+        world.start("east");
+        world.run_for(seconds(1));
+        world.kill("west");
+        world.run_for(seconds(30));
+        assert_eq!(world.catalog().hub_name(), "east");
+        assert_eq!(strong().ask(&mut world, "east", strong().putting("b", 2)).status, 503);
+        assert!(warns(&world.status().unwrap(), "recover the account"));
+        if is_gone_for_good {
+            assert!(world.recover().unwrap().may_lose_writes);
+            insist(&mut world, "east", "b", 2);
+        }
+        assert_eq!(outcome(&mut world), if is_gone_for_good { "b=2" } else { "a=1" });
+    }
+}

@@ -45,9 +45,15 @@ fn deleting_items_frees_a_disk_that_they_have_filled() {
     let _turn = Turn::take();
     let region = Region::start(1, |_, pod| pod.volume = Some("96m"));
     let client = region.pods[0].client();
-    let mut statuses = (0..10_000).map(|number| status_of(&client, &upsert(&number.to_string(), ITEM_BYTES)));
-    let stored = statuses.by_ref().take_while(|status| *status == 201).count();
-    assert_eq!(region.pods[0].metric("orrery_disk_full"), 1.0, "after {stored} items");
+    // The first refusal may come while the items are in the log too, and the flush that follows makes room again.
+    let mut stored = 0;
+    wait_for("items to fill the disk", || {
+        let next = |stored: usize| status_of(&client, &upsert(&stored.to_string(), ITEM_BYTES));
+        let (refused, status) = (stored..10_000).map(|at| (at, next(at))).find(|(_, status)| *status != 201).unwrap();
+        assert_eq!(status, 507, "after {refused} items");
+        stored = refused;
+        (region.pods[0].metric("orrery_disk_full") == 1.0).then_some(())
+    });
 
     for id in (1..stored).map(|number| number.to_string()) {
         assert_eq!(status_of(&client, &orders().delete(&*id, &id)), 204);

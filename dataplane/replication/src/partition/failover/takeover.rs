@@ -7,14 +7,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use orrery_model::status::RegionState;
-use orrery_model::{Lsn, RegionId};
+use orrery_model::{ConsistencyLevel, Lsn, RegionId};
 use orrery_store::Result;
 
 use crate::env::Env;
 use crate::message::Order;
 use crate::partition::ledger::{Ledger, set_control};
 use crate::partition::shipping::{Contacts, Link};
-use crate::state::{Control, Goal};
+use crate::state::{Control, Goal, Topology};
 use crate::tuning::millis;
 
 pub const PULL_EVERY: Duration = millis(300);
@@ -36,10 +36,11 @@ impl Takeover {
         ledger: &mut Ledger,
         links: &mut BTreeMap<RegionId, Link>,
         contacts: &Contacts,
+        may_have_lost: bool,
     ) -> Result<()> {
         links.values_mut().for_each(|link| link.fence(env, contacts));
         let topology = env.catalog.topology.clone();
-        let awaited = topology.regions.keys().filter(|id| **id != ledger.region && !topology.is_offline(**id));
+        let awaited = topology.regions.keys().filter(|id| is_awaited(&topology, **id, ledger.region, may_have_lost));
         let positions: Option<Vec<_>> = awaited.map(|id| Some((links.get(id)?.fenced_at()?, *id))).collect();
         let Some(positions) = positions.filter(|_| ledger.progress().repair.is_none()) else { return Ok(()) };
 
@@ -58,6 +59,15 @@ impl Takeover {
         }
         open_epoch(env, ledger)
     }
+}
+
+/// An offline region is left out because this one has its writes, or is within their bound. If this one's disks may
+/// have lost entries, that no longer holds, and only a person can choose to go on without the other.
+fn is_awaited(topology: &Topology, other: RegionId, own: RegionId, may_have_lost: bool) -> bool {
+    let forced_to = topology.desired.force_failover_to.as_ref().and_then(|name| topology.region_named(name));
+    let accepts_loss = forced_to == Some(own) && topology.in_force.level != ConsistencyLevel::Strong;
+    let may_have_more = topology.regions[&other].caught_up && !topology.given_up.contains(&other);
+    other != own && (!topology.is_offline(other) || (may_have_lost && may_have_more && !accepts_loss))
 }
 
 fn open_epoch(env: &Env, ledger: &mut Ledger) -> Result<()> {

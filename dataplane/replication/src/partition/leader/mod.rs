@@ -349,7 +349,7 @@ impl Leader {
             ledger.step_repair()?;
         }
         if let Role::TakingOver(takeover) = &mut self.role {
-            takeover.step(env, ledger, &mut self.links, &self.contacts)?;
+            takeover.step(env, ledger, &mut self.links, &self.contacts, group.doubt.may_have_lost)?;
             self.take_role(env);
             self.ledger.is_on_hold = self.must_hold(env, group);
         }
