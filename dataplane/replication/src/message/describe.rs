@@ -2,7 +2,7 @@
 
 use std::fmt::Write as _;
 
-use orrery_model::{Lsn, Operation};
+use orrery_model::Lsn;
 use orrery_store::log::{Cause, Entry};
 use orrery_store::{Table, codec};
 use raft::eraftpb::{self, MessageType};
@@ -23,6 +23,8 @@ pub enum Topic {
     Raft,
     /// Between the regions' replica sets of a partition.
     Region,
+    /// The same, with no entry: the hub says where its log ends, and what is stable.
+    Heartbeat,
 }
 
 impl Envelope {
@@ -33,11 +35,14 @@ impl Envelope {
                 Some((Topic::Raft, format!("p{} raft: {}", partition.range.0, in_group(body)?)))
             }
             Message::Region { partition, body, .. } => {
-                Some((Topic::Region, format!("p{} {}", partition.range.0, between_regions(body, catalog)?)))
+                let is_bare =
+                    matches!(body, RegionMessage::Order { order: Order::Append(one), .. } if one.entries.is_empty());
+                let topic = if is_bare { Topic::Heartbeat } else { Topic::Region };
+                Some((topic, format!("p{} {}", partition.range.0, between_regions(body, catalog)?)))
             }
             Message::Forward { term, ask: Ask::Item(request), .. } => {
                 let what = match (&request.operation, term) {
-                    (operation, _) if !Operation::is_write(operation) => "a read".into(),
+                    (operation, _) if !operation.is_write() => "a read".into(),
                     (_, 0) => "a write, only to learn who leads".into(),
                     _ => format!("a write, to run in term {term} alone"),
                 };
@@ -106,7 +111,7 @@ fn raft_entry(entry: &eraftpb::Entry) -> String {
 fn between_regions(message: &RegionMessage, catalog: &Catalog) -> Option<String> {
     Some(match message {
         RegionMessage::Order { epoch, order } => match order {
-            Order::Fence => format!("fence: heed no hub before epoch {epoch}, and say where you are"),
+            Order::Fence => format!("fence at epoch {epoch}: where does your log end?"),
             Order::Pull => "pull: send me your log".into(),
             Order::Append(append) if append.entries.is_empty() => {
                 format!("nothing after {}; stable {}", lsn(append.after), lsn(append.stable))

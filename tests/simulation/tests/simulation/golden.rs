@@ -7,7 +7,7 @@
 //! | Command | Does |
 //! |---|---|
 //! | `account REGIONS NODES LEVEL [POLICY]` | Starts an account. A conflict policy gives it multi-region writes |
-//! | `show TOPIC...` | Chooses the messages: `calls`, `raft` or `regions` |
+//! | `show TOPIC...` | Chooses the messages: `calls`, `raft`, `regions` or `heartbeats` |
 //! | `put NODE ID VALUE`, `get NODE ID` | Sends a request through that node, and runs until it is answered |
 //! | `conflicts NODE` | Prints the conflicts feed |
 //! | `throughput N` | Changes the container's throughput |
@@ -60,6 +60,9 @@ fn run(script: &str) -> String {
     printed
 }
 
+/// The milliseconds, the sender, the receivers if it is a message, and the text.
+type Line = (u128, Arc<str>, Vec<Arc<str>>, String);
+
 struct Stage {
     world: World,
     topics: Vec<Topic>,
@@ -90,6 +93,7 @@ impl Stage {
                     "calls" => Topic::Call,
                     "raft" => Topic::Raft,
                     "regions" => Topic::Region,
+                    "heartbeats" => Topic::Heartbeat,
                     other => panic!("there is no topic {other}"),
                 };
                 self.topics = topics.iter().map(topic).collect();
@@ -125,13 +129,14 @@ impl Stage {
         self.world.trace = Some(Vec::new());
         act(&mut self.world);
         // One message to several nodes takes one line.
-        let mut lines: Vec<(u128, Arc<str>, Vec<Arc<str>>, String)> = Vec::new();
+        let mut lines: Vec<Line> = Vec::new();
         for Traced { at, node, what } in self.world.trace.take().unwrap() {
             let at = (at - start).as_millis();
             match what {
                 Step::Sent { to, topic, text, is_lost } => {
                     let text = if is_lost { format!("{text} (lost)") } else { text };
-                    let is_news = topic != Topic::Region || self.said.insert(format!("{node} {to} {text}"));
+                    let is_news =
+                        matches!(topic, Topic::Call | Topic::Raft) || self.said.insert(format!("{node} {to} {text}"));
                     if !is_news || !self.topics.contains(&topic) {
                         continue;
                     }
@@ -151,7 +156,7 @@ impl Stage {
                 Step::Event(event) => lines.extend(told(&event).map(|text| (at, node, Vec::new(), text))),
             }
         }
-        let line = |(at, from, to, text): (u128, Arc<str>, Vec<Arc<str>>, String)| match to.is_empty() {
+        let line = |(at, from, to, text): Line| match to.is_empty() {
             true => format!("{at:>5}  {from}: {text}"),
             false => format!("{at:>5}  {from} → {}: {text}", to.join(", ")),
         };
@@ -171,7 +176,9 @@ fn facts(catalog: &Catalog) -> BTreeMap<String, String> {
 fn told(event: &Event) -> Option<String> {
     Some(match event {
         Event::Elected { partition: Some(partition) } => format!("leads p{}", partition.range.0),
-        Event::Conflict { kind, outcome, .. } => format!("a {kind:?} conflicts; the loser is {outcome:?}"),
+        Event::Conflict { kind, outcome, .. } => {
+            format!("a {kind:?} conflicts, and the loser is {outcome:?}").to_lowercase()
+        }
         Event::Stranded { .. } => "a write that it acknowledged is undone, and goes into its outbox".into(),
         _ => return None,
     })
