@@ -139,8 +139,9 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     let (gateway_listener, gateway_address) = gateway.unzip();
     let mut server = Server::start(args.config())?;
     let options =
-        orrery_gateway::Options { memory_bytes: args.memory, advertise_request_host: args.dev_control.is_some() };
-    let gateway = gateway_listener.map(|listener| orrery_gateway::spawn(listener, server.handle(), options));
+        orrery_rest::Options { memory_bytes: args.memory, advertise_request_host: args.dev_control.is_some() };
+    let core = std::sync::Arc::new(orrery_gateway::Gateway::new(server.handle()));
+    let gateway = gateway_listener.map(|listener| orrery_rest::spawn(listener, core, options));
 
     let (peer, metrics) = (server.peer_address(), server.metrics_address());
     crate::say(serde_json::json!({"peer": peer, "gateway": gateway_address, "metrics": metrics}));

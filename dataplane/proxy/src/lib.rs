@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use hyper::body::Incoming;
 use hyper::{Request, StatusCode};
-use orrery_gateway::server::{self, Bodies, Handler, Limits, Response, Stranger};
 use orrery_model::Error;
+use orrery_rest::server::{self, Bodies, Handler, Limits, Response, Stranger};
 use rustls::ServerConfig;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -61,7 +61,7 @@ impl Handler for Door {
             Ok(((), body)) => self.proxy.forwarder.answer(arrival, head, body.bytes.clone()).await,
             Err(refusal) => Err(refusal),
         };
-        let mut response = outcome.unwrap_or_else(orrery_gateway::refusal);
+        let mut response = outcome.unwrap_or_else(orrery_rest::refusal);
         if response.status() == StatusCode::UNAUTHORIZED {
             response.extensions_mut().insert(Stranger);
         }

@@ -3,36 +3,33 @@
 use http::Uri;
 use http::request::Parts;
 use http::uri::Authority;
-use orrery_model::recovery::Survey;
+use orrery_gateway::{Exchange, account};
 use orrery_model::{ConsistencyLevel, Error, Reply};
-use orrery_node::NodeHandle;
-use orrery_replication::Call;
 use serde_json::{Value, json};
 
-use crate::dispatch::Exchange;
 use crate::headers::Headers;
 use crate::server::Arrival;
 
 /// The address by which a client came.
 #[derive(Debug)]
-pub struct Door {
+pub struct Origin {
     scheme: &'static str,
     authority: Authority,
     /// Whether it is the region's port, and not this node's own.
     is_forwarded: bool,
 }
 
-impl Door {
-    pub fn of(head: &Parts, headers: &Headers<'_>, arrival: Arrival) -> Option<Door> {
+impl Origin {
+    pub fn of(head: &Parts, headers: &Headers<'_>, arrival: Arrival) -> Option<Origin> {
         let is_tls = headers.forwarded_proto.map_or(arrival.is_tls, |scheme| scheme.eq_ignore_ascii_case("https"));
-        Some(Door {
+        Some(Origin {
             scheme: if is_tls { "https" } else { "http" },
             authority: headers.host.map_or_else(|| head.uri.authority().cloned(), |host| host.parse().ok())?,
             is_forwarded: headers.forwarded_proto.is_some(),
         })
     }
 
-    /// Where the client can reach the region at `endpoint`, given that this door leads to the one at `own`. Ports
+    /// Where the client can reach the region at `endpoint`, given that this origin is the one at `own`. Ports
     /// that were mapped, as by a container's runtime, are taken to have kept their distances.
     fn to(&self, endpoint: &str, own: &str) -> Option<String> {
         let port_of = |endpoint: &str| endpoint.parse::<Uri>().ok()?.port_u16().map(i32::from);
@@ -43,26 +40,16 @@ impl Door {
     }
 }
 
-/// With a door, the regions are advertised as that client can reach them.
-pub fn read(exchange: &Exchange<'_>, door: Option<Door>) -> Reply {
+/// With an origin, the regions are advertised as that client can reach them.
+pub fn read(exchange: &Exchange<'_>, origin: Option<Origin>) -> Reply {
     let (catalog, policy) = (exchange.catalog, exchange.catalog.policy());
     let regions = catalog.advertised_regions();
     let region = |wanted: &str| regions.iter().find(|(name, _)| *name == wanted);
     let own = catalog.region_of(exchange.node.name()).and_then(region).map(|(_, endpoint)| *endpoint);
     let location = |(name, endpoint): &(&str, &str)| {
-        let reachable = door.as_ref().zip(own).and_then(|(door, own)| door.to(endpoint, own));
+        let reachable = origin.as_ref().zip(own).and_then(|(origin, own)| origin.to(endpoint, own));
         json!({"name": name, "databaseAccountEndpoint": reachable.as_deref().unwrap_or(endpoint)})
     };
-
-    let status = exchange.node.status();
-    let mut writable: Vec<Value> = status.write_regions.iter().filter_map(|name| region(name)).map(location).collect();
-    // The status may be a second older than the catalog.
-    if writable.is_empty() || policy.multi_region_writes {
-        let count = if policy.multi_region_writes { regions.len() } else { 1 };
-        writable = regions.iter().take(count).map(location).collect();
-    } else {
-        writable.truncate(1);
-    }
 
     let mut consistency = json!({"defaultConsistencyLevel": policy.level.name()});
     if policy.level == ConsistencyLevel::BoundedStaleness {
@@ -78,7 +65,7 @@ pub fn read(exchange: &Exchange<'_>, door: Option<Door>) -> Reply {
         "media": "//media/",
         "addresses": "//addresses/",
         "_dbs": "//dbs/",
-        "writableLocations": writable,
+        "writableLocations": account::write_regions(exchange).iter().map(location).collect::<Value>(),
         "readableLocations": regions.iter().map(location).collect::<Value>(),
         "enableMultipleWriteLocations": policy.multi_region_writes,
         "userConsistencyPolicy": consistency,
@@ -90,15 +77,9 @@ pub fn read(exchange: &Exchange<'_>, door: Option<Door>) -> Reply {
     Reply::new(200, document.to_string())
 }
 
-/// The number that was drawn when the account was founded. It needs no other node.
-pub async fn identity(node: &NodeHandle) -> Result<Reply, Error> {
-    let reply = node.call(Call::Survey).await;
-    if let Some(error) = reply.error {
-        return Err(if error.status == 404 { Error::unavailable(error.message) } else { error });
-    }
-    let survey: Survey = serde_json::from_slice(&reply.body)
-        .map_err(|error| Error::internal(format!("The node's survey of itself is unreadable: {error}.")))?;
-    Ok(Reply::new(200, json!({"identity": format!("{:016x}", survey.catalog.0)}).to_string()))
+pub async fn identity(exchange: &Exchange<'_>) -> Result<Reply, Error> {
+    let identity = account::identity(exchange.node).await?;
+    Ok(Reply::new(200, json!({"identity": format!("{:016x}", identity.0)}).to_string()))
 }
 
 /// The limits for SDKs that plan queries themselves.
@@ -140,8 +121,8 @@ mod tests {
             ("http", "user@[::1]", true, ["http://[::1]:80/", "http://[::1]:79/"]),
             ("http", "localhost:40000", false, ["http://localhost:40000/", "http://localhost:8081/"]),
         ] {
-            let door = Door { scheme, authority: host.parse().unwrap(), is_forwarded };
-            assert_eq!([own, other].map(|endpoint| door.to(endpoint, own).unwrap()), expected);
+            let origin = Origin { scheme, authority: host.parse().unwrap(), is_forwarded };
+            assert_eq!([own, other].map(|endpoint| origin.to(endpoint, own).unwrap()), expected);
         }
     }
 }

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use http::header::{CONTENT_TYPE, ETAG};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use http_body_util::Full;
+use orrery_gateway::paging::array_between;
 use orrery_model::{ConsistencyLevel, ContainerId, Error, Reply, Rid};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
@@ -28,20 +29,6 @@ pub struct Answer {
     pub level: Option<ConsistencyLevel>,
 }
 
-/// Why a request stops short.
-#[derive(Debug)]
-pub enum Stop {
-    Refused(Error),
-    /// The refusal holds only if this node's copy of the catalog is up to date. Nothing has been changed.
-    Doubtful(Error),
-}
-
-impl From<Error> for Stop {
-    fn from(error: Error) -> Stop {
-        if error.status == 410 { Stop::Doubtful(error) } else { Stop::Refused(error) }
-    }
-}
-
 impl From<Reply> for Answer {
     fn from(reply: Reply) -> Answer {
         Answer { reply, headers: HeaderMap::with_capacity(12), container: None, level: None }
@@ -58,10 +45,6 @@ impl Answer {
     /// `value` is the gateway's own text. Whatever a user wrote goes through [`escaped`] first.
     pub fn set(&mut self, name: HeaderName, value: String) {
         set(&mut self.headers, name, value);
-    }
-
-    pub fn substatus(&self) -> u32 {
-        self.reply.error.as_ref().map_or(0, |error| error.substatus)
     }
 
     pub fn into_response(self, activity_id: HeaderValue) -> Response {
@@ -94,7 +77,14 @@ impl Answer {
 
 /// For a server that stands in front of gateways, and turns a request down by itself.
 pub fn refusal(error: Error) -> Response {
-    Answer::from(error).into_response(crate::dispatch::activity_id(None))
+    Answer::from(error).into_response(activity_id(None))
+}
+
+/// The client's own id, if it is a GUID, so that its log and the node's can be matched.
+pub fn activity_id(given: Option<&str>) -> HeaderValue {
+    let given = given.and_then(|id| uuid::Uuid::try_parse(id).ok());
+    let id = given.unwrap_or_else(|| uuid::Builder::from_random_bytes(rand::random()).into_uuid());
+    HeaderValue::from_str(id.hyphenated().encode_lower(&mut [0; 36])).expect("a GUID is a header value")
 }
 
 fn set(headers: &mut HeaderMap, name: HeaderName, value: String) {
@@ -131,29 +121,10 @@ pub fn page_reply(rows: &[impl AsRef<[u8]>], parent: Option<Rid>, key: &str) -> 
     array_between(&head, rows, &tail)
 }
 
-/// A reply whose body is the JSON array of these rows.
-pub fn rows_reply(rows: &[impl AsRef<[u8]>]) -> Reply {
-    array_between("", rows, "")
-}
-
 /// What stands before and after the array of a page.
 fn envelope(parent: Option<Rid>, key: &str, count: u32) -> (String, String) {
     let parent = parent.map(|rid| rid.to_string()).unwrap_or_default();
     (format!(r#"{{"_rid":"{parent}","{key}":"#), format!(r#","_count":{count}}}"#))
-}
-
-fn array_between(head: &str, rows: &[impl AsRef<[u8]>], tail: &str) -> Reply {
-    let row_bytes: usize = rows.iter().map(|row| row.as_ref().len() + 1).sum();
-    let mut body = Vec::with_capacity(head.len() + row_bytes + 2 + tail.len());
-    body.extend_from_slice(head.as_bytes());
-    body.push(b'[');
-    for (index, row) in rows.iter().enumerate() {
-        body.extend((index > 0).then_some(b','));
-        body.extend_from_slice(row.as_ref());
-    }
-    body.push(b']');
-    body.extend_from_slice(tail.as_bytes());
-    Reply { item_count: Some(rows.len() as u32), ..Reply::new(200, body) }
 }
 
 #[cfg(test)]

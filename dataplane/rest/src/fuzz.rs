@@ -8,22 +8,24 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::{HeaderMap, HeaderValue, Method};
+use orrery_gateway::auth::{Claims, Credential, Keyring, authorize};
+use orrery_gateway::paging::Cursor;
 use orrery_model::document::Document;
 use orrery_model::patch::{self, Patch};
 use orrery_model::rid::UserId;
 use orrery_model::schema::{Command, Feed, KeyHash, PartitionKeyDefinition, Provision, Schema};
 use orrery_model::signing::{AccountKey, Signed};
-use orrery_model::{ConsistencyLevel, Epk, EpkRange, RangeId, Rid, SessionToken, Timestamp, path};
+use orrery_model::{Epk, EpkRange, RangeId, Rid, SessionToken, Timestamp, path};
 use orrery_node::Keys;
 use orrery_replication::Range;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::auth::{self, Claims, Credential, Keyring};
-use crate::data::{self, Cursor};
+use crate::authentication::authenticate;
+use crate::data;
 use crate::headers::{self, Headers};
-use crate::route::Route;
+use crate::route;
 
 const CASES: u64 = 5_000;
 const DATE: &str = "Thu, 01 Jan 2026 00:00:00 GMT";
@@ -91,10 +93,10 @@ fn authorization() {
     let keys = Keys { primary: "a".into(), secondary: "b".into(), primary_readonly: None, secondary_readonly: None };
     let keyring = Keyring::new(Arc::new(keys));
     let claims = Claims { user: UserId(1), permission: 2, granted: 3, expires: NOW + 1 };
-    let (signature, token) = (AccountKey::new(b"a").authorization("GET", "/dbs", DATE), keyring.mint(claims));
+    let (signature, token) = (AccountKey::new(b"a").authorization("GET", "/dbs", DATE), keyring.issue_token(claims));
     fuzz(&[&signature, &token, "type=aad&ver=1.0&sig=a.b.c"], |header| {
         let headers = Headers { authorization: Some(header), x_ms_date: Some(DATE), ..Headers::default() };
-        match keyring.authenticate("DELETE", "/dbs", &headers, NOW) {
+        match authenticate(&keyring, "DELETE", "/dbs", &headers, NOW) {
             Ok(credential) => assert_eq!(credential, Credential::Token(claims)),
             Err(error) => assert_eq!(error.status, 401),
         }
@@ -114,8 +116,8 @@ fn paths() {
     fuzz(&samples, |path| {
         assert!(Signed::of_path(path).text("GET", DATE, "").ends_with(b"gmt\n\n"));
         for method in [Method::GET, Method::POST, Method::PUT, Method::DELETE] {
-            let Ok(route) = Route::parse(&method, path, &Headers::default()) else { continue };
-            let is_allowed = auth::authorize(read_only, &route, &Headers::default(), &Schema::default()).is_ok();
+            let Ok(route) = route::parse(&method, path, &Headers::default()) else { continue };
+            let is_allowed = authorize(read_only, &route, &Schema::default()).is_ok();
             assert!(!is_allowed || method == Method::GET);
         }
     });
@@ -176,10 +178,10 @@ fn other_headers() {
         for name in names {
             let map = HeaderMap::from_iter([(name.parse().unwrap(), value.clone())]);
             let outcome = Headers::read(&map).and_then(|headers| {
-                headers.level(ConsistencyLevel::Session)?;
+                headers.level()?;
                 headers.page()?;
                 headers.triggers()?;
-                auth::token_lifetime(&headers)?;
+                headers.token_lifetime()?;
                 data::start_of(&headers)?;
                 Provision::from_headers(headers.throughput, headers.autoscale)?;
                 data::scope_of(&headers, &PartitionKeyDefinition::default(), &[&range])

@@ -1,8 +1,9 @@
 //! The request headers that the gateway acts on, gathered in one pass.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use http::HeaderMap;
+use orrery_gateway::unsupported;
 use orrery_model::request::{Page, Triggers};
 use orrery_model::{ConsistencyLevel, Error};
 
@@ -103,28 +104,33 @@ pub fn invalid(name: &str, value: &str, expected: &str) -> Error {
 }
 
 impl Headers<'_> {
-    /// The level of a read, in an account whose default is `account`.
-    pub fn level(&self, account: ConsistencyLevel) -> Result<ConsistencyLevel, Error> {
+    /// The level that the request asks for.
+    pub fn level(&self) -> Result<Option<ConsistencyLevel>, Error> {
         let name = match self.read_strategy.filter(|name| !name.eq_ignore_ascii_case("Default")) {
             Some("GlobalStrong") => "Strong",
             Some("LatestCommitted") => "BoundedStaleness",
             strategy => match strategy.or(self.consistency_level) {
                 Some(name) => name,
-                None => return Ok(account),
+                None => return Ok(None),
             },
         };
         let named = ConsistencyLevel::ALL.into_iter().find(|level| level.name().eq_ignore_ascii_case(name));
-        match named {
-            Some(level) if level <= account => Ok(level),
-            Some(level) => Err(Error::bad_request(format!(
-                "The request asks for consistency level {level}, which is stronger than the account's {account}. A \
-                 request can only weaken the level: raise the account's defaultConsistencyLevel instead."
-            ))),
-            None => {
-                let levels = ConsistencyLevel::ALL.map(ConsistencyLevel::name).join(", ");
-                Err(invalid("x-ms-consistency-level", name, &format!("one of {levels}")))
-            }
-        }
+        let levels = || ConsistencyLevel::ALL.map(ConsistencyLevel::name).join(", ");
+        named.map(Some).ok_or_else(|| invalid("x-ms-consistency-level", name, &format!("one of {}", levels())))
+    }
+
+    /// How many seconds the tokens in the answer to a request are to last.
+    pub fn token_lifetime(&self) -> Result<u64, Error> {
+        let Some(given) = self.token_seconds else { return Ok(TOKEN_SECONDS_DEFAULT) };
+        given.parse().ok().filter(|seconds| (TOKEN_SECONDS_MIN..=TOKEN_SECONDS_MAX).contains(seconds)).ok_or_else(
+            || {
+                invalid(
+                    "x-ms-documentdb-expiry-seconds",
+                    given,
+                    &format!("from {TOKEN_SECONDS_MIN} to {TOKEN_SECONDS_MAX}"),
+                )
+            },
+        )
     }
 
     pub fn page(&self) -> Result<Page, Error> {
@@ -152,7 +158,7 @@ impl Headers<'_> {
 
     pub fn refuse_triggers(&self, request: &str) -> Result<(), Error> {
         let named = self.pre_triggers.or(self.post_triggers);
-        named.map_or(Ok(()), |_| Err(crate::route::unsupported(&format!("triggers on {request}"))))
+        named.map_or(Ok(()), |_| Err(unsupported(&format!("triggers on {request}"))))
     }
 
     pub fn prefers_minimal(&self) -> bool {
@@ -167,6 +173,9 @@ impl Headers<'_> {
 
 const ITEMS_OF_OPEN_PAGE: u32 = 10_000;
 const TRIGGERS_MAX: usize = 10;
+const TOKEN_SECONDS_DEFAULT: u64 = 60 * 60;
+const TOKEN_SECONDS_MIN: u64 = 10 * 60;
+const TOKEN_SECONDS_MAX: u64 = 24 * 60 * 60;
 
 /// Seconds since 1970 of an RFC 1123 date, in any letter case, since some SDKs send it as they signed it.
 pub fn epoch_seconds(date: &str) -> Option<u64> {
@@ -181,10 +190,6 @@ pub fn epoch_seconds(date: &str) -> Option<u64> {
     Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs())
 }
 
-pub fn now() -> orrery_model::Timestamp {
-    orrery_model::Timestamp(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64)
-}
-
 #[cfg(test)]
 mod tests {
     use ConsistencyLevel::*;
@@ -192,14 +197,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_request_can_only_weaken_the_level() {
-        let level = |name, account| Headers { consistency_level: name, ..Headers::default() }.level(account);
-        assert_eq!(level(None, Strong), Ok(Strong));
-        assert_eq!(level(Some("eventual"), Session), Ok(Eventual));
-        assert_eq!(level(Some("Session"), Session), Ok(Session));
-        assert!(level(Some("BoundedStaleness"), Session).unwrap_err().message.contains("stronger"));
-        assert!(level(Some("Quorum"), Strong).unwrap_err().message.contains("ConsistentPrefix"));
-        assert!(Headers { read_strategy: Some("GlobalStrong"), ..Headers::default() }.level(Session).is_err());
+    fn a_level_is_named_in_any_letter_case_or_by_a_read_strategy() {
+        let level = |name| Headers { consistency_level: name, ..Headers::default() }.level();
+        assert_eq!(
+            [None, Some("eventual"), Some("Session")].map(level),
+            [Ok(None), Ok(Some(Eventual)), Ok(Some(Session))]
+        );
+        assert!(level(Some("Quorum")).unwrap_err().message.contains("ConsistentPrefix"));
+        assert_eq!(Headers { read_strategy: Some("GlobalStrong"), ..Headers::default() }.level(), Ok(Some(Strong)));
     }
 
     #[test]

@@ -1,22 +1,21 @@
 //! The Cosmos DB REST protocol, over HTTP/1.1 and HTTP/2, with and without TLS, on one port.
 //!
-//! The gateway keeps no state of its own. It reads this node's copy of the catalog, turns each request into calls to
-//! replication, and turns the replies into a response. It never parses an item: bodies pass through as bytes.
+//! It is a front end on `orrery-gateway`: it turns paths and headers into the gateway's values, and replies into
+//! responses. Rights, routing, sessions and paging are decided there.
 //!
 //! ```text
-//! server ──▶ route, auth ──▶ dispatch ──┬──▶ account
-//!                                       ├──▶ resources   databases, containers, scripts, offers, users, permissions
-//!                                       └──▶ data        items, feeds, queries, conflicts
+//! server ──▶ handler ──▶ route, authentication ──▶ gateway ──┬──▶ account
+//!                                                            ├──▶ resources   databases, containers, users, …
+//!                                                            └──▶ data        items, feeds, queries, conflicts
 //! ```
 
 mod account;
 mod answer;
-mod auth;
+mod authentication;
 mod data;
-mod dispatch;
-mod freshness;
 #[cfg(test)]
 mod fuzz;
+mod handler;
 mod headers;
 mod query;
 mod resources;
@@ -25,13 +24,13 @@ pub mod server;
 
 use std::sync::Arc;
 
-use orrery_node::NodeHandle;
+use orrery_gateway::Gateway;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 
 pub use crate::answer::refusal;
-use crate::dispatch::Gateway;
-use crate::server::Limits;
+use crate::handler::Rest;
+use crate::server::{Bodies, Limits};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -43,9 +42,10 @@ pub struct Options {
 }
 
 /// Serves until the node closes, and ends once the requests in flight have been answered.
-pub fn spawn(listener: TcpListener, node: NodeHandle, options: Options) -> JoinHandle<()> {
+pub fn spawn(listener: TcpListener, gateway: Arc<Gateway>, options: Options) -> JoinHandle<()> {
     let limits = Limits::for_memory(options.memory_bytes);
-    let gateway = Arc::new(Gateway::new(node.clone(), options, &limits));
-    // A future is compiled in the crate that polls it. Spawning it here keeps the whole gateway out of the caller's.
-    tokio::spawn(async move { server::serve(listener, gateway, limits, node.closing()).await })
+    let node = gateway.node().clone();
+    let rest = Arc::new(Rest { gateway, options, bodies: Bodies::new(&limits) });
+    // A future is compiled in the crate that polls it. Spawning it here keeps the whole protocol out of the caller's.
+    tokio::spawn(async move { server::serve(listener, rest, limits, node.closing()).await })
 }

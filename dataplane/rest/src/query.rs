@@ -7,37 +7,23 @@ use http::HeaderName;
 use orrery_model::request::Scope;
 use orrery_model::{EpkRange, Error, Reply, Rid};
 use orrery_query::QueryPage;
-use tokio::sync::Semaphore;
 
 use crate::answer::{self, Answer};
-use crate::dispatch::Exchange;
-use crate::headers::{self, Headers};
+use crate::headers::Headers;
 
 const INDEX_METRICS: HeaderName = HeaderName::from_static("x-ms-cosmos-index-utilization");
 const QUERY_METRICS: HeaderName = HeaderName::from_static("x-ms-documentdb-query-metrics");
 
-/// Each may take a core and its limit of memory.
-static HEAVY_WORK: Semaphore = Semaphore::const_new(2);
-
-/// Runs work that may take long away from the threads that serve connections.
-pub async fn aside<T: Send + 'static>(work: impl FnOnce() -> Result<T, Error> + Send + 'static) -> Result<T, Error> {
-    let permit = HEAVY_WORK.acquire().await.expect("the semaphore is never closed");
-    let outcome = tokio::task::spawn_blocking(move || (work(), permit).0).await;
-    outcome.unwrap_or_else(|error| Err(Error::internal(format!("The request was cut short: {error}."))))
-}
-
 /// The query and its parameters as JSON, also when the request is the bare text.
-pub fn specification(exchange: &Exchange<'_>) -> Bytes {
-    if exchange.headers.has_content_type("application/sql") {
-        return serde_json::json!({"query": String::from_utf8_lossy(exchange.body)}).to_string().into();
+pub fn specification(headers: &Headers<'_>, body: &Bytes) -> Bytes {
+    if headers.has_content_type("application/sql") {
+        return serde_json::json!({"query": String::from_utf8_lossy(body)}).to_string().into();
     }
-    exchange.body.clone()
+    body.clone()
 }
 
-/// Queries rows that are all in memory. The number of each gives their order, which continuations rely on.
-pub async fn over_rows(exchange: &Exchange<'_>, rows: Vec<(u64, Bytes)>) -> Result<QueryPage, Error> {
-    let (body, page) = (specification(exchange), exchange.headers.page()?);
-    aside(move || orrery_query::query_resources(&body, rows, &page, headers::now())).await
+pub async fn over_rows(headers: &Headers<'_>, body: &Bytes, rows: Vec<(u64, Bytes)>) -> Result<QueryPage, Error> {
+    orrery_gateway::query::over_rows(specification(headers, body), rows, headers.page()?).await
 }
 
 /// The rows stand under `key`, as a feed of `parent`.

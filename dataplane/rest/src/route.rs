@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use http::Method;
+use orrery_gateway::{Action, Data, ItemVerb, Target, Verb, unsupported};
 use orrery_model::Error;
 use percent_encoding::percent_decode_str;
 
@@ -10,126 +11,14 @@ use crate::headers::Headers;
 
 const SEGMENTS_MAX: usize = 8;
 
-#[derive(Debug)]
-pub struct Route<'a> {
-    /// Decoded: feeds at the even places, and names or rids at the odd ones.
-    pub path: Vec<Cow<'a, str>>,
-    pub action: Action,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Action {
-    ReadAccount,
-    /// Our own: what tells the account from another of its name.
-    ReadIdentity,
-    /// On a part of the schema.
-    Resource(Verb),
-    /// On what a container's partitions hold.
-    Data(Data),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verb {
-    List,
-    Query,
-    Create,
-    Upsert,
-    Read,
-    Replace,
-    Delete,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Data {
-    Item(ItemVerb),
-    List,
-    ChangeFeed,
-    Query,
-    QueryPlan,
-    Batch,
-    Bulk,
-    DeleteKey,
-    Procedure,
-    Ranges,
-    /// Our own: a partition at one moment.
-    Export,
-    ListConflicts,
-    QueryConflicts,
-    ReadConflict,
-    DeleteConflict,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ItemVerb {
-    Read,
-    Create,
-    Upsert,
-    Replace,
-    Patch,
-    Delete,
-}
-
-impl Action {
-    pub fn is_write(self) -> bool {
-        match self {
-            Action::ReadAccount | Action::ReadIdentity => false,
-            Action::Resource(verb) => !matches!(verb, Verb::List | Verb::Query | Verb::Read),
-            Action::Data(Data::Item(verb)) => verb != ItemVerb::Read,
-            Action::Data(data) => {
-                matches!(data, Data::Batch | Data::Bulk | Data::DeleteKey | Data::Procedure | Data::DeleteConflict)
-            }
-        }
-    }
-
-    /// The `operation` of metrics and logs.
-    pub fn label(self) -> &'static str {
-        match self {
-            Action::ReadAccount | Action::ReadIdentity => "account",
-            Action::Resource(_) if self.is_write() => "metadata_write",
-            Action::Resource(_) => "metadata_read",
-            Action::Data(data) => match data {
-                Data::Item(ItemVerb::Read) => "read",
-                Data::Item(ItemVerb::Create) => "create",
-                Data::Item(ItemVerb::Upsert) => "upsert",
-                Data::Item(ItemVerb::Replace) => "replace",
-                Data::Item(ItemVerb::Patch) => "patch",
-                Data::Item(ItemVerb::Delete) => "delete",
-                Data::List => "list",
-                Data::ChangeFeed => "change_feed",
-                Data::Query => "query",
-                Data::QueryPlan => "query_plan",
-                Data::Batch => "batch",
-                Data::Bulk => "bulk",
-                Data::DeleteKey => "delete_key",
-                Data::Procedure => "procedure",
-                Data::Ranges => "ranges",
-                Data::Export => "export",
-                Data::ListConflicts | Data::QueryConflicts | Data::ReadConflict | Data::DeleteConflict => "conflicts",
-            },
-        }
-    }
-}
-
-impl<'a> Route<'a> {
-    pub fn parse(method: &Method, path: &'a str, headers: &Headers<'_>) -> Result<Route<'a>, Error> {
-        let path = decode(path)?;
-        let mut segments = [""; SEGMENTS_MAX];
-        segments.iter_mut().zip(&path).for_each(|(segment, decoded)| *segment = decoded);
-        let action = action(method, &segments[..path.len()], headers)?.ok_or_else(|| {
-            Error::new(405, format!("The method {:.20} does not apply to this path.", method.as_str()))
-        })?;
-        Ok(Route { path, action })
-    }
-
-    /// Empty where the path has ended.
-    pub fn segment(&self, index: usize) -> &str {
-        self.path.get(index).map_or("", |segment| segment)
-    }
-
-    /// The name or rid of the item, script or conflict entry in a container.
-    pub fn member(&self) -> &str {
-        self.segment(5)
-    }
+pub fn parse<'a>(method: &Method, path: &'a str, headers: &Headers<'_>) -> Result<Target<'a>, Error> {
+    let path = decode(path)?;
+    let mut segments = [""; SEGMENTS_MAX];
+    segments.iter_mut().zip(&path).for_each(|(segment, decoded)| *segment = decoded);
+    let action = action(method, &segments[..path.len()], headers)?
+        .ok_or_else(|| Error::new(405, format!("The method {:.20} does not apply to this path.", method.as_str())))?;
+    let has_triggers = headers.pre_triggers.or(headers.post_triggers).is_some();
+    Ok(Target { path, action, has_triggers, wants_usage: headers.wants_quota || headers.wants_statistics })
 }
 
 /// Splits first and decodes after, so that an escaped slash stays in its segment.
@@ -213,10 +102,6 @@ fn action(method: &Method, path: &[&str], headers: &Headers<'_>) -> Result<Optio
     Ok(data.map(Action::Data))
 }
 
-pub fn unsupported(what: &str) -> Error {
-    Error::bad_request(format!("Orrery does not support {what}."))
-}
-
 fn no_such_path() -> Error {
     Error::bad_request("Request url is invalid. A path looks like /dbs/DATABASE/colls/CONTAINER/docs/ID.")
 }
@@ -226,13 +111,13 @@ mod tests {
     use super::*;
 
     fn route(method: &str, path: &str, headers: &Headers<'_>) -> Result<Action, u16> {
-        Route::parse(&method.parse().unwrap(), path, headers).map(|route| route.action).map_err(|error| error.status)
+        parse(&method.parse().unwrap(), path, headers).map(|route| route.action).map_err(|error| error.status)
     }
 
     #[test]
     fn segments_are_split_before_they_are_decoded() {
         for path in ["/dbs/d/colls/c/docs/a%20b%2B%25%C3%A9%2F/", "//dbs/d/colls/c/docs/a%20b+%25%c3%a9%2f"] {
-            assert_eq!(Route::parse(&Method::GET, path, &Headers::default()).unwrap().member(), "a b+%é/");
+            assert_eq!(parse(&Method::GET, path, &Headers::default()).unwrap().member(), "a b+%é/");
         }
     }
 

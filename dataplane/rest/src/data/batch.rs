@@ -2,25 +2,25 @@
 
 use std::collections::BTreeMap;
 
+use orrery_gateway::unsupported;
 use orrery_model::{Error, Operation, Reply, batch};
 use serde_json::value::RawValue;
 
-use super::Partitions;
-use crate::route::unsupported;
+use super::request::DataRequest;
 
 /// The first byte of a batch from the .NET SDK.
 const HYBRID_ROW: u8 = 0x81;
 
-pub async fn run(partitions: &Partitions<'_>) -> Result<Reply, Error> {
-    let body = partitions.exchange.body.clone();
-    check_encoding(partitions, &body)?;
-    Ok(as_preferred(partitions, partitions.ask_key(partitions.key()?, Operation::Batch { body }).await))
+pub async fn run(request: &DataRequest<'_>) -> Result<Reply, Error> {
+    let body = request.body.clone();
+    check_encoding(request)?;
+    Ok(as_preferred(request, request.partitions.ask_key(request.key()?, Operation::Batch { body }).await))
 }
 
 /// A minimal response has the items that were read, and not those that were written.
-pub fn as_preferred(partitions: &Partitions<'_>, reply: Reply) -> Reply {
+pub fn as_preferred(request: &DataRequest<'_>, reply: Reply) -> Reply {
     let minimal = || {
-        let operations: Vec<&RawValue> = batch::operations(partitions.exchange.body).ok()?;
+        let operations: Vec<&RawValue> = batch::operations(request.body).ok()?;
         let mut results: Vec<BTreeMap<&str, &RawValue>> = serde_json::from_slice(&reply.body).ok()?;
         for (operation, result) in operations.iter().zip(&mut results) {
             let kind = serde_json::from_str::<batch::Kind>(operation.get());
@@ -30,15 +30,15 @@ pub fn as_preferred(partitions: &Partitions<'_>, reply: Reply) -> Reply {
         }
         serde_json::to_vec(&results).ok()
     };
-    match partitions.exchange.headers.prefers_minimal().then(minimal).flatten() {
+    match request.headers.prefers_minimal().then(minimal).flatten() {
         Some(body) => Reply { body: body.into(), ..reply },
         None => reply,
     }
 }
 
-pub fn check_encoding(partitions: &Partitions<'_>, body: &[u8]) -> Result<(), Error> {
-    if body.first() == Some(&HYBRID_ROW) {
+pub fn check_encoding(request: &DataRequest<'_>) -> Result<(), Error> {
+    if request.body.first() == Some(&HYBRID_ROW) {
         return Err(unsupported("the binary HybridRow format, in which the .NET SDK sends batch and bulk requests"));
     }
-    partitions.exchange.headers.refuse_triggers("a batch or bulk request")
+    request.headers.refuse_triggers("a batch or bulk request")
 }

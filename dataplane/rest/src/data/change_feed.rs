@@ -1,50 +1,26 @@
 //! The change feed. A request reads one partition, and its position travels in the etag.
 
-use std::time::Duration;
-
+use orrery_gateway::change_feed;
 use orrery_model::error::substatus;
 use orrery_model::request::FeedStart;
-use orrery_model::schema::Command;
-use orrery_model::{Error, Lsn, Operation, Reply};
-use orrery_replication::Call;
+use orrery_model::{Error, Lsn, Reply};
 
-use super::Partitions;
+use super::request::DataRequest;
 use crate::answer;
-use crate::auth::Credential;
 use crate::headers::{self, Headers};
 
-/// How long a replica may take to hear that its container now keeps all versions.
-const ENABLING_PAUSE: Duration = Duration::from_millis(50);
-const ENABLING_ATTEMPTS: usize = 20;
-
-pub async fn read(partitions: &Partitions<'_>) -> Result<Reply, Error> {
-    let headers = partitions.exchange.headers;
+pub async fn read(request: &DataRequest<'_>) -> Result<Reply, Error> {
+    let DataRequest { partitions, headers, .. } = request;
     let all_versions = match headers.feed_mode.unwrap_or_default() {
         mode if mode.eq_ignore_ascii_case("Incremental Feed") => false,
         mode if mode.eq_ignore_ascii_case("Full-Fidelity Feed") => true,
         mode => return Err(headers::invalid("A-IM", mode, "Incremental Feed or Full-Fidelity Feed")),
     };
     let (start, items_max) = (start_of(headers)?, headers.page()?.items_max);
-    let covering = partitions.covering(&partitions.scope()?);
+    let covering = partitions.covering(&request.scope()?);
     let [(range, scope)] = &covering[..] else { return Err(spans_ranges(headers)) };
 
-    let is_first_reader =
-        all_versions && start == FeedStart::Now && partitions.container.settings.change_retention_minutes.is_none();
-    // It changes the container, which only a full key may do.
-    if is_first_reader && matches!(partitions.exchange.credential, Credential::Key { is_read_only: false, .. }) {
-        let keep = Call::Schema(Command::KeepChanges(partitions.container.id));
-        partitions.exchange.node.call(keep).await.error.map_or(Ok(()), Err)?;
-    }
-    let ask = || partitions.ask(range.id, scope.clone(), Operation::ChangeFeed { all_versions, start, items_max });
-    let mut reply = ask().await;
-    // From now on, the only fault that a partition can find is that it does not keep all versions yet.
-    for _ in 0..ENABLING_ATTEMPTS {
-        if !(all_versions && start == FeedStart::Now && reply.status == 400) {
-            break;
-        }
-        tokio::time::sleep(ENABLING_PAUSE).await;
-        reply = ask().await;
-    }
+    let reply = change_feed::read(partitions, range.id, scope, all_versions, start, items_max).await?;
     Ok(answer::envelop(reply, Some(partitions.rid()), "Documents"))
 }
 

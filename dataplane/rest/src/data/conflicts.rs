@@ -2,104 +2,44 @@
 
 use std::time::Instant;
 
-use bytes::Bytes;
-use orrery_model::request::Page;
-use orrery_model::rid::Child;
-use orrery_model::{Epk, Error, Operation, Reply, Rid};
+use orrery_gateway::{conflicts, paging};
+use orrery_model::{Error, Operation, Reply};
 use orrery_query::QueryPage;
-use serde::Deserialize;
-use serde_json::value::RawValue;
 
-use super::Partitions;
-use super::list::walk;
+use super::request::DataRequest;
 use crate::answer::{self, Answer};
 use crate::query;
 
-/// A query holds the whole feed in memory.
-const QUERIED_BYTES_MAX: usize = 32 << 20;
-
-#[derive(Deserialize)]
-struct Entry {
-    id: String,
-    #[serde(rename = "_epk")]
-    key: String,
-}
-
-impl Entry {
-    fn read(json: &[u8]) -> Result<Entry, Error> {
-        serde_json::from_slice(json).map_err(unreadable)
-    }
-}
-
-fn unreadable(error: serde_json::Error) -> Error {
-    Error::internal(format!("A partition lists conflicts in a form that this release cannot read: {error}."))
-}
-
-pub async fn list(partitions: &Partitions<'_>) -> Result<Reply, Error> {
-    let page = partitions.exchange.headers.page()?;
-    let reply = walk(partitions, &partitions.scope()?, page, Operation::ListConflicts).await?;
+pub async fn list(request: &DataRequest<'_>) -> Result<Reply, Error> {
+    let (partitions, page) = (&request.partitions, request.headers.page()?);
+    let reply = paging::walk(partitions, &request.scope()?, page, Operation::ListConflicts).await?;
     Ok(answer::envelop(reply, Some(partitions.rid()), "Conflicts"))
 }
 
-pub async fn search(partitions: &Partitions<'_>) -> Result<Answer, Error> {
-    let (started, scope) = (Instant::now(), partitions.scope()?);
-    if !query::may_span(partitions.exchange.headers, &scope) {
+pub async fn search(request: &DataRequest<'_>) -> Result<Answer, Error> {
+    let DataRequest { partitions, headers, body } = request;
+    let (started, scope) = (Instant::now(), request.scope()?);
+    if !query::may_span(headers, &scope) {
         return Err(orrery_query::cross_partition_disabled());
     }
-    let (mut rows, mut bytes, mut charge): (Vec<(u64, Bytes)>, _, _) = (Vec::new(), 0, 0);
-    let mut continuation = None;
-    loop {
-        let page = Page { items_max: Some(u32::MAX), continuation };
-        let reply = walk(partitions, &scope, page, Operation::ListConflicts).await?;
-        (bytes, charge) = (bytes + reply.body.len(), charge + reply.charge);
-        if bytes > QUERIED_BYTES_MAX {
-            return Err(Error::bad_request(format!(
-                "The conflicts feed holds over {} MB, which is too much to query. List it, or name a partition key.",
-                QUERIED_BYTES_MAX >> 20
-            )));
-        }
-        for row in serde_json::from_slice::<Vec<&RawValue>>(&reply.body).map_err(unreadable)? {
-            let row = reply.body.slice_ref(row.get().as_bytes());
-            rows.push((rid(partitions, &Entry::read(&row)?.id)?, row));
-        }
-        continuation = reply.continuation;
-        if continuation.is_none() {
-            break;
-        }
-    }
-    rows.sort_unstable_by_key(|(rid, _)| *rid);
-    let page = QueryPage { charge, ..query::over_rows(partitions.exchange, rows).await? };
-    Ok(query::answer(page, Some(partitions.rid()), "Conflicts", partitions.exchange.headers, started.elapsed()))
+    let (rows, charge) = conflicts::read_all(partitions, &scope).await?;
+    let page = QueryPage { charge, ..query::over_rows(headers, body, rows).await? };
+    Ok(query::answer(page, Some(partitions.rid()), "Conflicts", headers, started.elapsed()))
 }
 
-/// Without a partition key it asks each partition, because the JavaScript SDK sends none.
-pub async fn read(partitions: &Partitions<'_>) -> Result<Reply, Error> {
-    let rid = rid(partitions, partitions.exchange.route.member())?;
-    for (range, scope) in partitions.covering(&partitions.scope()?) {
-        let reply = partitions.ask(range.id, scope, Operation::ReadConflict { rid }).await;
-        if !matches!(reply.error, Some(Error { status: 404, substatus: 0, .. })) {
-            return Ok(reply);
-        }
-    }
-    Err(missing())
+pub async fn read(request: &DataRequest<'_>) -> Result<Reply, Error> {
+    conflicts::read(&request.partitions, rid(request)?, &request.scope()?).await
 }
 
-pub async fn delete(partitions: &Partitions<'_>) -> Result<Reply, Error> {
-    let rid = rid(partitions, partitions.exchange.route.member())?;
-    let key = match partitions.exchange.headers.partition_key {
-        Some(_) => partitions.key()?,
-        None => match read(partitions).await? {
-            Reply { error: Some(error), .. } => return Err(error),
-            found => partitions.permitted(Epk::from_hex(&Entry::read(&found.body)?.key)?)?,
-        },
+pub async fn delete(request: &DataRequest<'_>) -> Result<Reply, Error> {
+    let (partitions, rid) = (&request.partitions, rid(request)?);
+    let key = match request.headers.partition_key {
+        Some(_) => request.key()?,
+        None => conflicts::key_of(partitions, rid, &request.scope()?).await?,
     };
     Ok(partitions.ask_key(key, Operation::DeleteConflict { rid }).await)
 }
 
-fn rid(partitions: &Partitions<'_>, id: &str) -> Result<u64, Error> {
-    Rid::parse_child(id, partitions.container.id, Child::Conflict).ok_or_else(missing)
-}
-
-fn missing() -> Error {
-    Error::not_found("The conflicts feed has no such entry.")
+fn rid(request: &DataRequest<'_>) -> Result<u64, Error> {
+    conflicts::rid(&request.partitions, request.partitions.exchange.target.member())
 }

@@ -1,5 +1,6 @@
 //! Partition key ranges: the feed that lists them, and the headers that name a part of them.
 
+use orrery_gateway::Partitions;
 use orrery_model::error::substatus;
 use orrery_model::request::Scope;
 use orrery_model::rid::Child;
@@ -8,7 +9,6 @@ use orrery_model::{Epk, EpkRange, Error, RangeId, Reply, Rid};
 use orrery_replication::Range;
 use serde_json::json;
 
-use super::Partitions;
 use crate::answer;
 use crate::headers::{self, Headers};
 
@@ -16,10 +16,10 @@ use crate::headers::{self, Headers};
 const CHARGE: u64 = 100;
 
 /// The etag names the container and the lowest range id that is still to come. SDKs ask again until they get a 304.
-pub fn list(partitions: &Partitions<'_>) -> Reply {
+pub fn list(partitions: &Partitions<'_>, headers: &Headers<'_>) -> Reply {
     let (container, ranges) = (partitions.container.id, partitions.ranges());
     let prefix = format!("\"{:x}-", container.0);
-    let known = partitions.exchange.headers.if_none_match;
+    let known = headers.if_none_match;
     let known = known.and_then(|etag| etag.strip_prefix(&prefix)?.strip_suffix('"')?.parse().ok()).unwrap_or(0);
     let next = ranges.iter().map(|range| range.id.0 + 1).fold(known, u32::max);
     let etag = Some(format!("{prefix}{next}\""));

@@ -14,12 +14,12 @@ use orrery_model::error::substatus;
 const WAITING_MAX: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
-pub struct Patience {
+pub struct BudgetWait {
     calls: AtomicUsize,
     first_refused: OnceLock<Instant>,
 }
 
-impl Patience {
+impl BudgetWait {
     pub fn count_call(&self) {
         self.calls.fetch_add(1, Ordering::Relaxed);
     }
@@ -40,13 +40,13 @@ mod tests {
 
     #[test]
     fn only_a_budget_is_waited_for_only_among_several_calls_and_not_for_ever() {
-        let (patience, start, second) = (Patience::default(), Instant::now(), Duration::from_secs(1));
+        let (wait, start, second) = (BudgetWait::default(), Instant::now(), Duration::from_secs(1));
         let overdrawn = Error::throttled(substatus::REQUEST_UNITS_EXCEEDED, 1000, "");
-        patience.count_call();
-        assert_eq!(patience.pause(&overdrawn, start), None);
-        patience.count_call();
-        assert_eq!(patience.pause(&Error::throttled(substatus::OVERLOADED, 1000, ""), start), None);
-        let pauses = [0, 29, 30].map(|seconds| patience.pause(&overdrawn, start + second * seconds));
+        wait.count_call();
+        assert_eq!(wait.pause(&overdrawn, start), None);
+        wait.count_call();
+        assert_eq!(wait.pause(&Error::throttled(substatus::OVERLOADED, 1000, ""), start), None);
+        let pauses = [0, 29, 30].map(|seconds| wait.pause(&overdrawn, start + second * seconds));
         assert_eq!(pauses, [Some(second), Some(second), None]);
     }
 }

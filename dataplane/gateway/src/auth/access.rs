@@ -6,9 +6,8 @@ use orrery_model::{Error, Rid};
 use serde_json::Value;
 
 use super::{Claims, Credential};
-use crate::answer::Stop;
-use crate::headers::Headers;
-use crate::route::{Action, Data, Route, Verb};
+use crate::stop::Stop;
+use crate::target::{Action, Data, Target, Verb};
 
 /// What remains to be checked once a request's keys and ids are known.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -37,22 +36,17 @@ impl Confinement<'_> {
 }
 
 /// Looks only at names, so a refusal does not reveal whether something exists.
-pub fn authorize<'a>(
-    credential: Credential,
-    route: &Route<'_>,
-    headers: &Headers<'_>,
-    schema: &'a Schema,
-) -> Result<Confinement<'a>, Stop> {
+pub fn authorize<'a>(credential: Credential, target: &Target<'_>, schema: &'a Schema) -> Result<Confinement<'a>, Stop> {
     match credential {
         Credential::Key { is_read_only: false, .. } => Ok(Confinement::default()),
-        Credential::Key { .. } if route.action.is_write() => {
+        Credential::Key { .. } if target.action.is_write() => {
             Err(Error::forbidden("The request is signed with a read-only key, and would write.").into())
         }
-        Credential::Key { .. } if route.segment(4) == "permissions" => {
+        Credential::Key { .. } if target.segment(4) == "permissions" => {
             Err(Error::forbidden("A read-only key cannot read permissions, because their tokens can write.").into())
         }
         Credential::Key { .. } => Ok(Confinement::default()),
-        Credential::Token(claims) => Ok(permit(permission_of(claims, schema)?, route, headers, schema)?),
+        Credential::Token(claims) => Ok(permit(permission_of(claims, schema)?, target, schema)?),
     }
 }
 
@@ -64,43 +58,36 @@ fn permission_of(claims: Claims, schema: &Schema) -> Result<&Permission, Stop> {
     })
 }
 
-fn permit<'a>(
-    permission: &'a Permission,
-    route: &Route<'_>,
-    headers: &Headers<'_>,
-    schema: &Schema,
-) -> Result<Confinement<'a>, Error> {
+fn permit<'a>(permission: &'a Permission, target: &Target<'_>, schema: &Schema) -> Result<Confinement<'a>, Error> {
     // SDKs read the account with any one of their tokens.
-    if route.action == Action::ReadAccount {
+    if target.action == Action::ReadAccount {
         return Ok(Confinement::default());
     }
-    let target = permission.target().filter(|target| is_in_container(route, target, schema));
-    let target = target.ok_or_else(|| insufficient("it is for another resource"))?;
-    if route.action.is_write() && permission.mode == PermissionMode::Read {
+    let granted = permission.target().filter(|granted| is_in_container(target, granted, schema));
+    let granted = granted.ok_or_else(|| insufficient("it is for another resource"))?;
+    if target.action.is_write() && permission.mode == PermissionMode::Read {
         return Err(insufficient("its permissionMode is Read"));
     }
 
     let confinement = Confinement { key: permission.key.as_deref(), item: None };
-    let is_container = route.path.len() == 4;
-    match (route.action, target.member) {
+    let is_container = target.path.len() == 4;
+    match (target.action, granted.member) {
         // SDKs need these before they can send anything else.
-        (Action::Resource(Verb::Read), _) if is_container && !headers.wants_quota && !headers.wants_statistics => {
-            Ok(confinement)
-        }
+        (Action::Resource(Verb::Read), _) if is_container && !target.wants_usage => Ok(confinement),
         // A continuation names no key, so it could not be held to one.
         (Action::Data(Data::Export), _) if confinement.key.is_some() => {
             Err(insufficient("it is for one partition key"))
         }
         (Action::Data(Data::Ranges | Data::QueryPlan), _) | (Action::Data(_), None) => Ok(confinement),
         // A trigger could reach the other items.
-        (Action::Data(Data::Item(_)), Some(("docs", item)))
-            if headers.pre_triggers.or(headers.post_triggers).is_none() =>
-        {
+        (Action::Data(Data::Item(_)), Some(("docs", item))) if !target.has_triggers => {
             Ok(Confinement { item: Some(item), ..confinement })
         }
         (Action::Resource(_), _) if confinement.key.is_some() => Err(insufficient("it is for one partition key")),
         (Action::Resource(_), None) => Ok(confinement),
-        (Action::Resource(_), Some((feed, script))) if feed == route.segment(4) && is_script(route, script, schema) => {
+        (Action::Resource(_), Some((feed, script)))
+            if feed == target.segment(4) && is_script(target, script, schema) =>
+        {
             Ok(confinement)
         }
         _ => Err(insufficient("it is for one item or script")),
@@ -113,19 +100,19 @@ fn container(schema: &Schema, database: &str, container: &str) -> Option<Rid> {
 }
 
 /// Either link may use names or rids.
-fn is_in_container(route: &Route<'_>, target: &PermissionTarget<'_>, schema: &Schema) -> bool {
-    let (named, permitted) = ((route.segment(1), route.segment(3)), (target.database, target.container));
+fn is_in_container(target: &Target<'_>, granted: &PermissionTarget<'_>, schema: &Schema) -> bool {
+    let (named, permitted) = ((target.segment(1), target.segment(3)), (granted.database, granted.container));
     let find = |(database, name)| container(schema, database, name);
-    (route.segment(0), route.segment(2)) == ("dbs", "colls")
-        && route.path.len() >= 4
+    (target.segment(0), target.segment(2)) == ("dbs", "colls")
+        && target.path.len() >= 4
         && (named == permitted || find(named).is_some_and(|rid| find(permitted) == Some(rid)))
 }
 
-fn is_script(route: &Route<'_>, permitted: &str, schema: &Schema) -> bool {
-    let feed = container(schema, route.segment(1), route.segment(3));
-    let feed = feed.and_then(|container| Feed::under(Some(container), route.segment(4)));
+fn is_script(target: &Target<'_>, permitted: &str, schema: &Schema) -> bool {
+    let feed = container(schema, target.segment(1), target.segment(3));
+    let feed = feed.and_then(|container| Feed::under(Some(container), target.segment(4)));
     let find = |name| Some(schema.find(feed?, name)?.rid);
-    route.path.len() == 6 && find(route.member()).is_some_and(|rid| find(permitted) == Some(rid))
+    target.path.len() == 6 && find(target.member()).is_some_and(|rid| find(permitted) == Some(rid))
 }
 
 /// Applications look for the first words, which are Azure's.

@@ -1,12 +1,17 @@
+use std::sync::Arc;
+
+use orrery_gateway::Stop;
+use orrery_gateway::auth::{Claims, Confinement, authorize};
 use orrery_model::request::Scope;
 use orrery_model::schema::{Command, Feed, Schema};
+use orrery_model::signing::AccountKey;
 use orrery_model::{Epk, EpkRange, Rid, Timestamp};
+use orrery_node::Keys;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use super::*;
-use crate::answer::Stop;
-use crate::route::Route;
+use crate::route;
 
 const DATE: &str = "Thu, 01 Jan 2026 00:00:00 GMT";
 const NOW: u64 = 1_767_225_600;
@@ -185,9 +190,9 @@ impl Account {
             flags.iter().map(|flag| (*flag, "true")).chain([("x-ms-date", DATE), ("authorization", &authorization)]);
         let map = pairs.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
         let headers = Headers::read(&map).unwrap();
-        let route = Route::parse(&method.parse().unwrap(), path, &headers).unwrap();
-        let credential = self.keyring.authenticate(method, path, &headers, now).map_err(Stop::Refused);
-        match credential.and_then(|credential| authorize(credential, &route, &headers, &self.schema)) {
+        let route = route::parse(&method.parse().unwrap(), path, &headers).unwrap();
+        let credential = authenticate(&self.keyring, method, path, &headers, now).map_err(Stop::Refused);
+        match credential.and_then(|credential| authorize(credential, &route, &self.schema)) {
             Ok(_) => 200,
             Err(Stop::Refused(error) | Stop::Doubtful(error)) => error.status,
         }
@@ -195,7 +200,7 @@ impl Account {
 }
 
 fn token_from(keyring: &Keyring, claims: Claims) -> impl Fn(&str, &str) -> Option<String> + use<> {
-    let token = utf8_percent_encode(&keyring.mint(claims), NON_ALPHANUMERIC).to_string();
+    let token = utf8_percent_encode(&keyring.issue_token(claims), NON_ALPHANUMERIC).to_string();
     move |_, _| Some(token.clone())
 }
 

@@ -6,8 +6,7 @@ use orrery_model::request::{PAGE_BYTES_MAX, PAGE_ROWS_DEFAULT, Page, Scope};
 use orrery_model::{Epk, Error, Operation, Reply, compact};
 use serde::{Deserialize, Serialize};
 
-use super::Partitions;
-use crate::answer;
+use crate::partitions::Partitions;
 
 /// How far a listing has come. It names keys and not ranges, so it stays valid when a range splits.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -42,11 +41,6 @@ impl Cursor {
     }
 }
 
-pub async fn items(partitions: &Partitions<'_>) -> Result<Reply, Error> {
-    let reply = walk(partitions, &partitions.scope()?, partitions.exchange.headers.page()?, Operation::List).await?;
-    Ok(answer::envelop(reply, Some(partitions.rid()), "Documents"))
-}
-
 /// Fills one page from as many partitions as it takes. The reply's body is a JSON array.
 pub async fn walk(
     partitions: &Partitions<'_>,
@@ -63,6 +57,7 @@ pub async fn walk(
     for (range, scope) in &ranges {
         let end = &range.keys.max;
         let page = Page { items_max: Some(count_max - count), continuation: cursor.position(end) };
+        // With rows in hand, a partition that throttles ends the page and is not waited for.
         let reply = match count {
             0 => partitions.ask(range.id, scope.clone(), operation(page)).await,
             _ => partitions.ask_once(range.id, scope.clone(), operation(page)).await,
@@ -85,7 +80,27 @@ pub async fn walk(
         }
     }
     let continuation = ranges.last().filter(|(last, _)| cursor.done != last.keys.max).map(|_| cursor.encode());
-    Ok(Reply { charge, continuation, item_count: Some(count), ..answer::rows_reply(&parts) })
+    Ok(Reply { charge, continuation, item_count: Some(count), ..rows_reply(&parts) })
+}
+
+/// A reply whose body is the JSON array of these rows.
+pub fn rows_reply(rows: &[impl AsRef<[u8]>]) -> Reply {
+    array_between("", rows, "")
+}
+
+/// The same, with text before and after the array.
+pub fn array_between(head: &str, rows: &[impl AsRef<[u8]>], tail: &str) -> Reply {
+    let row_bytes: usize = rows.iter().map(|row| row.as_ref().len() + 1).sum();
+    let mut body = Vec::with_capacity(head.len() + row_bytes + 2 + tail.len());
+    body.extend_from_slice(head.as_bytes());
+    body.push(b'[');
+    for (index, row) in rows.iter().enumerate() {
+        body.extend((index > 0).then_some(b','));
+        body.extend_from_slice(row.as_ref());
+    }
+    body.push(b']');
+    body.extend_from_slice(tail.as_bytes());
+    Reply { item_count: Some(rows.len() as u32), ..Reply::new(200, body) }
 }
 
 #[cfg(test)]

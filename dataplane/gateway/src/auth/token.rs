@@ -9,11 +9,7 @@ use orrery_model::rid::UserId;
 use orrery_model::{Error, Rid};
 
 use super::{Keyring, unauthorized};
-use crate::headers::{self, Headers};
 
-const SECONDS_DEFAULT: u64 = 60 * 60;
-const SECONDS_MIN: u64 = 10 * 60;
-const SECONDS_MAX: u64 = 24 * 60 * 60;
 /// No request's signed text starts so, which keeps a token and a signature from standing in for each other.
 const PURPOSE: &[u8] = b"\0resource token\0";
 const CLAIMS_BYTES: usize = 32;
@@ -34,16 +30,8 @@ impl Claims {
     }
 }
 
-/// How many seconds the tokens in the answer to a request are to last.
-pub fn token_lifetime(headers: &Headers<'_>) -> Result<u64, Error> {
-    let Some(given) = headers.token_seconds else { return Ok(SECONDS_DEFAULT) };
-    given.parse().ok().filter(|seconds| (SECONDS_MIN..=SECONDS_MAX).contains(seconds)).ok_or_else(|| {
-        headers::invalid("x-ms-documentdb-expiry-seconds", given, &format!("from {SECONDS_MIN} to {SECONDS_MAX}"))
-    })
-}
-
 impl Keyring {
-    pub fn mint(&self, claims: Claims) -> String {
+    pub fn issue_token(&self, claims: Claims) -> String {
         let claims = [claims.user.0, claims.permission, claims.granted, claims.expires].map(u64::to_be_bytes);
         let (primary, _) = &self.keys[0];
         let signature = primary.sign(&[PURPOSE, claims.as_flattened()].concat());
@@ -51,7 +39,7 @@ impl Keyring {
         format!("type=resource&ver=1&sig={token}")
     }
 
-    pub(super) fn check_token(&self, token: &str, now: u64) -> Result<Claims, Error> {
+    pub fn check_token(&self, token: &str, now: u64) -> Result<Claims, Error> {
         let forged = || unauthorized("The resource token was not issued with a present key of this account.");
         let bytes = URL_SAFE_NO_PAD.decode(token).map_err(|_| forged())?;
         let (claims, signature) = bytes.split_at_checked(CLAIMS_BYTES).ok_or_else(forged)?;
