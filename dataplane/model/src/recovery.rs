@@ -159,17 +159,13 @@ fn remains_of_set(survivors: &[&Survey], set: &ReplicaSet) -> Remains {
     let will_inherit = survivors.iter().any(|Survey { replicas, .. }| {
         replicas.iter().any(|replica| is_forebear(replica) && replica.has_rows) && !replicas.iter().any(is_of_set)
     });
-    match remains(survivors, is_of_set, is_forebear) {
+    match remains(survivors, is_of_set, &set.members) {
         Remains::Nothing if will_inherit || (has_quorum && !held().any(is_of_set)) => Remains::Unfounded { has_quorum },
         remains => remains,
     }
 }
 
-fn remains(
-    survivors: &[&Survey],
-    is_of_group: impl Fn(&Replica) -> bool,
-    is_forebear: impl Fn(&Replica) -> bool,
-) -> Remains {
+fn remains(survivors: &[&Survey], is_of_group: impl Fn(&Replica) -> bool, members: &[u32]) -> Remains {
     let held = survivors.iter().flat_map(|survey| survey.replicas.iter().map(move |replica| (*survey, replica)));
     let held: Vec<_> = held.filter(|(_, replica)| is_of_group(replica)).collect();
     let best = held.iter().max_by_key(|(_, replica)| (replica.last, replica.has_rows));
@@ -191,13 +187,14 @@ fn remains(
         term: held.iter().map(|(_, replica)| replica.term).max().unwrap_or_default() + TERM_LEAP,
     };
     let in_doubt = voting().filter(|replica| replica.is_rewound).count();
-    // One that has not followed a split has acknowledged nothing to the child, which is as good as a log.
-    let heirs = survivors.iter().filter(|survey| {
-        voters.contains(&survey.member)
-            && !survey.replicas.iter().any(&is_of_group)
-            && survey.replicas.iter().any(|replica| is_forebear(replica) && !replica.is_rewound)
+    // A founder that has yet to create its replica, as when it slept through a split, has acknowledged nothing. That is
+    // as good as a log.
+    let latecomers = survivors.iter().filter(|survey| {
+        let is_founder =
+            newest.voters_index == 0 && voters.contains(&survey.member) && members.contains(&survey.member);
+        is_founder && !survey.replicas.iter().any(|replica| is_of_group(replica) || replica.is_rewound)
     });
-    let witnesses = voting().count() + heirs.count();
+    let witnesses = voting().count() + latecomers.count();
     let is_whole = (witnesses - in_doubt) * 2 >= voters.len();
     Remains::Minority {
         survivors: witnesses,
@@ -272,7 +269,7 @@ impl Plan {
 
     fn add_catalog(&mut self, survivors: &[&Survey]) {
         if let Remains::Minority { survivors, voters, in_doubt, is_whole, force } =
-            remains(survivors, |replica| replica.partition.is_none(), |_| false)
+            remains(survivors, |replica| replica.partition.is_none(), &[])
         {
             let loss = if is_whole {
                 "Nothing of it is lost."

@@ -1,7 +1,7 @@
 //! Going on after a quorum is lost for good.
 
 use orrery_model::ConsistencyLevel::{Session as SessionLevel, Strong};
-use orrery_simulation::{Plan, World, millis, seconds};
+use orrery_simulation::{CONTAINER, Plan, World, millis, seconds};
 use orrery_store::MemoryDisk;
 
 use crate::{insist, outcome, session, strong};
@@ -167,4 +167,20 @@ fn the_replicas_of_a_new_region_are_not_taken_for_lost_before_they_are_created()
         assert!(plan.is_none() && world.now() < seconds(60), "{plan:#?}");
         world.run_for(millis(10));
     }
+}
+
+#[test]
+fn a_survivor_that_slept_through_a_split_is_no_reason_to_fear_for_writes() {
+    let mut world = World::serving(8, Plan::new(1, 4, SessionLevel));
+    world.isolate("west-3");
+    world.run_for(seconds(3));
+    world.propose_throughput(20_000);
+    world.insist(world.plan.declared(CONTAINER));
+    world.run_for(seconds(10));
+    insist(&mut world, "west-0", "a", 1);
+    ["west-1", "west-2"].into_iter().for_each(|node| world.wipe(node));
+    world.heal();
+    let plan = world.recover().unwrap();
+    assert!(world.partitions().len() == 2 && !plan.may_lose_writes, "{plan:#?}");
+    assert_eq!(outcome(&mut world), "a=1");
 }
