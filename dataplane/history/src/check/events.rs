@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use orrery_model::ConsistencyLevel::{BoundedStaleness, Strong};
-use porcupine_rs::CheckResult;
 
+use super::linearizability::{self, Search};
 use super::order::{Condition, Event, Order};
 use super::shrink::{members, shrink};
-use super::{Context, Fate, deadline, integrity, linearizability, may_have_applied, sightings};
+use super::{Context, Fate, deadline, integrity, may_have_applied, sightings};
 use crate::history::{Change, ITEMS, Item, Key, Operation, Outcome, Value};
 use crate::report::{Counterexample, Verdict, describe_snapshot};
 
@@ -223,15 +223,15 @@ impl<'a> Events<'a> {
     pub fn linearize(&self, order: &Order<'_>, included: &[bool], verdict: &mut Verdict) {
         // Writes that nobody saw multiply the cases, and seldom matter.
         let certain = members(included).filter(|event| order.happened(*event)).map(|event| &self.events[event]);
-        if verdict.counterexample().is_some() || linearizability::search(certain) == CheckResult::Ok {
+        if verdict.counterexample().is_some() || linearizability::search(certain) == Search::Found {
             return;
         }
         let search = |included: &[bool]| linearizability::search(self.in_isolation(included).iter());
         match search(included) {
-            CheckResult::Ok => {}
-            CheckResult::Unknown => verdict.doubt(format!("{} has too many possible orders", self.key)),
-            CheckResult::Illegal => verdict.refute(|| {
-                let proof = shrink(included, [], |included| search(included) == CheckResult::Illegal);
+            Search::Found => {}
+            Search::GaveUp => verdict.doubt(format!("{} has too many possible orders", self.key)),
+            Search::Exhausted => verdict.refute(|| {
+                let proof = shrink(included, [], |included| search(included) == Search::Exhausted);
                 self.counterexample(NOT_IN_REAL_TIME, &proof)
             }),
         }
