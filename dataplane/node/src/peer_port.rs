@@ -13,8 +13,9 @@ use orrery_admin::proto::peer_server::PeerServer;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_rustls::TlsAcceptor;
-use tonic::service::Routes;
+use tonic::server::NamedService;
 use tower::ServiceExt;
+use tower::util::Either;
 
 use crate::admin::AdminService;
 use crate::peers::PeerService;
@@ -31,19 +32,33 @@ const FRAME_BYTES_MAX: u32 = 1 << 20;
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const PING_TIMEOUT: Duration = Duration::from_secs(20);
 
+#[derive(Clone)]
+struct Services {
+    peers: PeerServer<PeerService>,
+    admin: AdminServer<AdminService>,
+}
+
+impl Services {
+    /// A path is `/SERVICE/METHOD`. Either service answers one that it does not know with `Unimplemented`.
+    fn at(&self, path: &str) -> Either<PeerServer<PeerService>, AdminServer<AdminService>> {
+        let is_for_peers = path.split('/').nth(1) == Some(PeerServer::<PeerService>::NAME);
+        if is_for_peers { Either::Left(self.peers.clone()) } else { Either::Right(self.admin.clone()) }
+    }
+}
+
 pub async fn serve(listener: TcpListener, node: NodeHandle) {
     let peers = PeerServer::new(PeerService(node.peers().clone())).max_decoding_message_size(MESSAGE_BYTES_MAX);
     let admin = AdminServer::new(AdminService(node.clone())).max_decoding_message_size(MESSAGE_BYTES_MAX);
-    let routes = Routes::new(peers).add_service(admin).prepare();
+    let services = Services { peers, admin };
     listen::accept_each(listener, HANDSHAKES_MAX, |stream, remote, slot| {
-        serve_connection(node.clone(), routes.clone(), stream, remote, slot)
+        serve_connection(node.clone(), services.clone(), stream, remote, slot)
     })
     .await;
 }
 
 async fn serve_connection(
     node: NodeHandle,
-    routes: Routes,
+    services: Services,
     stream: TcpStream,
     remote: SocketAddr,
     handshake_slot: OwnedSemaphorePermit,
@@ -60,9 +75,9 @@ async fn serve_connection(
             return;
         }
     };
-    let service = routes.map_request(move |mut request: hyper::Request<Incoming>| {
+    let service = tower::service_fn(move |mut request: hyper::Request<Incoming>| {
         request.extensions_mut().insert(remote);
-        request
+        services.at(request.uri().path()).oneshot(request)
     });
     let served = http2::Builder::new(TokioExecutor::new())
         .timer(TokioTimer::new())
