@@ -1,6 +1,7 @@
 //! The `Container` resource. Fields that Azure has are named, and serialized, as in its REST API.
 
-use kube::{CustomResource, ResourceExt};
+use kube_core::ResourceExt;
+use kube_derive::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -9,6 +10,7 @@ use crate::{ContainerStatus, DeletionPolicy};
 
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
+    crates(kube_core = "::kube_core"),
     group = "orrery.dev",
     version = "v1alpha1",
     kind = "Container",

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::LazyLock;
 
-use kube::CustomResourceExt;
-use kube::core::cel::{CompiledSchema, Validator, compile_schema};
+use kube_core::CustomResourceExt;
+use kube_core::cel::{CompiledSchema, Validator, compile_schema};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};

@@ -1,4 +1,4 @@
-//! The only module that uses `serde_yaml`, which is no longer maintained.
+//! Reads and writes YAML, and finds the line that a field is on.
 
 use std::fmt;
 
@@ -11,18 +11,18 @@ use crate::FieldPath;
 use crate::path::Step;
 
 pub fn to_yaml(value: &Value) -> String {
-    serde_yaml::to_string(value).expect("every JSON value is a YAML value")
+    yaml_serde::to_string(value).expect("every JSON value is a YAML value")
 }
 
 /// The documents of a file. An empty one is null.
 pub(super) fn documents(text: &str) -> Result<Vec<Value>, SyntaxError> {
     // Stopping at the first error matters: the parser would repeat it for ever.
-    let as_yaml = serde_yaml::Deserializer::from_str(text).map(|document| {
-        let mut value = serde_yaml::Value::deserialize(document)?;
+    let as_yaml = yaml_serde::Deserializer::from_str(text).map(|document| {
+        let mut value = yaml_serde::Value::deserialize(document)?;
         value.apply_merge()?;
         serde_json::to_value(value).map_err(de::Error::custom)
     });
-    as_yaml.collect::<Result<_, serde_yaml::Error>>().or_else(|error| {
+    as_yaml.collect::<Result<_, yaml_serde::Error>>().or_else(|error| {
         // Some JSON is not YAML to this parser: escaped surrogate pairs, and several objects one after another.
         let as_json: Result<Vec<Value>, _> = serde_json::Deserializer::from_str(text).into_iter().collect();
         let line = error.location().map_or(1, |location| location.line());
@@ -30,7 +30,7 @@ pub(super) fn documents(text: &str) -> Result<Vec<Value>, SyntaxError> {
     })
 }
 
-fn explain(error: &serde_yaml::Error, line: &str) -> String {
+fn explain(error: &yaml_serde::Error, line: &str) -> String {
     let indentation = &line[..line.len() - line.trim_start().len()];
     let advice = if indentation.chars().any(|c| c != ' ') { "; indent with plain spaces only" } else { "" };
     format!("is not valid YAML or JSON: {error}{advice}")
@@ -41,7 +41,7 @@ fn explain(error: &serde_yaml::Error, line: &str) -> String {
 /// The parser tells positions only in its errors, so this reads the document again and fails on purpose at the field.
 pub(super) fn line_of(text: &str, document: usize, path: &FieldPath) -> usize {
     let line_at = |steps: &[Step]| {
-        let error = Seek(steps).deserialize(serde_yaml::Deserializer::from_str(text).nth(document)?).err()?;
+        let error = Seek(steps).deserialize(yaml_serde::Deserializer::from_str(text).nth(document)?).err()?;
         error.location().map(|location| location.line())
     };
     (0..=path.0.len()).rev().find_map(|length| line_at(&path.0[..length])).unwrap_or(1)

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use kube::core::cel::{Validator, apply_defaults, compile_schema};
+use kube_core::cel::{Validator, apply_defaults, compile_schema};
 use orrery_crds::{API_VERSION, Container, CosmosAccount, Kind, validate};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -26,7 +26,7 @@ struct Case {
 }
 
 fn check<K: Kind>(kind: &str) {
-    let tables: Value = serde_yaml::from_str(include_str!("cases.yaml")).unwrap();
+    let tables: Value = yaml_serde::from_str(include_str!("cases.yaml")).unwrap();
     let table = Table::deserialize(&tables[kind]).unwrap();
     let schema = schema::<K>();
     let compiled = compile_schema(&schema);
