@@ -8,6 +8,7 @@ mod copy;
 pub mod desired;
 mod dev_control;
 mod files;
+pub mod items;
 pub mod pki;
 mod recovery;
 

@@ -1,26 +1,26 @@
-//! The `orrery` binary. Each subcommand is a module with `Args` and `run`; this file only dispatches.
+//! The `orrery` binary. It parses arguments and prints, and other crates do the work.
+//!
+//! Each subcommand is a module with `Args` and `run`; this file only dispatches.
 
 mod backup;
-mod changes;
 mod check;
-mod control;
-mod credentials;
 mod dev;
 mod drain;
 mod fault;
 mod logging;
 mod node;
-mod outbound;
 mod recover;
 mod restore;
-mod signals;
 mod status;
-mod supervised;
+mod target;
+mod terminal;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use orrery_command::Failure;
+
+use crate::terminal::TERMINAL;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -72,18 +72,9 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-/// A failure with an exit status of its own. Any other error exits with 1.
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error("{0}")]
-    Invalid(String),
-    #[error("{0}")]
-    NotRunning(String),
-}
-
 fn main() -> ExitCode {
     let command = Cli::parse().command;
-    supervised::die_with_supervisor();
+    orrery_dev::die_with_supervisor();
     let outcome = match command {
         Command::Dev(args) => block_on(dev::run(args)),
         Command::Status(args) => block_on(status::run(args)),
@@ -97,7 +88,7 @@ fn main() -> ExitCode {
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {
-        complain(format_args!("{error:#}"));
+        TERMINAL.complain(format_args!("{error:#}"));
         match error.downcast_ref() {
             Some(Failure::Invalid(_)) => ExitCode::from(2),
             Some(Failure::NotRunning(_)) => ExitCode::from(3),
@@ -111,18 +102,9 @@ fn block_on(command: impl Future<Output = anyhow::Result<ExitCode>>) -> anyhow::
     tokio::runtime::Runtime::new()?.block_on(command)
 }
 
-/// Prints a line. Unlike `println!` it does not panic when the reader has gone, as after `| head`.
-fn say(line: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stdout(), "{line}");
-}
-
-fn complain(problem: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stderr(), "error: {problem}");
-}
-
 fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "orrery", &mut script);
-    say(String::from_utf8(script)?.trim_end());
+    TERMINAL.say(String::from_utf8(script)?.trim_end());
     Ok(ExitCode::SUCCESS)
 }

@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use orrery_command::StopSignals;
 use orrery_node::{Config, Server, Tuning};
 
 use crate::logging;
-use crate::signals::StopSignals;
+use crate::terminal::TERMINAL;
 
 const MEMORY_BYTES_MIN: u64 = 32 << 20;
 /// Longer than any call takes, so only a slow client is cut off.
@@ -127,7 +128,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         .thread_name("network")
         .enable_all()
         .build()?;
-    let outcome = runtime.block_on(serve(args)).inspect_err(|error| crate::complain(format_args!("{error:#}")));
+    let outcome = runtime.block_on(serve(args)).inspect_err(|error| TERMINAL.complain(format_args!("{error:#}")));
     // After a failure or a second signal the store is still open, and an ordinary exit would destroy RocksDB's globals
     // under its threads. Nor does this wait for a name lookup that hangs.
     signal_hook::low_level::exit(outcome.is_err().into())
@@ -143,7 +144,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     let gateway = gateway_listener.map(|listener| orrery_gateway::spawn(listener, server.handle(), options));
 
     let (peer, metrics) = (server.peer_address(), server.metrics_address());
-    crate::say(serde_json::json!({"peer": peer, "gateway": gateway_address, "metrics": metrics}));
+    TERMINAL.say(serde_json::json!({"peer": peer, "gateway": gateway_address, "metrics": metrics}));
     tracing::info!(node = args.name, version = env!("CARGO_PKG_VERSION"), %peer, %metrics, "started");
 
     tokio::select! {

@@ -2,8 +2,10 @@
 
 use std::process::ExitCode;
 
-use crate::control::{DEFAULT_PORT, RecoveryReport, Target};
-use crate::status::printable;
+use orrery_dev::control::{DEFAULT_PORT, RecoveryReport};
+
+use crate::target::TargetArgs;
+use crate::terminal::{TERMINAL, printable};
 
 const AFTER_HELP: &str = "\
 Without --confirm nothing is changed. If the missing volumes can be brought back, do that instead.
@@ -22,12 +24,12 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    dev: Target,
+    dev: TargetArgs,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let report = args.dev.recover(args.confirm).await?;
-    crate::say(if args.json { serde_json::to_string_pretty(&report)? } else { render(&report, args.dev.port) });
+    let report = args.dev.target().recover(args.confirm).await?;
+    TERMINAL.say(if args.json { serde_json::to_string_pretty(&report)? } else { render(&report, args.dev.port) });
     Ok(ExitCode::SUCCESS)
 }
 

@@ -3,10 +3,12 @@
 use std::fmt::Write;
 use std::process::ExitCode;
 
+use orrery_dev::control::{CopyReport, NodeReport, ProcessState, RegionReport, Report};
 use orrery_model::ConsistencyLevel;
 use orrery_model::status::RegionState;
 
-use crate::control::{CopyReport, NodeReport, ProcessState, RegionReport, Report, Target};
+use crate::target::TargetArgs;
+use crate::terminal::{TERMINAL, printable};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -20,12 +22,12 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    dev: Target,
+    dev: TargetArgs,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let report = Report { key: String::new(), ..args.dev.report().await? };
-    crate::say(if args.json { serde_json::to_string_pretty(&report)? } else { render(&report) });
+    let report = Report { key: String::new(), ..args.dev.target().report().await? };
+    TERMINAL.say(if args.json { serde_json::to_string_pretty(&report)? } else { render(&report) });
     Ok(ExitCode::SUCCESS)
 }
 
@@ -140,11 +142,6 @@ fn duration(ms: u64) -> String {
     }
 }
 
-/// A name that an SDK chose must not steer the terminal.
-pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().collect() } else { String::from(c) }).collect()
-}
-
 /// Empty when there are no rows.
 fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let mut rows: Vec<_> = rows.map(|row| row.map(|cell| printable(&cell))).collect();
@@ -164,7 +161,7 @@ fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::control::ContainerReport;
+    use orrery_dev::control::ContainerReport;
 
     #[test]
     fn a_cut_off_region_shows_its_lag_and_the_fault() {

@@ -6,6 +6,7 @@
 
 pub mod account;
 pub mod batch;
+pub mod changes;
 pub mod compact;
 pub mod document;
 pub mod error;
