@@ -1,43 +1,11 @@
 //! The state that the operator, or `orrery dev`, wants an account to have.
 
-use std::fmt;
-
 use serde::{Deserialize, Serialize};
 
+use crate::ConsistencyLevel;
+pub use crate::ids::CatalogId;
 use crate::recovery::GiveUp;
 use crate::schema::DeclaredContainer;
-
-/// From the weakest to the strongest.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum ConsistencyLevel {
-    Eventual,
-    ConsistentPrefix,
-    #[default]
-    Session,
-    BoundedStaleness,
-    Strong,
-}
-
-impl ConsistencyLevel {
-    pub const ALL: [ConsistencyLevel; 5] =
-        [Self::Eventual, Self::ConsistentPrefix, Self::Session, Self::BoundedStaleness, Self::Strong];
-
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Eventual => "Eventual",
-            Self::ConsistentPrefix => "ConsistentPrefix",
-            Self::Session => "Session",
-            Self::BoundedStaleness => "BoundedStaleness",
-            Self::Strong => "Strong",
-        }
-    }
-}
-
-impl fmt::Display for ConsistencyLevel {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
-    }
-}
 
 /// The settings that decide who takes writes and what a reader is promised.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -87,10 +55,6 @@ pub struct DesiredNode {
 /// The random number that a node draws when it finds its disk empty.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct DiskId(pub u64);
-
-/// The random number that tells one account's catalog from any other, a former one of the same name included.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct CatalogId(pub u64);
 
 /// Recorded once, when every node has reported an empty disk, and kept as long as the volumes. Only the disks named
 /// here can start the catalog, so a node that loses its disk cannot found a second one.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::document::{self, is_system_property};
+use crate::document::is_system_property;
 use crate::json::{self, Member};
 use crate::key::{KeyHash, KeyValue, PartitionKeyDefinition};
 use crate::{Epk, Error, Lsn};
@@ -49,7 +49,7 @@ pub fn position(etag: Option<&str>) -> Option<Lsn> {
 /// The keys under which an item may be stored. The first is its own. There are more when some levels of a
 /// hierarchical key are missing, because a request may name each of those as null, as the Python SDK does.
 pub fn possible_keys<'a>(item: &'a str, definition: &PartitionKeyDefinition) -> Result<Vec<Vec<KeyValue<'a>>>, Error> {
-    let own = document::key_values(&json::stored_members(item.as_bytes()), definition)?;
+    let own = definition.values_in(&json::stored_members(item.as_bytes()))?;
     let is_ambiguous = definition.hash == KeyHash::Hierarchical && own.iter().any(|it| *it != KeyValue::Undefined);
     let missing: Vec<_> = (0..own.len()).filter(|level| is_ambiguous && own[*level] == KeyValue::Undefined).collect();
     let mut keys = vec![own];

@@ -75,7 +75,7 @@ impl<'a> Document<'a> {
     }
 
     pub fn key_values(&self, definition: &PartitionKeyDefinition) -> Result<Vec<KeyValue<'a>>, Error> {
-        key_values(&self.members, definition)
+        definition.values_in(&self.members)
     }
 
     /// While the container has expiry off, `ttl` is a property like any other. A valid one is noted even then, for
@@ -103,25 +103,6 @@ impl<'a> Document<'a> {
         .expect("writing to a string cannot fail");
         text.into()
     }
-}
-
-/// An item's partition key, one value for each path.
-pub fn key_values<'a>(members: &[Member<'a>], definition: &PartitionKeyDefinition) -> Result<Vec<KeyValue<'a>>, Error> {
-    let value_at = |path: &String| match json::lookup(members, path) {
-        None => Ok(KeyValue::Undefined),
-        Some("null") => Ok(KeyValue::Null),
-        Some(text @ ("true" | "false")) => Ok(KeyValue::Bool(text == "true")),
-        Some(text) if text.starts_with('{') => Ok(KeyValue::Undefined),
-        // Not `json::number`: an item that an earlier release stored with a disputed number lies under this reading.
-        Some(text) => {
-            json::string(text).map(KeyValue::String).or(text.parse().ok().map(KeyValue::Number)).ok_or_else(|| {
-                Error::bad_request(format!(
-                    "The partition key {path} must be a string, number, boolean or null, not an array."
-                ))
-            })
-        }
-    };
-    definition.paths.iter().map(value_at).collect()
 }
 
 fn id_of<'a>(members: &[Member<'a>]) -> Result<Cow<'a, str>, Error> {

@@ -97,3 +97,7 @@ impl EpkRange {
         self.min <= *key && *key < self.max
     }
 }
+
+/// The random number that tells one account's catalog from any other, a former one of the same name included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CatalogId(pub u64);

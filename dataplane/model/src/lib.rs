@@ -8,6 +8,7 @@ pub mod account;
 pub mod batch;
 pub mod changes;
 pub mod compact;
+mod consistency;
 pub mod document;
 pub mod error;
 pub mod ids;
@@ -24,7 +25,7 @@ pub mod session;
 pub mod signing;
 pub mod status;
 
-pub use account::ConsistencyLevel;
+pub use consistency::ConsistencyLevel;
 pub use error::Error;
 pub use ids::{ContainerId, Epk, EpkRange, Lsn, PartitionId, RangeId, RegionId, Timestamp};
 pub use item::{Conflict, Etag, Item, ItemChange};

@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::account::CatalogId;
+use crate::ids::CatalogId;
 use crate::{PartitionId, RegionId};
 
 /// So that nobody takes a forced group's leader for one that was deposed.

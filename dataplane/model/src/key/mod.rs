@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::error::substatus;
+use crate::json::{self, Member};
 use crate::request::Scope;
-use crate::{Epk, EpkRange, Error, document, json};
+use crate::{Epk, EpkRange, Error};
 
 pub const KEY_VALUE_BYTES_MAX: usize = 2048;
 /// The length of a V2 hash, and so of each level of a hierarchical key.
@@ -143,8 +144,28 @@ fn write_ordered_number(number: f64, epk: &mut Vec<u8>) {
 }
 
 impl PartitionKeyDefinition {
+    /// An item's partition key, one value for each path.
+    pub fn values_in<'a>(&self, members: &[Member<'a>]) -> Result<Vec<KeyValue<'a>>, Error> {
+        let value_at = |path: &String| match json::lookup(members, path) {
+            None => Ok(KeyValue::Undefined),
+            Some("null") => Ok(KeyValue::Null),
+            Some(text @ ("true" | "false")) => Ok(KeyValue::Bool(text == "true")),
+            Some(text) if text.starts_with('{') => Ok(KeyValue::Undefined),
+            // Not `json::number`: an item that an earlier release stored with a disputed number lies under this
+            // reading.
+            Some(text) => {
+                json::string(text).map(KeyValue::String).or(text.parse().ok().map(KeyValue::Number)).ok_or_else(|| {
+                    Error::bad_request(format!(
+                        "The partition key {path} must be a string, number, boolean or null, not an array."
+                    ))
+                })
+            }
+        };
+        self.paths.iter().map(value_at).collect()
+    }
+
     pub fn epk_of(&self, item: &Value) -> Result<Epk, Error> {
-        self.epk(&document::key_values(&json::stored_members(item.to_string().as_bytes()), self)?)
+        self.epk(&self.values_in(&json::stored_members(item.to_string().as_bytes()))?)
     }
 
     /// Hashes a whole key, or the leading levels of a hierarchical one.

@@ -8,9 +8,8 @@ use serde_json::Value;
 
 use super::copy::{self, ContainerCopy};
 use super::definition::Definition;
-use super::{
-    COUNTERS_KEY, Container, Detail, Edit, Executed, Feed, Offer, Provision, Resource, Schema, Script, ScriptKind,
-};
+use super::state::COUNTERS_KEY;
+use super::{Container, Detail, Edit, Executed, Feed, Offer, Provision, Resource, Schema, Script, ScriptKind};
 use crate::rid::{DatabaseId, UserId};
 use crate::{ContainerId, Error, Reply, Rid, Timestamp};
 

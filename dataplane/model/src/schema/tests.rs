@@ -1,7 +1,12 @@
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
 use serde_json::{Value, json};
 
+use super::state::COUNTERS_KEY;
 use super::*;
-use crate::Timestamp;
+use crate::{Error, Rid, Timestamp};
 
 const NOW: Timestamp = Timestamp(7_000_000);
 

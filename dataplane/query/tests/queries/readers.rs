@@ -120,7 +120,7 @@ fn check_text(container: &Container, sample: &Sample) {
 
     if !sample.meaning.is_array() && !sample.meaning.is_object() {
         let by_value = PartitionKeyDefinition { paths: vec!["/v".into()], ..<_>::default() };
-        let own = by_value.epk(&document::key_values(&text::stored_members(stored), &by_value).unwrap());
+        let own = by_value.epk(&by_value.values_in(&text::stored_members(stored)).unwrap());
         for named in [&sample.text, &sample.meaning.to_string()] {
             assert_eq!(by_value.epk_from_header(&format!("[{named}]")), own, "{named:.900}");
         }
