@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::eval::aggregate::Aggregate;
-use crate::functions::Function;
+use crate::aggregate::Aggregate;
+use crate::functions::{Body, Function};
 use crate::syntax::{Operator, SubqueryKind};
 use crate::value::Value;
 
@@ -85,6 +85,10 @@ pub struct Column {
 impl Expr {
     pub fn constant(&self) -> Option<&Value> {
         if let Expr::Constant(value) = self { Some(value) } else { None }
+    }
+
+    pub fn is_random(&self) -> bool {
+        matches!(self, Expr::Call(Function { body: Body::Random, .. }, _))
     }
 
     /// Leaves out the definition of a computed property, which many places share.

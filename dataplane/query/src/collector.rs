@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use orrery_model::Error;
 
+use crate::aggregate::Accumulator;
 use crate::bound::Grouping;
-use crate::eval::aggregate::Accumulator;
 use crate::limits::PAGE_BYTES_MAX;
 use crate::value::Value;
 use crate::{Result, json};
@@ -125,7 +125,7 @@ impl Collector {
                 let states = states.as_array().filter(|states| states.len() == group.len());
                 let merged = states
                     .and_then(|states| group.iter_mut().zip(states).try_for_each(|(own, state)| own.merge(state)));
-                merged.ok_or_else(crate::page::continuation::invalid)
+                merged.ok_or_else(crate::error::invalid_continuation)
             })?,
         }
         Ok(())

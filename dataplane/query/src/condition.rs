@@ -5,7 +5,8 @@ use orrery_model::schema::ContainerSettings;
 
 use crate::bind::{Binder, Parameters};
 use crate::bound::{ITEM, Input};
-use crate::eval::{Clock, Runtime, no_udfs};
+use crate::clock::Clock;
+use crate::eval::{Runtime, no_udfs};
 use crate::value::Value;
 use crate::{Result, json, syntax};
 

@@ -5,21 +5,27 @@
 //! (`page`). Each partition compiles the same text, picks its candidates through its indexes (`partition`, [`index`])
 //! and evaluates them (`eval`). For SDKs that do the merging themselves there are plans (`plan`).
 
+mod aggregate;
 mod bind;
 mod bound;
+mod budget;
+mod clock;
 mod collector;
 mod condition;
+mod error;
 mod eval;
+mod fetch;
 mod functions;
 mod hash;
 pub mod index;
 mod json;
-mod key;
 mod limits;
 mod metrics;
 mod need;
+mod operators;
 mod page;
 mod partition;
+mod pattern;
 mod plan;
 mod program;
 mod resources;
@@ -36,23 +42,22 @@ use orrery_model::request::{Page, Scope};
 use orrery_model::schema::Container;
 use orrery_model::{EpkRange, Error, Operation, Reply, Timestamp, compact};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
 pub use self::bind::check_definition;
 use self::bound::Input;
 pub use self::condition::Condition;
+use self::error::Result;
 pub use self::eval::Udfs;
+use self::fetch::{Fetched, Task, Work, decode};
 pub use self::limits::{Effort, LIGHT_BODY_BYTES_MAX};
 pub use self::metrics::Metrics;
 use self::need::routing;
+pub use self::page::QueryPage;
 use self::page::{Request, Target};
 pub use self::partition::{Keys, Partition, Rids, Source};
-use self::partition::{Task, Work};
 pub use self::plan::plan;
 use self::program::{Layout, Program};
 pub use self::resources::query_resources;
-
-type Result<T> = std::result::Result<T, Error>;
 
 /// A request for one page of a query of items.
 pub struct Query<'a> {
@@ -70,27 +75,6 @@ pub struct Query<'a> {
     pub now: Timestamp,
     /// Runs work that may take long in a way that does not hold up the caller's other tasks.
     pub heavy: fn(&mut dyn FnMut()),
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct QueryPage {
-    /// Each is JSON.
-    pub rows: Vec<Bytes>,
-    pub continuation: Option<String>,
-    /// In hundredths of a request unit.
-    pub charge: u64,
-    pub metrics: Metrics,
-}
-
-impl QueryPage {
-    fn new(rows: Vec<Bytes>, continuation: Option<String>, mut metrics: Metrics) -> QueryPage {
-        (metrics.rows, metrics.row_bytes) = (rows.len() as u64, rows.iter().map(|row| row.len() as u64).sum());
-        QueryPage { rows, continuation, charge: metrics.charge(), metrics }
-    }
-
-    pub fn json_array(&self) -> Vec<u8> {
-        [b"[", &self.rows.join(&b',')[..], b"]"].concat()
-    }
 }
 
 /// Answers with one page. `ask` reads from the partition at that place in `query.ranges`.
@@ -178,7 +162,7 @@ async fn answer<Answer: Future<Output = Reply>>(
     let fetch = |range, scope, fetch| {
         send(range, scope, Work::Fetch(fetch)).map(|reply| {
             let charge = reply.charge;
-            let fetched: partition::Fetched = read(reply)?;
+            let fetched: Fetched = read(reply)?;
             surcharge.fetch_add(charge.saturating_sub(fetched.metrics.charge()), Ordering::Relaxed);
             Ok(fetched)
         })
@@ -188,5 +172,5 @@ async fn answer<Answer: Future<Output = Reply>>(
 }
 
 fn read<T: DeserializeOwned>(reply: Reply) -> Result<T> {
-    reply.error.map_or_else(|| partition::decode(&reply.body), Err)
+    reply.error.map_or_else(|| decode(&reply.body), Err)
 }

@@ -12,10 +12,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::Result;
-use crate::bind::{aggregate_of, holds_aggregate};
+use crate::aggregate::Aggregate;
+use crate::bind::{aggregate_of, holds_aggregate, measure};
 use crate::bound::{Input, Step};
-use crate::eval::aggregate::Aggregate;
-use crate::functions::vector;
 use crate::limits::COUNT_MAX;
 use crate::need::routing;
 use crate::program::{Program, Spec};
@@ -246,7 +245,7 @@ fn sort(query: &Query, program: &Program, info: &mut QueryInfo, rewritten: &mut 
     info.order_by = order.iter().map(|column| if column.descending { "Descending" } else { "Ascending" }).collect();
     info.order_by_expressions = query.order_by.iter().map(|key| key.expr.to_string()).collect();
     let is_sorted_distance = |step: &Step| {
-        vector::measure_of(step.expr()).is_some()
+        measure::of_call(step.expr()).is_some()
             && order.iter().any(|column| step.slot().is_some() && column.expr.slot() == step.slot())
     };
     info.has_non_streaming_order_by = program.head.steps.iter().any(is_sorted_distance);

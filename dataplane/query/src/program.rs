@@ -11,9 +11,10 @@ use orrery_model::{Error, Rid};
 
 use crate::bind::{Binder, Parameters};
 use crate::bound::{Column, Expr, ITEM, Input, Select, Step};
-use crate::eval::Clock;
+use crate::clock::Clock;
 use crate::value::Value;
-use crate::{Result, json, key, syntax};
+use crate::value::key;
+use crate::{Result, json, syntax};
 
 /// The body of a query request.
 pub struct Spec {

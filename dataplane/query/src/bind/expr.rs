@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Binder, aggregate_of, bind_computed};
+use super::{Binder, aggregate_of, bind_computed, measure};
+use crate::Result;
 use crate::bound::{Choices, Expr, ITEM};
 use crate::functions::{self, Body, vector};
 use crate::limits::{LISTED_BYTES_MAX, UDFS_MAX};
 use crate::syntax::{self, Kind, Operator};
 use crate::value::Value;
-use crate::{Result, key};
+use crate::value::key;
 
 /// The functions of Cosmos DB that are not supported, each with what its error adds.
 const REFUSED: [(&str, &str); 3] = [
@@ -112,7 +113,7 @@ impl Binder<'_> {
                 Expr::OneOf(Box::new(args.swap_remove(1)), choices)
             }
             (vector::NAME, _) => {
-                let measure = vector::choose_measure(&args, self.settings).map_err(|why| self.error(at, why))?;
+                let measure = measure::choose(&args, self.settings).map_err(|why| self.error(at, why))?;
                 args.truncate(2);
                 args.push(Expr::Constant(measure.into()));
                 Expr::Call(function, args)

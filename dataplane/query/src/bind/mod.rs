@@ -2,6 +2,7 @@
 
 mod computed;
 mod expr;
+pub mod measure;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -11,9 +12,10 @@ use orrery_model::schema::ContainerSettings;
 
 pub use self::computed::{bind_computed, check_definition};
 use crate::Result;
+use crate::aggregate::Aggregate;
 use crate::bound::{Column, Expr, Grouping, ITEM, Input, Select, Slot, Step};
-use crate::eval::aggregate::Aggregate;
-use crate::eval::{Clock, Runtime};
+use crate::clock::Clock;
+use crate::eval::Runtime;
 use crate::limits::{COUNT_MAX, FOLDING_STEPS_MAX, JOINS_MAX, KEYS_MAX};
 use crate::syntax::{self, Kind, Offset, Operator, Query, Selection, Source, SubqueryKind};
 use crate::value::Value;
@@ -55,7 +57,7 @@ impl<'a> Binder<'a> {
         clock: Option<Clock>,
     ) -> Binder<'a> {
         let mut folder = Runtime::new(0, clock.unwrap_or_default(), settings.geometry, &crate::eval::no_udfs);
-        folder.allow(FOLDING_STEPS_MAX);
+        folder.budget().allow(FOLDING_STEPS_MAX);
         let (names, computed, listed_bytes, joins, udfs) = Default::default();
         Binder {
             text,
@@ -225,7 +227,7 @@ impl<'a> Binder<'a> {
 
     fn sort_column(&mut self, key: &syntax::SortKey, select: &mut Select) -> Result<Column> {
         let expr = self.expr(&key.expr)?;
-        if let Some(similarity) = crate::functions::vector::measure_of(&expr) {
+        if let Some(similarity) = measure::of_call(&expr) {
             if key.descending.is_some() {
                 return Err(
                     self.error(key.expr.at, "ORDER BY VectorDistance puts the nearest first, and takes no direction")
@@ -314,7 +316,7 @@ fn add_filter(steps: &mut Vec<Step>, filter: Expr) {
         steps.iter().enumerate().filter_map(|(at, step)| Some((at, step.slot()?))).collect();
     let mut by_place = BTreeMap::<usize, Vec<Expr>>::new();
     for term in terms {
-        let is_volatile = term.any(&|expr| matches!(expr, Expr::Udf(..)) || crate::functions::is_random(expr));
+        let is_volatile = term.any(&|expr| matches!(expr, Expr::Udf(..)) || expr.is_random());
         let last_used = bound.iter().rfind(|(_, slot)| term.any(&|expr| expr.slot() == Some(*slot)));
         let place = if is_volatile { steps.len() } else { last_used.map_or(0, |(at, _)| at + 1) };
         by_place.entry(place).or_default().push(term);

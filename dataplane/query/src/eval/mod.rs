@@ -1,22 +1,17 @@
 //! Evaluates bound expressions, counting the work.
 
-pub mod aggregate;
-pub mod operators;
 mod select;
 
-use orrery_model::{Error, Timestamp};
-use serde::{Deserialize, Serialize};
+use orrery_model::Error;
 
 use crate::bound::{Choices, Expr};
-use crate::functions::patterns::Patterns;
-use crate::functions::{Body, Function};
-use crate::limits::{
-    ITEM_STEPS_MAX, READ_BYTES_PER_STEP, STRING_BYTES_MAX, UDF_STEPS, VALUE_DEPTH_MAX, VALUE_WEIGHT_MAX,
-    WRITTEN_BYTES_PER_STEP,
-};
+use crate::budget::{Budget, check_string, check_weight, checked};
+use crate::clock::Clock;
+use crate::functions::{Body, Context, Function, like};
+use crate::limits::UDF_STEPS;
 use crate::syntax::Operator;
-use crate::value::Value;
-use crate::{Result, json, key};
+use crate::value::{Value, key};
+use crate::{Result, json, operators};
 
 /// Calls a user-defined function by name. Arguments and result are JSON, with `None` for undefined.
 pub trait Udfs: Fn(&str, &[Option<String>]) -> Result<Option<String>> {}
@@ -29,28 +24,10 @@ pub fn no_udfs(name: &str, _: &[Option<String>]) -> Result<Option<String>> {
     )))
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Clock {
-    /// When this page was asked for.
-    pub now: Timestamp,
-    /// When the first page was.
-    pub started: Timestamp,
-}
-
-impl Clock {
-    pub fn at(now: Timestamp) -> Clock {
-        Clock { now, started: now }
-    }
-}
-
 pub struct Runtime<'a> {
     pub variables: Vec<Value>,
-    pub steps: u64,
-    steps_max: u64,
+    context: Context,
     clock: Clock,
-    /// Whether spatial functions measure on a plane.
-    pub is_planar: bool,
-    pub patterns: Patterns,
     /// RAND draws from this. It differs from page to page, and a partition stirs each item's rid in.
     pub random: u64,
     udfs: &'a dyn Udfs,
@@ -58,39 +35,20 @@ pub struct Runtime<'a> {
 
 impl<'a> Runtime<'a> {
     pub fn new(slot_count: usize, clock: Clock, is_planar: bool, udfs: &'a dyn Udfs) -> Runtime<'a> {
-        let (variables, patterns) = (vec![Value::Undefined; slot_count], Patterns::default());
-        Runtime {
-            variables,
-            steps: 0,
-            steps_max: ITEM_STEPS_MAX,
-            clock,
-            is_planar,
-            patterns,
-            random: clock.now.0,
-            udfs,
-        }
+        let (variables, context) = (vec![Value::Undefined; slot_count], Context::new(is_planar));
+        Runtime { variables, context, clock, random: clock.now.0, udfs }
     }
 
-    /// From now on, evaluation fails once it has taken this many more steps.
-    pub fn allow(&mut self, steps: u64) {
-        self.steps_max = self.steps + steps;
+    pub fn budget(&mut self) -> &mut Budget {
+        &mut self.context.budget
     }
 
-    pub fn spend(&mut self, steps: u64) -> Result<()> {
-        self.steps = self.steps.saturating_add(steps);
-        if self.steps > self.steps_max { Err(too_much_work()) } else { Ok(()) }
-    }
-
-    pub fn spend_on_reading(&mut self, bytes: usize) -> Result<()> {
-        self.spend((bytes / READ_BYTES_PER_STEP) as u64)
-    }
-
-    pub fn spend_on_writing(&mut self, bytes: usize) -> Result<()> {
-        self.spend((bytes / WRITTEN_BYTES_PER_STEP) as u64)
+    pub fn steps(&self) -> u64 {
+        self.context.budget.spent()
     }
 
     pub fn eval(&mut self, expr: &Expr) -> Result<Value> {
-        self.spend(1)?;
+        self.budget().spend(1)?;
         match expr {
             Expr::Constant(value) => Ok(value.clone()),
             Expr::Variable(slot) => Ok(self.variables[*slot].clone()),
@@ -109,7 +67,7 @@ impl<'a> Runtime<'a> {
 
     /// `None` for undefined.
     pub fn text(&mut self, value: &Value) -> Result<Option<String>> {
-        self.spend_on_writing(value.weight())?;
+        self.budget().spend_on_writing(value.weight())?;
         json::text(value)
     }
 
@@ -118,7 +76,7 @@ impl<'a> Runtime<'a> {
         let start = key.len();
         for expr in exprs {
             let value = self.eval(expr)?;
-            self.spend_on_writing(value.weight())?;
+            self.budget().spend_on_writing(value.weight())?;
             key::push(key, &value);
         }
         key::shorten(key, start);
@@ -134,7 +92,7 @@ impl<'a> Runtime<'a> {
     }
 
     fn member(&mut self, base: &Value, name: &str) -> Result<Value> {
-        self.spend(base.as_object().map_or(0, |members| members.len() as u64 / 8))?;
+        self.budget().spend(base.as_object().map_or(0, |members| members.len() as u64 / 8))?;
         Ok(base.member(name).cloned().unwrap_or_default())
     }
 
@@ -174,16 +132,16 @@ impl<'a> Runtime<'a> {
             (Operator::Array, _) => checked(Value::array(values.iter().cloned())),
             (Operator::Index, [base, Value::String(name)]) => self.member(base, name),
             (Operator::Index, [base, index]) => Ok(operators::element(base, index).cloned().unwrap_or_default()),
-            (Operator::Like, _) => crate::functions::patterns::like(self, values),
+            (Operator::Like, _) => like(&mut self.context, values),
             _ => {
-                self.spend_on_reading(weight_of(values))?;
+                self.budget().spend_on_reading(weight_of(values))?;
                 checked(operators::apply(operator, values).unwrap_or_default())
             }
         }
     }
 
     fn one_of(&mut self, value: &Value, choices: &Choices) -> Result<Value> {
-        self.spend_on_reading(value.weight() + 64)?;
+        self.budget().spend_on_reading(value.weight() + 64)?;
         if choices.by_key.contains_key(&key::of(value)) {
             return Ok(true.into());
         }
@@ -194,19 +152,19 @@ impl<'a> Runtime<'a> {
     fn call(&mut self, function: &Function, args: &[Value]) -> Result<Value> {
         if !matches!(function.body, Body::Quick(_)) {
             check_weight(weight_of(args))?;
-            self.spend_on_reading(weight_of(args))?;
+            self.budget().spend_on_reading(weight_of(args))?;
         }
         let value = match function.body {
             Body::Quick(body) => return Ok(body(args).unwrap_or_default()),
             Body::Linear(body) => body(args).unwrap_or_default(),
-            Body::Metered(body) => body(self, args)?,
+            Body::Metered(body) => body(&mut self.context, args)?,
             Body::Clock(body) => body(self.clock, args).unwrap_or_default(),
             Body::Random => {
                 self.random = self.random.wrapping_add(0x9E37_79B9_7F4A_7C15);
                 ((crate::hash::mix(self.random) >> 11) as f64 / (1_u64 << 53) as f64).into()
             }
         };
-        self.spend_on_writing(value.weight())?;
+        self.budget().spend_on_writing(value.weight())?;
         checked(value)
     }
 
@@ -216,11 +174,11 @@ impl<'a> Runtime<'a> {
             return Ok(Value::Undefined);
         }
         check_weight(weight_of(args))?;
-        self.spend(UDF_STEPS)?;
+        self.budget().spend(UDF_STEPS)?;
         let texts = args.iter().map(|arg| self.text(arg)).collect::<Result<Vec<_>>>()?;
         let Some(result) = (self.udfs)(name, &texts)? else { return Ok(Value::Undefined) };
         check_string(result.len())?;
-        self.spend_on_writing(result.len())?;
+        self.budget().spend_on_writing(result.len())?;
         json::parse(result.as_bytes())
             .map_err(|error| Error::bad_request(format!("The result of the function {name:?} is invalid: {error}.")))
     }
@@ -228,38 +186,4 @@ impl<'a> Runtime<'a> {
 
 fn weight_of(values: &[Value]) -> usize {
     values.iter().map(Value::weight).fold(0, usize::saturating_add)
-}
-
-fn too_much_work() -> Error {
-    Error::bad_request(format!(
-        "The query needs more than {ITEM_STEPS_MAX} steps for one item, or for rows that it must see all at once. \
-         Join fewer arrays, or filter them in subqueries."
-    ))
-}
-
-pub fn check_string(bytes: usize) -> Result<()> {
-    if bytes > STRING_BYTES_MAX {
-        return Err(Error::bad_request(format!(
-            "The query makes a string of more than {} MB.",
-            STRING_BYTES_MAX >> 20
-        )));
-    }
-    Ok(())
-}
-
-pub fn check_weight(weight: usize) -> Result<()> {
-    if weight > VALUE_WEIGHT_MAX {
-        return Err(Error::bad_request(format!("The query makes a value of more than {} MB.", VALUE_WEIGHT_MAX >> 20)));
-    }
-    Ok(())
-}
-
-fn checked(value: Value) -> Result<Value> {
-    if value.depth() > VALUE_DEPTH_MAX {
-        return Err(Error::bad_request(format!(
-            "The query makes a value that nests deeper than {VALUE_DEPTH_MAX} levels."
-        )));
-    }
-    check_string(value.as_str().map_or(0, str::len))?;
-    check_weight(value.weight()).map(|()| value)
 }

@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use orrery_model::Error;
 
-use super::aggregate::Accumulator;
-use super::{Runtime, check_weight, checked};
+use super::Runtime;
+use crate::Result;
+use crate::aggregate::Accumulator;
 use crate::bound::{Column, Grouping, Select, Step};
+use crate::budget::{check_weight, checked};
 use crate::syntax::SubqueryKind;
 use crate::value::Value;
-use crate::{Result, key};
+use crate::value::key;
 
 /// What holding one more row or group costs.
 const ROW_STEPS: u64 = 8;
@@ -32,7 +34,7 @@ impl<'a> Runtime<'a> {
                 (Step::Bind(slot, _), value) if value.is_defined() => self.variables[*slot] = value,
                 (Step::Each(slot, _), Value::Array(elements)) => {
                     for element in elements.iter() {
-                        self.spend(1)?;
+                        self.budget().spend(1)?;
                         self.variables[*slot] = element.clone();
                         if !self.for_each_tuple(&steps[at + 1..], visit)? {
                             return Ok(false);
@@ -50,9 +52,13 @@ impl<'a> Runtime<'a> {
     pub fn accumulate(&mut self, grouping: &Grouping, group: &mut [Accumulator]) -> Result<()> {
         for ((_, aggregate, argument), accumulator) in grouping.aggregates.iter().zip(group) {
             let (value, before) = (self.eval(argument)?, accumulator.weight());
-            self.spend_on_reading(if aggregate.compares() { value.weight() } else { value.weight().min(4096) })?;
+            self.budget().spend_on_reading(if aggregate.compares() {
+                value.weight()
+            } else {
+                value.weight().min(4096)
+            })?;
             accumulator.add(value);
-            self.spend_on_writing(accumulator.weight().saturating_sub(before))?;
+            self.budget().spend_on_writing(accumulator.weight().saturating_sub(before))?;
             check_weight(accumulator.weight())?;
         }
         Ok(())
@@ -69,7 +75,7 @@ impl<'a> Runtime<'a> {
     pub fn push_columns(&mut self, key: &mut Vec<u8>, columns: &[Column]) -> Result<()> {
         for column in columns {
             let value = self.eval(&column.expr)?;
-            self.spend_on_writing(value.as_str().map_or(0, str::len))?;
+            self.budget().spend_on_writing(value.as_str().map_or(0, str::len))?;
             key::push_column(key, &value, column.descending);
         }
         Ok(())
@@ -98,7 +104,7 @@ impl<'a> Runtime<'a> {
         let mut project = |runtime: &mut Runtime<'a>| {
             let row = runtime.eval(&select.projection)?;
             if row.is_defined() {
-                runtime.spend(ROW_STEPS)?;
+                runtime.budget().spend(ROW_STEPS)?;
                 let mut sort_key = Vec::new();
                 runtime.push_columns(&mut sort_key, &select.order)?;
                 rows.push((sort_key, row));
@@ -117,7 +123,7 @@ impl<'a> Runtime<'a> {
         rows.sort_by(|left, right| left.0.cmp(&right.0));
         let mut rows: Vec<Value> = rows.into_iter().map(|(_, row)| row).collect();
         if select.distinct {
-            self.spend_on_writing(super::weight_of(&rows))?;
+            self.budget().spend_on_writing(super::weight_of(&rows))?;
             let mut seen = BTreeSet::new();
             rows.retain(|row| seen.insert(key::of(row)));
         }
@@ -133,7 +139,7 @@ impl<'a> Runtime<'a> {
             let mut identity = Vec::new();
             runtime.push_identity(&mut identity, &grouping.keys)?;
             if !groups.contains_key(&identity) {
-                runtime.spend(ROW_STEPS * (1 + 2 * grouping.aggregates.len() as u64))?;
+                runtime.budget().spend(ROW_STEPS * (1 + 2 * grouping.aggregates.len() as u64))?;
             }
             let group = groups.entry(identity).or_insert_with(|| grouping.accumulators());
             runtime.accumulate(grouping, group).map(|()| true)

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::Body::{Linear, Metered, Quick};
-use super::{Function, MANY, count, function, optional, whole};
-use crate::eval::aggregate::{Accumulator, Aggregate};
-use crate::eval::{Runtime, operators};
+use super::definition::Body::{Linear, Metered, Quick};
+use super::definition::{Context, Function, MANY, count, function, optional, whole};
+use crate::Result;
+use crate::aggregate::{Accumulator, Aggregate};
+use crate::operators;
 use crate::value::Value;
-use crate::{Result, key};
+use crate::value::key;
 
 pub static ALL: &[Function] = &[
     function("ARRAY_CONTAINS", 2, 3, Metered(contains)),
@@ -33,12 +34,12 @@ fn keys(array: &Value) -> Option<BTreeSet<Vec<u8>>> {
     Some(array.as_array()?.iter().map(key::of).collect())
 }
 
-fn contains(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
+fn contains(context: &mut Context, args: &[Value]) -> Result<Value> {
     let wanted = &args[1];
     Ok(match (args[0].as_array().filter(|_| wanted.is_defined()), optional(args, 2, false, Value::as_bool)) {
         (Some(elements), Some(false)) => elements.contains(wanted).into(),
         (Some(elements), Some(true)) => {
-            runtime.spend_on_reading(args[0].weight() * (wanted.weight() / 256))?;
+            context.budget.spend_on_reading(args[0].weight() * (wanted.weight() / 256))?;
             elements.iter().any(|element| includes(element, wanted)).into()
         }
         _ => Value::Undefined,

@@ -6,8 +6,8 @@ use jiff::civil::DateTime;
 use jiff::{SignedDuration, Span};
 use orrery_model::Timestamp;
 
-use super::Body::{Clock, Linear, Quick};
-use super::{Function, function, optional};
+use super::definition::Body::{Clock, Linear, Quick};
+use super::definition::{Function, function, optional};
 use crate::value::Value;
 
 const EPOCH: DateTime = DateTime::constant(1970, 1, 1, 0, 0, 0, 0);

@@ -1,7 +1,7 @@
 //! Arithmetic in doubles and, for the functions whose names start with INT, in 64-bit integers.
 
-use super::Body::{Quick, Random};
-use super::{Function, function, optional};
+use super::definition::Body::{Quick, Random};
+use super::definition::{Function, function, optional};
 use crate::value::Value;
 
 pub static ALL: &[Function] = &[

@@ -2,10 +2,11 @@
 
 use regex::CaptureLocations;
 
-use super::Body::Metered;
-use super::{Function, function, optional, patterns, whole};
+use super::definition::Body::Metered;
+use super::definition::{Context, Function, function, optional, whole};
+use super::matching;
 use crate::Result;
-use crate::eval::{Runtime, check_string, check_weight};
+use crate::budget::{check_string, check_weight};
 use crate::value::Value;
 
 const EVERY: usize = usize::MAX;
@@ -15,16 +16,16 @@ pub static ALL: &[Function] = &[
         "REGEXEXTRACT",
         2,
         4,
-        Metered(|runtime, args| Ok(extract(runtime, args, 1)?.and_then(|mut all| all.pop()).into())),
+        Metered(|context, args| Ok(extract(context, args, 1)?.and_then(|mut all| all.pop()).into())),
     ),
     function(
         "REGEXEXTRACTALL",
         2,
         4,
-        Metered(|runtime, args| Ok(extract(runtime, args, EVERY)?.map(Value::array).into())),
+        Metered(|context, args| Ok(extract(context, args, EVERY)?.map(Value::array).into())),
     ),
-    function("REGEXREPLACE", 3, 4, Metered(|runtime, args| replace(runtime, args, 1))),
-    function("REGEXREPLACEALL", 3, 4, Metered(|runtime, args| replace(runtime, args, EVERY))),
+    function("REGEXREPLACE", 3, 4, Metered(|context, args| replace(context, args, 1))),
+    function("REGEXREPLACEALL", 3, 4, Metered(|context, args| replace(context, args, EVERY))),
 ];
 
 enum Part<'t> {
@@ -37,28 +38,28 @@ fn group_of<'t>(text: &'t str, groups: &CaptureLocations, number: usize) -> Opti
     groups.get(number).map(|(start, end)| &text[start..end])
 }
 
-fn extract(runtime: &mut Runtime<'_>, args: &[Value], count_max: usize) -> Result<Option<Vec<Value>>> {
+fn extract(context: &mut Context, args: &[Value], count_max: usize) -> Result<Option<Vec<Value>>> {
     let number = optional(args, 3, 0, |number| usize::try_from(whole(number)?).ok());
     let Some((text, number)) = args[0].as_str().zip(number) else { return Ok(None) };
-    let matcher = patterns::regex(runtime, &args[1], args.get(2))?;
+    let matcher = matching::regex(context, &args[1], args.get(2))?;
     let Some(matcher) = matcher.filter(|matcher| number < matcher.group_count()) else { return Ok(None) };
     let mut found = Vec::new();
-    matcher.each_match(runtime, text, count_max, |_, groups| {
+    matcher.each_match(&mut context.budget, text, count_max, |_, groups| {
         found.extend(group_of(text, groups, number).map(Value::from));
         check_weight(found.len() * 2 * size_of::<Value>())
     })?;
     Ok(Some(found))
 }
 
-fn replace(runtime: &mut Runtime<'_>, args: &[Value], count_max: usize) -> Result<Value> {
+fn replace(context: &mut Context, args: &[Value], count_max: usize) -> Result<Value> {
     let Some((text, replacement)) = args[0].as_str().zip(args[2].as_str()) else { return Ok(Value::Undefined) };
-    let Some(matcher) = patterns::regex(runtime, &args[1], args.get(3))? else { return Ok(Value::Undefined) };
+    let Some(matcher) = matching::regex(context, &args[1], args.get(3))? else { return Ok(Value::Undefined) };
     let parts = parts(replacement, matcher.group_count());
     let (mut written, mut copied_until) = (String::new(), 0);
-    matcher.each_match(runtime, text, count_max, |runtime, groups| {
+    matcher.each_match(&mut context.budget, text, count_max, |budget, groups| {
         let (start, end) = groups.get(0).expect("a match is its own group zero");
         written.push_str(&text[std::mem::replace(&mut copied_until, end)..start]);
-        runtime.spend(parts.len() as u64)?;
+        budget.spend(parts.len() as u64)?;
         parts.iter().try_for_each(|part| {
             written.push_str(match part {
                 Part::Text(literal) => literal,

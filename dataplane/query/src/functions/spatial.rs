@@ -12,9 +12,8 @@ use geo::{
 };
 use orrery_model::Error;
 
-use super::Body::Metered;
-use super::{Function, function};
-use crate::eval::Runtime;
+use super::definition::Body::Metered;
+use super::definition::{Context, Function, function};
 use crate::value::Value;
 use crate::{Result, json};
 
@@ -23,12 +22,12 @@ const PIECE_METRES: f64 = 50_000.0;
 const VERTEX_STEPS: u64 = 20;
 
 pub static ALL: &[Function] = &[
-    function("ST_AREA", 1, 1, Metered(|runtime, args| guarded(|| area(runtime, args)))),
-    function("ST_DISTANCE", 2, 2, Metered(|runtime, args| guarded(|| distance(runtime, args)))),
-    function("ST_INTERSECTS", 2, 2, Metered(|runtime, args| guarded(|| intersects(runtime, args)))),
-    function("ST_WITHIN", 2, 2, Metered(|runtime, args| guarded(|| within(runtime, args)))),
-    function("ST_ISVALID", 1, 1, Metered(|runtime, args| guarded(|| is_valid(runtime, args)))),
-    function("ST_ISVALIDDETAILED", 1, 1, Metered(|runtime, args| guarded(|| detailed_verdict(runtime, args)))),
+    function("ST_AREA", 1, 1, Metered(|context, args| guarded(|| area(context, args)))),
+    function("ST_DISTANCE", 2, 2, Metered(|context, args| guarded(|| distance(context, args)))),
+    function("ST_INTERSECTS", 2, 2, Metered(|context, args| guarded(|| intersects(context, args)))),
+    function("ST_WITHIN", 2, 2, Metered(|context, args| guarded(|| within(context, args)))),
+    function("ST_ISVALID", 1, 1, Metered(|context, args| guarded(|| is_valid(context, args)))),
+    function("ST_ISVALIDDETAILED", 1, 1, Metered(|context, args| guarded(|| detailed_verdict(context, args)))),
 ];
 
 /// The geometry library asserts things that rounding can make false of nearly degenerate shapes, and a panic would end
@@ -97,9 +96,9 @@ impl Reader {
     }
 }
 
-fn read(runtime: &mut Runtime<'_>, value: &Value) -> Result<Read<Geometry>> {
-    let shape = Reader { is_planar: runtime.is_planar }.shape(value);
-    runtime.spend(shape.as_ref().map_or(0, vertices) * VERTEX_STEPS).map(|()| shape)
+fn read(context: &mut Context, value: &Value) -> Result<Read<Geometry>> {
+    let shape = Reader { is_planar: context.is_planar }.shape(value);
+    context.budget.spend(shape.as_ref().map_or(0, vertices) * VERTEX_STEPS).map(|()| shape)
 }
 
 fn vertices(shape: &Geometry) -> u64 {
@@ -107,13 +106,13 @@ fn vertices(shape: &Geometry) -> u64 {
 }
 
 /// The shape in coordinates in which its edges are straight.
-fn flattened(runtime: &mut Runtime<'_>, shape: Geometry) -> Result<Geometry> {
-    if runtime.is_planar {
+fn flattened(context: &mut Context, shape: Geometry) -> Result<Geometry> {
+    if context.is_planar {
         return Ok(shape);
     }
     let mut line = |line: &LineString| {
         let metres: f64 = line.lines_iter().map(|edge| Haversine.distance(edge.start_point(), edge.end_point())).sum();
-        runtime.spend((metres / PIECE_METRES) as u64 * VERTEX_STEPS)?;
+        context.budget.spend((metres / PIECE_METRES) as u64 * VERTEX_STEPS)?;
         let mut pieces = Haversine.densify(line, PIECE_METRES);
         // Longitudes run on past 180, so that an edge across the antimeridian stays short.
         for at in 1..pieces.0.len() {
@@ -139,44 +138,44 @@ fn turns(degrees: f64) -> f64 {
 }
 
 /// Both arguments, flattened and on the same side of the antimeridian.
-fn pair(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Option<(Geometry, Geometry)>> {
-    let (Ok(first), Ok(second)) = (read(runtime, &args[0])?, read(runtime, &args[1])?) else { return Ok(None) };
-    let (mut first, second) = (flattened(runtime, first)?, flattened(runtime, second)?);
-    runtime.spend(vertices(&first) * vertices(&second) / 4)?;
-    if let (Some(own), Some(other), false) = (first.bounding_rect(), second.bounding_rect(), runtime.is_planar) {
+fn pair(context: &mut Context, args: &[Value]) -> Result<Option<(Geometry, Geometry)>> {
+    let (Ok(first), Ok(second)) = (read(context, &args[0])?, read(context, &args[1])?) else { return Ok(None) };
+    let (mut first, second) = (flattened(context, first)?, flattened(context, second)?);
+    context.budget.spend(vertices(&first) * vertices(&second) / 4)?;
+    if let (Some(own), Some(other), false) = (first.bounding_rect(), second.bounding_rect(), context.is_planar) {
         first.translate_mut(turns(other.center().x - own.center().x), 0.0);
     }
     Ok(Some((first, second)))
 }
 
-fn is_simple(runtime: &mut Runtime<'_>, shape: &Geometry) -> Result<bool> {
-    runtime.spend(vertices(shape).pow(2) / 4).map(|()| shape.is_valid())
+fn is_simple(context: &mut Context, shape: &Geometry) -> Result<bool> {
+    context.budget.spend(vertices(shape).pow(2) / 4).map(|()| shape.is_valid())
 }
 
-fn intersects(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
-    Ok(pair(runtime, args)?.map(|(first, second)| first.intersects(&second)).into())
+fn intersects(context: &mut Context, args: &[Value]) -> Result<Value> {
+    Ok(pair(context, args)?.map(|(first, second)| first.intersects(&second)).into())
 }
 
-fn within(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
-    Ok(match pair(runtime, args)? {
+fn within(context: &mut Context, args: &[Value]) -> Result<Value> {
+    Ok(match pair(context, args)? {
         Some((Geometry::Point(point), outer)) => outer.contains(&point).into(),
         // Relating shapes has no meaning, and may not end well, when one crosses itself.
-        Some((inner, outer)) if is_simple(runtime, &inner)? && is_simple(runtime, &outer)? => {
+        Some((inner, outer)) if is_simple(context, &inner)? && is_simple(context, &outer)? => {
             inner.relate(&outer).is_within().into()
         }
         _ => Value::Undefined,
     })
 }
 
-fn distance(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
-    let Some((first, second)) = pair(runtime, args)? else { return Ok(Value::Undefined) };
-    if runtime.is_planar {
+fn distance(context: &mut Context, args: &[Value]) -> Result<Value> {
+    let Some((first, second)) = pair(context, args)? else { return Ok(Value::Undefined) };
+    if context.is_planar {
         return Ok(Euclidean.distance(&first, &second).into());
     }
     if first.intersects(&second) {
         return Ok(0.0.into());
     }
-    runtime.spend(vertices(&first) * vertices(&second) * VERTEX_STEPS)?;
+    context.budget.spend(vertices(&first) * vertices(&second) * VERTEX_STEPS)?;
     // Between shapes that do not meet, the shortest way starts at a vertex of one.
     let from_vertices = |from: &Geometry, to: &Geometry| {
         let metres = from.coords_iter().map(Point).filter_map(|vertex| match to.haversine_closest_point(&vertex) {
@@ -190,26 +189,26 @@ fn distance(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
     Ok(metres.is_finite().then_some(metres).into())
 }
 
-fn area(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
-    let polygons = match read(runtime, &args[0])? {
+fn area(context: &mut Context, args: &[Value]) -> Result<Value> {
+    let polygons = match read(context, &args[0])? {
         Ok(Geometry::Polygon(polygon)) => MultiPolygon(vec![polygon]),
         Ok(Geometry::MultiPolygon(polygons)) => polygons,
         Ok(_) => return Ok(0.0.into()),
         Err(_) => return Ok(Value::Undefined),
     };
     let on_globe = |polygon: &Polygon| polygon.orient(geo::orient::Direction::Default).geodesic_area_signed().abs();
-    Ok(if runtime.is_planar { polygons.unsigned_area() } else { polygons.iter().map(on_globe).sum() }.into())
+    Ok(if context.is_planar { polygons.unsigned_area() } else { polygons.iter().map(on_globe).sum() }.into())
 }
 
 /// `None` for a value that is not even an object.
-fn verdict(runtime: &mut Runtime<'_>, value: &Value) -> Result<Option<Read<()>>> {
+fn verdict(context: &mut Context, value: &Value) -> Result<Option<Read<()>>> {
     if value.as_object().is_none() {
         return Ok(None);
     }
-    Ok(Some(match read(runtime, value)? {
+    Ok(Some(match read(context, value)? {
         Ok(shape) => {
-            let shape = flattened(runtime, shape)?;
-            is_simple(runtime, &shape)?
+            let shape = flattened(context, shape)?;
+            is_simple(context, &shape)?
                 .then_some(())
                 .ok_or("The shape crosses itself, or has too few distinct positions.")
         }
@@ -217,12 +216,12 @@ fn verdict(runtime: &mut Runtime<'_>, value: &Value) -> Result<Option<Read<()>>>
     }))
 }
 
-fn is_valid(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
-    Ok(verdict(runtime, &args[0])?.map(|why| why.is_ok()).into())
+fn is_valid(context: &mut Context, args: &[Value]) -> Result<Value> {
+    Ok(verdict(context, &args[0])?.map(|why| why.is_ok()).into())
 }
 
-fn detailed_verdict(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
+fn detailed_verdict(context: &mut Context, args: &[Value]) -> Result<Value> {
     let details =
         |why: Read<()>| Value::object([("valid".into(), why.is_ok().into()), ("reason".into(), why.err().into())]);
-    Ok(verdict(runtime, &args[0])?.map(details).into())
+    Ok(verdict(context, &args[0])?.map(details).into())
 }

@@ -3,10 +3,11 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use super::Body::{Linear, Metered};
-use super::{Function, MANY, count, function, optional};
+use super::definition::Body::{Linear, Metered};
+use super::definition::{Context, Function, MANY, count, function, optional};
 use crate::Result;
-use crate::eval::{Runtime, check_string, check_weight, operators};
+use crate::budget::{check_string, check_weight};
+use crate::operators;
 use crate::value::Value;
 
 /// REPLICATE is undefined beyond this many characters.
@@ -23,13 +24,13 @@ pub static ALL: &[Function] = &[
     function("STARTSWITH", 2, 3, Linear(|args| test(args, |text, part| text.starts_with(part)))),
     function("ENDSWITH", 2, 3, Linear(|args| test(args, |text, part| text.ends_with(part)))),
     function("STRINGEQUALS", 2, 3, Linear(|args| test(args, |text, other| text == other))),
-    function("CONTAINS_ALL_CI", 2, MANY, Metered(|runtime, args| search(runtime, args, lower, true))),
-    function("CONTAINS_ALL_CS", 2, MANY, Metered(|runtime, args| search(runtime, args, str::to_owned, true))),
-    function("CONTAINS_ANY_CI", 2, MANY, Metered(|runtime, args| search(runtime, args, lower, false))),
-    function("CONTAINS_ANY_CS", 2, MANY, Metered(|runtime, args| search(runtime, args, str::to_owned, false))),
-    function("FULLTEXTCONTAINS", 2, 2, Metered(|runtime, args| search(runtime, args, words, true))),
-    function("FULLTEXTCONTAINSALL", 2, MANY, Metered(|runtime, args| search(runtime, args, words, true))),
-    function("FULLTEXTCONTAINSANY", 2, MANY, Metered(|runtime, args| search(runtime, args, words, false))),
+    function("CONTAINS_ALL_CI", 2, MANY, Metered(|context, args| search(context, args, lower, true))),
+    function("CONTAINS_ALL_CS", 2, MANY, Metered(|context, args| search(context, args, str::to_owned, true))),
+    function("CONTAINS_ANY_CI", 2, MANY, Metered(|context, args| search(context, args, lower, false))),
+    function("CONTAINS_ANY_CS", 2, MANY, Metered(|context, args| search(context, args, str::to_owned, false))),
+    function("FULLTEXTCONTAINS", 2, 2, Metered(|context, args| search(context, args, words, true))),
+    function("FULLTEXTCONTAINSALL", 2, MANY, Metered(|context, args| search(context, args, words, true))),
+    function("FULLTEXTCONTAINSANY", 2, MANY, Metered(|context, args| search(context, args, words, false))),
     function("INDEX_OF", 2, 3, Linear(index_of)),
     function("LASTINDEXOF", 2, 3, Linear(last_index_of)),
     function("LEFT", 2, 2, Linear(|args| Some(split(args[0].as_str()?, count(&args[1])?).0.into()))),
@@ -78,8 +79,8 @@ fn test(args: &[Value], holds: fn(&str, &str) -> bool) -> Option<Value> {
     Some(holds(&read(0)?, &read(1)?).into())
 }
 
-fn search(runtime: &mut Runtime<'_>, args: &[Value], normal: fn(&str) -> String, needs_all: bool) -> Result<Value> {
-    runtime.spend_on_reading(args[0].weight() * args.len())?;
+fn search(context: &mut Context, args: &[Value], normal: fn(&str) -> String, needs_all: bool) -> Result<Value> {
+    context.budget.spend_on_reading(args[0].weight() * args.len())?;
     let Some(text) = args[0].as_str().map(normal) else { return Ok(Value::Undefined) };
     let found = args[1..].iter().map(|part| Some(text.contains(&normal(part.as_str()?))));
     Ok(if needs_all { operators::all(found) } else { operators::any(found) }.into())
@@ -136,7 +137,7 @@ fn trim(args: &[Value], cut: Trim) -> Option<Value> {
     Some(cut(text, &|character| characters.contains(&character)).into())
 }
 
-fn replace(_: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
+fn replace(_: &mut Context, args: &[Value]) -> Result<Value> {
     let [Value::String(text), Value::String(old), Value::String(new)] = args else { return Ok(Value::Undefined) };
     if old.is_empty() {
         return Ok(args[0].clone());
@@ -151,13 +152,13 @@ fn replicate(args: &[Value]) -> Option<Value> {
     (text.chars().count().checked_mul(times)? <= REPLICATED_MAX).then(|| text.repeat(times).into())
 }
 
-fn join(_: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
+fn join(_: &mut Context, args: &[Value]) -> Result<Value> {
     let [Value::Array(parts), Value::String(separator)] = args else { return Ok(Value::Undefined) };
     check_string(parts.len().saturating_sub(1) * separator.len())?;
     Ok(parts.iter().map(Value::as_str).collect::<Option<Vec<_>>>().map(|parts| parts.join(separator)).into())
 }
 
-fn split_all(_: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
+fn split_all(_: &mut Context, args: &[Value]) -> Result<Value> {
     let [Value::String(text), Value::String(separator)] = args else { return Ok(Value::Undefined) };
     if separator.is_empty() {
         return Ok(Value::array([args[0].clone()]));

@@ -2,8 +2,8 @@
 
 use orrery_model::Rid;
 
-use super::Body::{Linear, Quick};
-use super::{Function, function};
+use super::definition::Body::{Linear, Quick};
+use super::definition::{Function, function};
 use crate::json;
 use crate::value::Value;
 

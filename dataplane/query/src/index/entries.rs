@@ -8,11 +8,12 @@ use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess,
 use super::rules::Place;
 use super::{Indexer, PATH_TERM_BYTES_MAX, ROOT, SHAPES, TUPLE_TERM_BYTES_MAX, element_id, member_id};
 use crate::bound::ITEM;
-use crate::eval::{Clock, Runtime, no_udfs};
+use crate::clock::Clock;
+use crate::eval::{Runtime, no_udfs};
 use crate::json;
-use crate::key::{self, tag};
 use crate::limits::ITEM_STEPS_MAX;
 use crate::value::Number;
+use crate::value::key::{self, tag};
 
 struct Entries {
     table: u8,
@@ -93,7 +94,7 @@ impl Indexer {
             entries.add(tuple.id, TUPLE_TERM_BYTES_MAX, |term| {
                 for column in &tuple.columns {
                     // A computed property that passes a limit fails the queries that read it, not the write.
-                    runtime.allow(ITEM_STEPS_MAX);
+                    runtime.budget().allow(ITEM_STEPS_MAX);
                     key::push_column(term, &runtime.eval(&column.value).unwrap_or_default(), column.descending);
                 }
             });

@@ -11,10 +11,10 @@ use std::sync::Arc;
 
 pub use self::spans::{Span, Spans};
 use crate::bound::{Expr, ITEM, Select, Slot, Step};
-use crate::functions::patterns::{self, Piece};
-use crate::key::tag;
+use crate::pattern::{self, Piece};
 use crate::syntax::{Comparison, Operator, SubqueryKind};
 use crate::value::Value;
+use crate::value::key::tag;
 
 /// Analysis stops narrowing once it has looked at constants of this weight: a query can name a large one many times.
 const CONSTANT_BYTES_MAX: usize = 4 << 20;
@@ -325,8 +325,8 @@ fn holds(path: Path, value: &Value) -> Need {
 
 fn like_spans(args: &[Expr]) -> Spans {
     let pieces = || {
-        let escape = args.get(2).map_or(Some(None), |escape| patterns::escape_character(Some(escape.constant()?)))?;
-        patterns::pieces(args[1].constant()?.as_str().filter(|pattern| pattern.len() < 4096)?, escape)
+        let escape = args.get(2).map_or(Some(None), |escape| pattern::escape_character(Some(escape.constant()?)))?;
+        pattern::pieces(args[1].constant()?.as_str().filter(|pattern| pattern.len() < 4096)?, escape)
     };
     let Some(pieces) = pieces() else { return Spans::prefixed("") };
     let prefix: String =

@@ -1,8 +1,8 @@
 //! Sets of values, as ranges of their keys.
 
-use crate::key::{self, tag};
 use crate::syntax::Comparison;
 use crate::value::Value;
+use crate::value::key::{self, tag};
 
 /// Each costs a seek.
 const SPELLINGS_MAX: usize = 32;

@@ -3,10 +3,11 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use bytes::Bytes;
-use orrery_model::{EpkRange, Error, Timestamp, compact};
+use orrery_model::{EpkRange, Timestamp, compact};
 use serde::{Deserialize, Serialize};
 
 use crate::collector::Position;
+use crate::error::invalid_continuation;
 use crate::limits::CONTINUATION_BYTES_MAX;
 use crate::program::{Layout, Program};
 use crate::{Result, hash};
@@ -35,10 +36,6 @@ pub struct Subtotal {
     pub left: Vec<(EpkRange, u64)>,
 }
 
-pub fn invalid() -> Error {
-    Error::bad_request("The continuation token is invalid: it is damaged, or was issued for another query.")
-}
-
 /// A checksum of a continuation, and of the kind of query that it is for.
 type Seal = [u8; 4];
 
@@ -49,12 +46,15 @@ impl Continuation {
 
     /// The caller must check the seal, once it has compiled the query.
     pub fn decode(token: &str) -> Result<(Continuation, Seal)> {
-        let bytes =
-            URL_SAFE_NO_PAD.decode(token).ok().filter(|_| token.len() <= CONTINUATION_BYTES_MAX).ok_or_else(invalid)?;
-        let (seal, content) = bytes.split_first_chunk().ok_or_else(invalid)?;
+        let bytes = URL_SAFE_NO_PAD
+            .decode(token)
+            .ok()
+            .filter(|_| token.len() <= CONTINUATION_BYTES_MAX)
+            .ok_or_else(invalid_continuation)?;
+        let (seal, content) = bytes.split_first_chunk().ok_or_else(invalid_continuation)?;
         match postcard::take_from_bytes::<Continuation>(content) {
             Ok((own, [])) if own.consumed.max(own.repeats) < 1 << 53 => Ok((own, *seal)),
-            _ => Err(invalid()),
+            _ => Err(invalid_continuation()),
         }
     }
 

@@ -7,12 +7,12 @@ use super::Target;
 use super::continuation::Subtotal;
 use crate::Result;
 use crate::bound::Grouping;
+use crate::clock::Clock;
 use crate::collector::{Collector, Position, Row};
-use crate::eval::Clock;
+use crate::fetch::{Fetch, Fetched, Unfinished};
 use crate::limits::{Effort, GATHERED_BYTES_MAX, PAGE_BYTES_MAX, PARTITIONS_AT_ONCE};
 use crate::metrics::Metrics;
 use crate::need::routing::range_of;
-use crate::partition::{Fetch, Fetched, Unfinished};
 
 /// A round counts as this share of a partition's allowance at least, which bounds their number.
 const ROUND_SHARE_MIN: u64 = 16;

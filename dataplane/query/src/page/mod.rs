@@ -1,28 +1,51 @@
 //! Makes one page of a query's result out of what its partitions yield.
 
-pub mod continuation;
+mod continuation;
 mod merge;
 
 use bytes::Bytes;
 use orrery_model::request::{Page, Scope};
 use orrery_model::schema::ContainerSettings;
 use orrery_model::{EpkRange, Error, Timestamp};
+use serde::{Deserialize, Serialize};
 
 use self::continuation::{Continuation, POSITION_BYTES_MAX};
 use self::merge::Merge;
 use crate::bound::ITEM;
+use crate::clock::Clock;
 use crate::collector::{Position, Row, check_row};
-use crate::eval::{Clock, Runtime, Udfs};
+use crate::eval::{Runtime, Udfs};
+use crate::fetch::{Fetch, Fetched};
 use crate::limits::{
     CONTINUATION_BYTES_MAX, Effort, GATHERED_BYTES_MAX, ITEM_STEPS_MAX, LIGHT_ROWS_MAX, PAGE_BYTES_MAX,
     PAGE_ROWS_DEFAULT, PAGE_ROWS_MAX,
 };
 use crate::metrics::Metrics;
 use crate::need::routing::range_of;
-use crate::partition::{Fetch, Fetched};
 use crate::program::{Program, Spec};
 use crate::value::Value;
-use crate::{QueryPage, Result, json};
+use crate::{Result, json};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct QueryPage {
+    /// Each is JSON.
+    pub rows: Vec<Bytes>,
+    pub continuation: Option<String>,
+    /// In hundredths of a request unit.
+    pub charge: u64,
+    pub metrics: Metrics,
+}
+
+impl QueryPage {
+    fn new(rows: Vec<Bytes>, continuation: Option<String>, mut metrics: Metrics) -> QueryPage {
+        (metrics.rows, metrics.row_bytes) = (rows.len() as u64, rows.iter().map(|row| row.len() as u64).sum());
+        QueryPage { rows, continuation, charge: metrics.charge(), metrics }
+    }
+
+    pub fn json_array(&self) -> Vec<u8> {
+        [b"[", &self.rows.join(&b',')[..], b"]"].concat()
+    }
+}
 
 /// A partition to ask, by its place among the container's ranges, and the keys to ask it for.
 pub struct Target {
@@ -145,7 +168,7 @@ impl Request {
         let clock = Clock { now, started: start.started };
         let program = Program::compile(&spec, settings, Some(clock))?;
         if seal.is_some_and(|seal| seal != start.seal(&program)) {
-            return Err(continuation::invalid());
+            return Err(crate::error::invalid_continuation());
         }
         let resumed = spec.resume_filter.map_or(Ok(Vec::new()), |filter| program.resume_position(&filter))?;
         let from = resumed.max(start.from.clone());
@@ -275,7 +298,7 @@ impl Request {
                 (row, _) => filler.take(position, row.encode()?),
             }
         }
-        merge.metrics.steps += runtime.steps;
+        merge.metrics.steps += runtime.steps();
         Ok(has_taken)
     }
 
@@ -287,12 +310,12 @@ impl Request {
             weight += value.weight();
             values.push(Some(value).filter(|_| weight <= GATHERED_BYTES_MAX).ok_or_else(too_many_to_hold)?);
         }
-        runtime.allow(ITEM_STEPS_MAX);
+        runtime.budget().allow(ITEM_STEPS_MAX);
         for tail in &self.program.tails {
             runtime.variables[ITEM] = Value::array(values);
             values = runtime.rows(tail, usize::MAX)?;
         }
-        metrics.steps += runtime.steps;
+        metrics.steps += runtime.steps();
         Ok(values)
     }
 }

@@ -3,16 +3,16 @@
 use orrery_model::path;
 use orrery_model::request::Scope;
 
-use super::Partition;
 use super::cursor::{Cursor, Entries};
+use super::source::Partition;
+use crate::aggregate::Aggregate;
 use crate::collector::Position;
-use crate::eval::aggregate::Aggregate;
 use crate::index::{Coverage, PATH_TERM_BYTES_MAX, TUPLE_TERM_BYTES_MAX, Tuple};
-use crate::key::{self, tag};
 use crate::metrics::{self, Metrics};
 use crate::need::{Analysis, Need, Path, Span, Spans};
 use crate::program::{Layout, Program};
 use crate::value::Value;
+use crate::value::key::{self, tag};
 
 /// Every seek visits each part of a cursor, so a filter with more parts is not followed further.
 const CURSORS_MAX: usize = 256;

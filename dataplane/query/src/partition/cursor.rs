@@ -4,11 +4,12 @@
 //! range starts out *open*, excluding nothing, and is read only as fast as items are read in vain. Whichever of the
 //! index and the scan is cheaper finishes first, and a query costs at most about twice that, without any statistics.
 
-use super::{Rids, Source};
+use super::source::{Rids, Source};
 use crate::index::{SHAPES, split_entry};
 use crate::limits::{ENTRY_STEPS, ITEM_STEPS, READ_BYTES_PER_STEP, SEEK_STEPS};
 use crate::need::Path;
-use crate::{Result, json, key};
+use crate::value::key;
+use crate::{Result, json};
 
 /// Stepping over this many entries is cheaper than a seek.
 const STEPS_BEFORE_SEEK: usize = 6;

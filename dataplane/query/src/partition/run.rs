@@ -8,18 +8,19 @@ use bytes::Bytes;
 
 use super::access::{self, Order, Probe, Walk};
 use super::cursor::{Cursor, Reader};
-use super::{Fetch, Fetched, Partition, Unfinished};
+use super::source::Partition;
+use crate::aggregate::Aggregate;
 use crate::bound::{Expr, ITEM, Input};
 use crate::collector::{Collector, Position, Row};
 use crate::eval::Runtime;
-use crate::eval::aggregate::Aggregate;
+use crate::fetch::{Fetch, Fetched, Unfinished};
 use crate::index::{PATH_TERM_BYTES_MAX, split_entry};
-use crate::key::{self, tag};
 use crate::limits::{ENTRY_STEPS, ITEM_STEPS, SEEK_STEPS};
 use crate::metrics::Metrics;
 use crate::need::Path;
 use crate::program::{Layout, Program};
 use crate::value::Value;
+use crate::value::key::{self, tag};
 use crate::{Result, hash, json};
 
 /// A bucket with more entries is read through a cursor, which a filter can skip along.
@@ -107,7 +108,7 @@ impl<'a> Bucket<'a> {
 
 impl<'a> Run<'a> {
     fn steps(&self) -> u64 {
-        self.reader.steps + self.runtime.steps
+        self.reader.steps + self.runtime.steps()
     }
 
     fn is_spent(&self) -> bool {
@@ -415,8 +416,8 @@ impl<'a> Run<'a> {
         }
         self.reader.steps += ITEM_STEPS;
         let Some(body) = self.reader.source.item(rid, false)? else { return Ok(false) };
-        self.runtime.allow(self.item_steps_max);
-        self.runtime.spend_on_reading(body.len())?;
+        self.runtime.budget().allow(self.item_steps_max);
+        self.runtime.budget().spend_on_reading(body.len())?;
         self.metrics.items_read += 1;
         self.metrics.bytes_read += body.len() as u64;
         self.runtime.variables[ITEM] = if reads_nothing { Value::Null } else { json::parse_item(&body, properties) };
@@ -430,7 +431,7 @@ impl<'a> Run<'a> {
         let (Program { head, layout, .. }, collector) = (self.program, &mut self.collector);
         let floor = floor.max(&self.fetch.from);
         let (mut number, mut has_rows) = (0_u32, false);
-        self.runtime.allow(self.item_steps_max);
+        self.runtime.budget().allow(self.item_steps_max);
         self.runtime.for_each_tuple(&head.steps, &mut |runtime| {
             let mut position = Vec::with_capacity(32);
             runtime.push_columns(&mut position, &head.order)?;

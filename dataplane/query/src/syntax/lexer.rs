@@ -2,7 +2,7 @@
 
 use orrery_model::{Error, json};
 
-use super::Offset;
+use super::tree::Offset;
 use crate::Result;
 use crate::limits::{TEXT_BYTES_MAX, TOKENS_MAX};
 use crate::value::{Number, Value};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use orrery_model::Error;
 
 use super::lexer::{self, Class, Token};
-use super::{
+use super::tree::{
     Arithmetic, Comparison, Count, Expr, Kind, Offset, Operator, Query, Selection, SortKey, Source, SubqueryKind,
 };
 use crate::Result;

@@ -3,7 +3,7 @@
 use std::fmt::{Display, Formatter, Result};
 
 use super::parser::{INFIX, PREFIX};
-use super::{Expr, Kind, Operator, Query, Selection, Source, SubqueryKind};
+use super::tree::{Expr, Kind, Operator, Query, Selection, Source, SubqueryKind};
 use crate::value::Value;
 
 const FILTER_PLACEHOLDER: &str = "{documentdb-formattableorderbyquery-filter}";

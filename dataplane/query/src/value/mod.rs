@@ -3,12 +3,12 @@
 //! Arrays and objects are shared and know their own weight and depth, so that a query which doubles a value again and
 //! again is stopped before anything walks the result.
 
+pub mod key;
+
 use std::cmp::Ordering;
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
-
-use crate::key;
 
 #[derive(Clone, Debug, Default)]
 pub enum Value {

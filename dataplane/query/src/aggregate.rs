@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::key;
 use crate::value::Value;
+use crate::value::key;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Aggregate {

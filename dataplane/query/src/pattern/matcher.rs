@@ -7,7 +7,7 @@ use regex_automata::Input;
 use regex_automata::hybrid::dfa::{Cache, DFA};
 
 use crate::Result;
-use crate::eval::Runtime;
+use crate::budget::Budget;
 
 const SEARCH_CACHE_BYTES: usize = 128 << 10;
 /// Each byte that a search reads costs as much again for this many states. Seldom are all of them in use at once.
@@ -34,18 +34,18 @@ impl Matcher {
         self.regex.captures_len()
     }
 
-    pub fn is_match(&self, runtime: &mut Runtime<'_>, text: &str) -> Result<bool> {
-        self.pay(runtime, text.len(), 0)?;
+    pub fn is_match(&self, budget: &mut Budget, text: &str) -> Result<bool> {
+        self.pay(budget, text.len(), 0)?;
         Ok(self.regex.is_match(text))
     }
 
     /// Visits the first `count_max` matches with their groups. As in Perl, an empty match may follow a longer one.
     pub fn each_match(
         &self,
-        runtime: &mut Runtime<'_>,
+        budget: &mut Budget,
         text: &str,
         count_max: usize,
-        mut visit: impl FnMut(&mut Runtime<'_>, &CaptureLocations) -> Result<()>,
+        mut visit: impl FnMut(&mut Budget, &CaptureLocations) -> Result<()>,
     ) -> Result<()> {
         let (mut groups, mut cache, mut from) = (self.regex.capture_locations(), None, 0);
         for number in 0..count_max {
@@ -55,9 +55,9 @@ impl Matcher {
                 0 => text.len(),
                 _ => self.reach(cache.get_or_insert_with(|| self.stepped.create_cache()), text, from),
             };
-            self.pay(runtime, reach - from, self.group_count())?;
+            self.pay(budget, reach - from, self.group_count())?;
             let Some(found) = self.regex.captures_read_at(&mut groups, text, from) else { break };
-            visit(runtime, &groups)?;
+            visit(budget, &groups)?;
             from = match text[found.end()..].chars().next() {
                 _ if !found.is_empty() => found.end(),
                 Some(next) => found.end() + next.len_utf8(),
@@ -81,8 +81,8 @@ impl Matcher {
     }
 
     /// A state that is in use carries a copy of the groups.
-    fn pay(&self, runtime: &mut Runtime<'_>, bytes: usize, groups: usize) -> Result<()> {
+    fn pay(&self, budget: &mut Budget, bytes: usize, groups: usize) -> Result<()> {
         let states = self.stepped.get_nfa().states().len() * (1 + groups / 8);
-        runtime.spend_on_writing((bytes + START_BYTES).saturating_mul(1 + states / STATES_PER_RATE))
+        budget.spend_on_writing((bytes + START_BYTES).saturating_mul(1 + states / STATES_PER_RATE))
     }
 }

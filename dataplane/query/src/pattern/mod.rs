@@ -1,15 +1,16 @@
-//! LIKE and REGEXMATCH, and how the patterns of both kinds are compiled and remembered.
+//! How the patterns of LIKE and regular expressions are compiled, paid for and remembered.
+
+mod matcher;
+mod wide_classes;
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use orrery_model::Error;
 
-use super::Body::Metered;
-use super::matcher::Matcher;
-use super::{Function, function, wide_classes};
+pub use self::matcher::Matcher;
 use crate::Result;
-use crate::eval::Runtime;
+use crate::budget::Budget;
 use crate::value::Value;
 
 /// A pattern is tried within each size in turn, and each attempt costs the steps beside its size.
@@ -20,10 +21,8 @@ const RECENT_MAX: usize = 16;
 /// A computed property is evaluated anew for every write, which cannot wait for its pattern to compile.
 static RECENT: Mutex<VecDeque<(Pattern, usize, Attempt)>> = Mutex::new(VecDeque::new());
 
-pub static ALL: &[Function] = &[function("REGEXMATCH", 2, 3, Metered(regex_match))];
-
 #[derive(Clone, PartialEq)]
-enum Pattern {
+pub enum Pattern {
     Like(Arc<str>, Option<char>),
     Regex(Arc<str>, String),
 }
@@ -42,48 +41,24 @@ pub enum Piece {
     Wild(String),
 }
 
-pub fn like(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
-    match (args, escape_character(args.get(2))) {
-        ([Value::String(text), Value::String(pattern), ..], Some(escape)) => {
-            let matcher = paid_for(runtime, Pattern::Like(pattern.clone(), escape))?;
-            Ok(matcher.map(|matcher| matcher.is_match(runtime, text)).transpose()?.into())
-        }
-        _ => Ok(Value::Undefined),
-    }
-}
-
 /// `None` when the ESCAPE clause is there and is not one character.
 pub fn escape_character(escape: Option<&Value>) -> Option<Option<char>> {
     escape.map_or(Some(None), |escape| escape.as_str()?.parse().ok().map(Some))
 }
 
-fn regex_match(runtime: &mut Runtime<'_>, args: &[Value]) -> Result<Value> {
-    let Some(text) = args[0].as_str() else { return Ok(Value::Undefined) };
-    Ok(regex(runtime, &args[1], args.get(2))?.map(|matcher| matcher.is_match(runtime, text)).transpose()?.into())
-}
-
-/// `None` makes the function that was given these undefined.
-pub(super) fn regex(
-    runtime: &mut Runtime<'_>,
-    source: &Value,
-    modifiers: Option<&Value>,
-) -> Result<Option<Arc<Matcher>>> {
-    match (source, modifiers.map_or(Some(""), Value::as_str)) {
-        (Value::String(source), Some(modifiers)) => paid_for(runtime, Pattern::Regex(source.clone(), modifiers.into())),
-        _ => Ok(None),
+impl Patterns {
+    /// `None` makes the match undefined.
+    pub fn matcher(&mut self, budget: &mut Budget, pattern: Pattern) -> Result<Option<Arc<Matcher>>> {
+        if let Some((_, matcher)) = self.0.iter().find(|(own, _)| *own == pattern) {
+            return Ok(matcher.clone());
+        }
+        let (Pattern::Like(written, _) | Pattern::Regex(written, _)) = &pattern;
+        budget.spend(50 * written.len() as u64)?;
+        let matcher = pattern.source().map_or(Ok(None), |source| compile(budget, &pattern, &source))?;
+        self.0.truncate(PAID_MAX - 1);
+        self.0.push((pattern, matcher.clone()));
+        Ok(matcher)
     }
-}
-
-fn paid_for(runtime: &mut Runtime<'_>, pattern: Pattern) -> Result<Option<Arc<Matcher>>> {
-    if let Some((_, matcher)) = runtime.patterns.0.iter().find(|(own, _)| *own == pattern) {
-        return Ok(matcher.clone());
-    }
-    let (Pattern::Like(written, _) | Pattern::Regex(written, _)) = &pattern;
-    runtime.spend(50 * written.len() as u64)?;
-    let matcher = pattern.source().map_or(Ok(None), |source| compile(runtime, &pattern, &source))?;
-    runtime.patterns.0.truncate(PAID_MAX - 1);
-    runtime.patterns.0.push((pattern, matcher.clone()));
-    Ok(matcher)
 }
 
 impl Pattern {
@@ -107,10 +82,10 @@ impl Pattern {
 }
 
 /// Each attempt is paid for first, so that a run that cannot afford it compiles nothing.
-fn compile(runtime: &mut Runtime<'_>, pattern: &Pattern, source: &str) -> Result<Option<Arc<Matcher>>> {
+fn compile(budget: &mut Budget, pattern: &Pattern, source: &str) -> Result<Option<Arc<Matcher>>> {
     for (bytes_max, steps) in SIZES {
-        runtime.spend(steps)?;
-        runtime.spend(wide_classes::steps(source))?;
+        budget.spend(steps)?;
+        budget.spend(wide_classes::steps(source))?;
         match recall_or_attempt(pattern, source, bytes_max) {
             Ok(matcher) => return Ok(Some(matcher)),
             Err(regex::Error::Syntax(_)) if matches!(pattern, Pattern::Like(..)) => return Ok(None),

@@ -3,7 +3,7 @@
 //!
 //! No key is a prefix of another. So keys can be joined into a tuple, and inverting every bit reverses their order.
 
-use crate::value::{Number, Value};
+use super::{Number, Value};
 
 /// The first byte of a key, in the order in which ORDER BY puts the types.
 pub mod tag {
