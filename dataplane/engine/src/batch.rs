@@ -7,9 +7,10 @@ use orrery_model::{Error, Reply, batch, json};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
+use crate::charge;
 use crate::item::{self, Step, Verb};
+use crate::outcome::{Attempt, Outcome, split};
 use crate::transaction::Transaction;
-use crate::{Attempt, Outcome, charge, split};
 
 const FAILED_DEPENDENCY: u16 = 424;
 

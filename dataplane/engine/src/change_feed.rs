@@ -10,8 +10,10 @@ use orrery_store::log::{self, Cause, Entry, Logged};
 use orrery_store::{Result, View, changes};
 use serde_json::{Map, Value, json};
 
+use crate::charge;
+use crate::context::Context;
 use crate::list::Rows;
-use crate::{Attempt, Context, charge};
+use crate::outcome::Attempt;
 
 /// How many changes one request looks at before it answers with what it has, even if that is nothing.
 const EXAMINED_MAX: usize = 2_000_000;

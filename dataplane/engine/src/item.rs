@@ -2,13 +2,14 @@
 
 use orrery_model::document::Document;
 use orrery_model::patch::{Patch, Path};
-use orrery_model::request::{ItemOperation, Scope, Triggers};
+use orrery_model::request::{ItemOperation, Scope};
 use orrery_model::{Error, Item, Reply, path};
 use orrery_query::Condition;
 use orrery_store::{Direction, Table, items};
 
+use crate::charge;
+use crate::outcome::{Attempt, Outcome};
 use crate::transaction::{Slot, Transaction};
-use crate::{Attempt, Outcome, charge, scripts};
 
 /// One round of deleting a logical partition.
 const DELETED_ITEMS_MAX: usize = 500;
@@ -73,26 +74,6 @@ impl<'a> From<&'a ItemOperation> for Step<'a> {
             ItemOperation::Delete { id, if_match } => Step::new(Verb::Delete, id, &[]).if_match(if_match),
         }
     }
-}
-
-pub(crate) fn run(mut transaction: Transaction<'_>, step: Step<'_>, triggers: &Triggers) -> Attempt<Outcome> {
-    let reply = if *triggers == Triggers::default() {
-        apply(&mut transaction, step)?
-    } else {
-        scripts::apply_with_triggers(&mut transaction, step, triggers)?
-    };
-    Ok(transaction.commit(reply))
-}
-
-pub(crate) fn run_by_rid(
-    mut transaction: Transaction<'_>,
-    rid: u64,
-    operation: &ItemOperation,
-    triggers: &Triggers,
-) -> Attempt<Outcome> {
-    let id =
-        transaction.id_of(rid)?.ok_or_else(|| Error::not_found("No item has this rid in this logical partition."))?;
-    run(transaction, Step { id: &id, ..operation.into() }, triggers)
 }
 
 /// A step that is refused leaves the transaction as it was.

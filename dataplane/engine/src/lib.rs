@@ -7,88 +7,27 @@ mod batch;
 mod change_feed;
 mod charge;
 mod conflicts;
+mod context;
 mod item;
 mod list;
+mod outcome;
 mod query;
 mod scripts;
 mod transaction;
 
-use orrery_model::item::Mint;
 use orrery_model::request::{FeedStart, ItemOperation, Scope, Triggers};
-use orrery_model::schema::{Container, Schema};
-use orrery_model::{Epk, Error, ItemChange, Lsn, Operation, Reply, Timestamp};
-use orrery_script::ScriptError;
-use orrery_store::derived::Derived;
-use orrery_store::{Result, StoreError, View};
+use orrery_model::{Epk, Error, Operation, Reply};
+use orrery_store::{Result, View};
 
 pub use self::charge::{page as page_charge, replicated_charge};
 use self::conflicts::feed;
 pub use self::conflicts::{Resolution, merge_patch, rank, resolve};
+pub use self::context::Context;
+use self::item::Step;
+pub use self::outcome::Outcome;
+use self::outcome::{Attempt, split};
 use self::transaction::Transaction;
 pub use self::transaction::{LOGICAL_PARTITION_BYTES_MAX, TRANSACTION_BYTES_MAX};
-
-pub struct Context<'a> {
-    /// As the partition's log has it, which is what the derived tables follow.
-    pub container: &'a Container,
-    pub derived: &'a Derived,
-    /// For the container's scripts.
-    pub schema: &'a Schema,
-    pub mint: &'a Mint,
-    pub now: Timestamp,
-    /// The newest entry of the confirmed log that the view holds, and the index of the oldest that it still keeps.
-    pub lsn: Lsn,
-    pub log_start: u64,
-}
-
-#[derive(Debug, Default)]
-pub struct Outcome {
-    pub reply: Reply,
-    /// All in the request's logical partition. Empty when the request was refused.
-    pub changes: Vec<ItemChange>,
-    pub removed_conflicts: Vec<u64>,
-}
-
-impl From<Reply> for Outcome {
-    fn from(reply: Reply) -> Outcome {
-        Outcome { reply, ..Outcome::default() }
-    }
-}
-
-/// Why a request stops short.
-#[derive(Debug)]
-enum Stop {
-    Refused(Error),
-    Disk(StoreError),
-}
-
-type Attempt<T> = std::result::Result<T, Stop>;
-
-impl From<Error> for Stop {
-    fn from(error: Error) -> Stop {
-        Stop::Refused(error)
-    }
-}
-
-impl From<ScriptError> for Stop {
-    fn from(error: ScriptError) -> Stop {
-        Stop::Refused(error.into())
-    }
-}
-
-impl From<StoreError> for Stop {
-    fn from(error: StoreError) -> Stop {
-        Stop::Disk(error)
-    }
-}
-
-/// Keeps a refusal, which the caller has a use for, apart from a fault, which ends everything.
-fn split<T>(attempt: Attempt<T>) -> Result<std::result::Result<T, Error>> {
-    match attempt {
-        Ok(value) => Ok(Ok(value)),
-        Err(Stop::Refused(error)) => Ok(Err(error)),
-        Err(Stop::Disk(error)) => Err(error),
-    }
-}
 
 /// Whether the operation may take long enough to hold up replication, and so runs on another thread.
 pub fn is_slow(operation: &Operation) -> bool {
@@ -136,8 +75,8 @@ pub fn run_if_brief(
 fn attempt(context: &Context<'_>, view: &dyn View, scope: &Scope, operation: &Operation) -> Attempt<Outcome> {
     let begin = || whole_key(scope).map(|key| Transaction::new(context, view, key));
     Ok(match operation {
-        Operation::Item { operation, triggers } => item::run(begin()?, operation.into(), triggers)?,
-        Operation::ItemByRid { rid, operation, triggers } => item::run_by_rid(begin()?, *rid, operation, triggers)?,
+        Operation::Item { operation, triggers } => run_item(begin()?, operation.into(), triggers)?,
+        Operation::ItemByRid { rid, operation, triggers } => run_item_by_rid(begin()?, *rid, operation, triggers)?,
         Operation::Batch { body } => batch::run(begin()?, body)?,
         Operation::Procedure { id, arguments, log } => scripts::run_procedure(begin()?, id, arguments, *log)?,
         Operation::DeleteKey => item::delete_all(begin()?)?,
@@ -155,6 +94,26 @@ fn attempt(context: &Context<'_>, view: &dyn View, scope: &Scope, operation: &Op
         Operation::Position => Reply::new(200, "").into(),
         Operation::Export { .. } => return Err(Error::internal("An export is replication's to serve.").into()),
     })
+}
+
+fn run_item(mut transaction: Transaction<'_>, step: Step<'_>, triggers: &Triggers) -> Attempt<Outcome> {
+    let reply = if *triggers == Triggers::default() {
+        item::apply(&mut transaction, step)?
+    } else {
+        scripts::apply_with_triggers(&mut transaction, step, triggers)?
+    };
+    Ok(transaction.commit(reply))
+}
+
+fn run_item_by_rid(
+    mut transaction: Transaction<'_>,
+    rid: u64,
+    operation: &ItemOperation,
+    triggers: &Triggers,
+) -> Attempt<Outcome> {
+    let id =
+        transaction.id_of(rid)?.ok_or_else(|| Error::not_found("No item has this rid in this logical partition."))?;
+    run_item(transaction, Step { id: &id, ..operation.into() }, triggers)
 }
 
 fn whole_key(scope: &Scope) -> std::result::Result<&Epk, Error> {

@@ -5,7 +5,9 @@ use orrery_model::{Error, Reply};
 use orrery_store::derived::rids;
 use orrery_store::{View, items};
 
-use crate::{Attempt, Context, charge};
+use crate::charge;
+use crate::context::Context;
+use crate::outcome::Attempt;
 
 /// A JSON array that is being filled.
 pub(crate) struct Rows {

@@ -16,7 +16,7 @@ use orrery_store::derived::rids::Listed;
 use orrery_store::derived::{index, rids};
 use orrery_store::{Direction, KeyRange, Result, StoreError, Table, View, items};
 
-use crate::Context;
+use crate::context::Context;
 
 /// For all the calls of user-defined functions in one request to a partition.
 const UDF_TIME_LIMIT: Duration = Duration::from_secs(4);

@@ -9,7 +9,8 @@ use orrery_model::{Epk, Error, Item, ItemChange, Reply};
 use orrery_store::derived::{rids, size};
 use orrery_store::{Result, Staged, View, Writes, items};
 
-use crate::{Attempt, Context, Outcome};
+use crate::context::Context;
+use crate::outcome::{Attempt, Outcome};
 
 /// Of the versions that a transaction writes and those that they replace. It must fit one entry of a Raft log.
 pub const TRANSACTION_BYTES_MAX: usize = 8 << 20;

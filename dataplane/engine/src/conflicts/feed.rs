@@ -8,10 +8,12 @@ use orrery_model::{Conflict, Error, Reply, Rid};
 use orrery_store::{View, conflicts};
 use serde_json::json;
 
+use crate::charge;
+use crate::context::Context;
 use crate::item::{self, Step, Verb};
 use crate::list::Rows;
+use crate::outcome::{Attempt, Outcome};
 use crate::transaction::Transaction;
-use crate::{Attempt, Context, Outcome, charge};
 
 /// The continuation is the rid of the next entry.
 pub(crate) fn list(context: &Context<'_>, view: &dyn View, scope: &Scope, page: &Page) -> Attempt<Reply> {

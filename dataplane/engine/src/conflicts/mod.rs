@@ -9,7 +9,7 @@ use orrery_model::item::PatchedPath;
 use orrery_model::{Item, json, patch};
 
 pub use self::procedure::{Resolution, resolve};
-use crate::Context;
+use crate::context::Context;
 
 /// The number at a path of the item, as last-writer-wins ranks it: 0 when there is none.
 pub fn rank(item: &Item, path: &str) -> f64 {

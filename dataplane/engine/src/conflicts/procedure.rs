@@ -11,10 +11,11 @@ use orrery_model::{Conflict, Epk, Error, ItemChange};
 use orrery_script::Invocation;
 use orrery_store::{Result, View};
 
+use crate::context::Context;
 use crate::item::text_of;
+use crate::outcome::{Attempt, split};
 use crate::scripts::{self, Session};
 use crate::transaction::{TRANSACTION_BYTES_MAX, Transaction};
-use crate::{Attempt, Context, split};
 
 /// Writes to the logical partition wait while it runs.
 const TIME_LIMIT: Duration = Duration::from_secs(1);

@@ -14,9 +14,10 @@ use orrery_script::Invocation;
 use serde_json::value::RawValue;
 
 pub(crate) use self::session::Session;
+use crate::context::Context;
 use crate::item::{self, Step, Verb};
+use crate::outcome::{Attempt, Outcome, split};
 use crate::transaction::Transaction;
-use crate::{Attempt, Context, Outcome, split};
 
 /// For a procedure, or for all the triggers of one request together.
 const TIME_LIMIT: Duration = Duration::from_secs(5);

@@ -9,8 +9,9 @@ use orrery_script::{Answer, Call, Collection, Finished, Invocation, Links, Proce
 use orrery_store::derived::size;
 
 use crate::item::{self, Step, Verb};
+use crate::outcome::{Attempt, Stop, split};
 use crate::transaction::{LOGICAL_PARTITION_BYTES_MAX, TRANSACTION_BYTES_MAX, Transaction};
-use crate::{Attempt, Stop, charge, list, query, split};
+use crate::{charge, list, query};
 
 /// The scripts of one request, which share a transaction and a time limit.
 pub(crate) struct Session<'s, 'a> {

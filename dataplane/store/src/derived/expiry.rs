@@ -12,8 +12,9 @@ use bytes::Bytes;
 use orrery_model::{Epk, Item, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::Change;
-use crate::{Direction, KeyRange, KeyReader, Result, Row, RowKey, Staged, Table, View, codec, items};
+use super::change::Change;
+use crate::items::rows as item_rows;
+use crate::{Direction, KeyRange, KeyReader, Result, Row, RowKey, Staged, Table, View, codec};
 
 /// A step of a rebuild runs on the replication thread.
 const STEP_ROWS_MAX: usize = 512;
@@ -92,7 +93,7 @@ impl Expiry {
     fn backfill(&self, rows: &mut Staged<'_>, last: &[u8]) -> Result<Option<Bytes>> {
         let (stored, resume) = next_rows(rows, &Table::Item.range().after(last))?;
         for (row_key, value) in stored {
-            let ((key, id), item) = (items::locate(&row_key)?, codec::decode::<Item>(&value)?);
+            let ((key, id), item) = (item_rows::locate(&row_key)?, codec::decode::<Item>(&value)?);
             self.update(rows, Change { key: &key, id: &id, address: &row_key, before: None, after: Some(&item) })?;
         }
         Ok(resume)

@@ -3,16 +3,17 @@
 //! They change in the same write as the item. Those that depend on a setting that can change are rebuilt in the
 //! background when it does.
 
+mod change;
 mod expiry;
 pub mod index;
 pub mod rids;
 pub mod size;
 mod unique;
 
-use bytes::Bytes;
 use orrery_model::schema::Container;
 use orrery_model::{Epk, Item, Timestamp};
 
+pub(crate) use self::change::Change;
 use self::expiry::Expiry;
 use self::index::Index;
 use self::unique::UniqueKeys;
@@ -24,16 +25,6 @@ pub struct Derived {
     unique_keys: UniqueKeys,
     expiry: Expiry,
     index: Index,
-}
-
-/// One item's step from one version to the next.
-#[derive(Clone, Copy)]
-pub(crate) struct Change<'a> {
-    pub key: &'a Epk,
-    pub id: &'a str,
-    pub address: &'a Bytes,
-    pub before: Option<&'a Item>,
-    pub after: Option<&'a Item>,
 }
 
 impl Derived {

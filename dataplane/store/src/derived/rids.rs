@@ -7,8 +7,9 @@ use bytes::Bytes;
 use orrery_model::request::Scope;
 use orrery_model::{Epk, EpkRange};
 
-use super::Change;
-use crate::{Direction, KeyReader, Result, Row, RowKey, Staged, Table, View, items};
+use super::change::Change;
+use crate::items::rows as item_rows;
+use crate::{Direction, KeyReader, Result, Row, RowKey, Staged, Table, View};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listed {
@@ -98,7 +99,7 @@ pub fn is_narrow(scope: &Scope) -> bool {
 fn read((position, value): Row) -> Result<Listed> {
     let mut reader = KeyReader::new(&position);
     let address =
-        if Table::Rid.holds(&position) { value } else { items::row_key(Table::Item, &reader.epk()?, value).into() };
+        if Table::Rid.holds(&position) { value } else { item_rows::row_key(Table::Item, &reader.epk()?, value).into() };
     let rid = reader.number()?;
     Ok(Listed { position, address, rid })
 }

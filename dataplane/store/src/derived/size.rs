@@ -6,7 +6,7 @@
 
 use orrery_model::{Epk, Item};
 
-use super::Change;
+use super::change::Change;
 use crate::{Result, RowKey, Staged, Table, View, codec};
 
 const BLOCK_BITS: u32 = 16;

@@ -9,8 +9,9 @@ use bytes::Bytes;
 use orrery_model::{Epk, Item, json};
 use serde_json::Value;
 
-use super::Change;
-use crate::{Direction, Result, RowKey, Staged, Table, View, items};
+use super::change::Change;
+use crate::items::rows as item_rows;
+use crate::{Direction, Result, RowKey, Staged, Table, View};
 
 #[derive(Debug)]
 pub(super) struct UniqueKeys(Vec<Vec<String>>);
@@ -53,7 +54,7 @@ impl UniqueKeys {
             for row in view.scan(&prefix.range(), Direction::Forward) {
                 let other_id = String::from_utf8_lossy(&row?.0[prefix_length..]).into_owned();
                 if other_id != id
-                    && let Some(other) = items::get(view, key, &other_id)?
+                    && let Some(other) = item_rows::get(view, key, &other_id)?
                     && self.values_of(&other).contains(&values)
                 {
                     clashes.insert(other_id, other);

@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 
 use rocksdb::{DB, DBRecoveryMode, ErrorKind};
 
+use super::settings::{RocksOptions, Settings};
 use super::tally::{self, Seal};
-use super::{RocksDisk, RocksOptions, Settings, Writer, rewrite};
+use super::{RocksDisk, Writer, rewrite};
 use crate::{Disk, Result, StoreError};
 
 /// A store that holds some prefix of what was written to it. Anything worse is [`StoreError::Corrupt`].
@@ -138,5 +139,14 @@ fn damage_in_opening(error: rocksdb::Error) -> StoreError {
     match error.kind() {
         ErrorKind::IOError if !error.as_ref().contains("No such file") => error.into(),
         _ => StoreError::Corrupt(error.into_string()),
+    }
+}
+
+impl RocksDisk {
+    /// Refuses a store that has lost writes. [`Examined`] leaves that choice to the caller.
+    pub fn open(folder: &Path, options: RocksOptions) -> Result<RocksDisk> {
+        let examined = Examined::new(folder, options)?;
+        examined.loss().map_or(Ok(()), |loss| Err(StoreError::Corrupt(loss.into())))?;
+        examined.open()
     }
 }

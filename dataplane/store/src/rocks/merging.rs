@@ -4,7 +4,9 @@ use std::sync::atomic::Ordering;
 
 use rocksdb::properties;
 
-use super::{FILES_PER_MERGE, LEVELS, RocksDisk, STATE, family};
+use super::RocksDisk;
+use super::database::{STATE, family};
+use super::settings::{FILES_PER_MERGE, LEVELS};
 use crate::{Result, Space};
 
 impl RocksDisk {

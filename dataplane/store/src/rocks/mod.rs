@@ -4,7 +4,8 @@
 //! share the write-ahead log, which is what keeps batches in order across a crash.
 
 mod admission;
-mod examine;
+mod database;
+pub mod examine;
 mod merging;
 mod rewrite;
 mod settings;
@@ -15,29 +16,23 @@ mod view;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rocksdb::{ColumnFamily, DB, ErrorKind, WriteBatch, properties};
+use rocksdb::{DB, WriteBatch, properties};
 
-pub use self::examine::Examined;
+use self::database::{Database, bounds, family, prefix, prefixed};
 use self::rewrite::Rewrite;
 pub use self::settings::RocksOptions;
 use self::settings::Settings;
 use self::tally::Seal;
 use self::view::RocksView;
 use crate::disk::Step;
-use crate::{Batch, Disk, KeyRange, Result, Space, StoreError, View};
+use crate::{Batch, Disk, KeyRange, Result, Space, View};
 
-const STATE: &str = "default";
-const LOG: &str = "log";
-const PREFIX_BYTES: usize = 4;
 const ROW_OVERHEAD_BYTES: usize = 16;
-/// How many flushed files are merged at once into the level below, which is rewritten each time.
-const FILES_PER_MERGE: i32 = 4;
-const LEVELS: i32 = 7;
 const CLEARED_REMEMBERED: usize = 64;
 
 pub struct RocksDisk {
@@ -59,34 +54,7 @@ struct Writer {
     cleared: Vec<Space>,
 }
 
-struct Database {
-    db: DB,
-    has_bad_block: AtomicBool,
-}
-
-impl Database {
-    fn note(&self, error: rocksdb::Error) -> StoreError {
-        self.has_bad_block.fetch_or(error.kind() == ErrorKind::Corruption, Ordering::Relaxed);
-        error.into()
-    }
-}
-
-impl std::ops::Deref for Database {
-    type Target = DB;
-
-    fn deref(&self) -> &DB {
-        &self.db
-    }
-}
-
 impl RocksDisk {
-    /// Refuses a store that has lost writes. [`Examined`] leaves that choice to the caller.
-    pub fn open(folder: &Path, options: RocksOptions) -> Result<RocksDisk> {
-        let examined = Examined::new(folder, options)?;
-        examined.loss().map_or(Ok(()), |loss| Err(StoreError::Corrupt(loss.into())))?;
-        examined.open()
-    }
-
     fn new(db: DB, folder: &Path, settings: Settings, writer: Writer, has_lost_writes: bool) -> RocksDisk {
         let db = Arc::new(Database { db, has_bad_block: false.into() });
         let (folder, writer) = (folder.into(), Mutex::new(writer));
@@ -197,47 +165,5 @@ impl Disk for RocksDisk {
 
     fn has_lost_writes(&self) -> bool {
         self.has_lost_writes
-    }
-}
-
-fn family(db: &DB, space: Space) -> &ColumnFamily {
-    let name = if matches!(space, Space::Log(_)) { LOG } else { STATE };
-    db.cf_handle(name).expect("both column families are created on opening")
-}
-
-fn prefix(space: Space) -> [u8; PREFIX_BYTES] {
-    match space {
-        Space::Node => u32::MAX,
-        Space::Log(number) | Space::State(number) => number,
-    }
-    .to_be_bytes()
-}
-
-fn prefixed(space: Space, key: &[u8]) -> Vec<u8> {
-    [&prefix(space), key].concat()
-}
-
-fn bounds(space: Space) -> (Vec<u8>, Vec<u8>) {
-    (prefixed(space, &KeyRange::ALL.start), prefixed(space, &KeyRange::ALL.end))
-}
-
-impl From<std::io::Error> for StoreError {
-    fn from(error: std::io::Error) -> StoreError {
-        match error.kind() {
-            std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded => StoreError::Full(error.to_string()),
-            _ => StoreError::Io(error.to_string()),
-        }
-    }
-}
-
-impl From<rocksdb::Error> for StoreError {
-    fn from(error: rocksdb::Error) -> StoreError {
-        // The C interface passes on nothing but the text.
-        let says = |text| error.as_ref().contains(text);
-        match error.kind() {
-            ErrorKind::Corruption => StoreError::Corrupt(error.into_string()),
-            _ if says("No space left on device") || says("quota exceeded") => StoreError::Full(error.into_string()),
-            _ => StoreError::Io(error.into_string()),
-        }
     }
 }

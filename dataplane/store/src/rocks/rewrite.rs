@@ -10,7 +10,8 @@ use std::sync::Arc;
 
 use rocksdb::{DB, WriteBatch};
 
-use super::{RocksDisk, family, prefixed, tally};
+use super::database::{family, prefixed};
+use super::{RocksDisk, tally};
 use crate::{Disk, KeyRange, Result, Space, StoreError};
 
 /// Writes wait while a piece is copied.

@@ -6,9 +6,12 @@ use rocksdb::{
 };
 
 use super::admission::BlockCache;
-use super::{FILES_PER_MERGE, LEVELS, LOG, STATE};
+use super::database::{LOG, STATE};
 use crate::Result;
 
+/// How many flushed files are merged at once into the level below, which is rewritten each time.
+pub const FILES_PER_MERGE: i32 = 4;
+pub const LEVELS: i32 = 7;
 const BLOCK_BYTES: usize = 4 << 10;
 const SPARE_BYTES_MIN: u64 = 8 << 20;
 

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 use rocksdb::{ColumnFamily, DB, WriteBatch};
 
-use super::family;
+use super::database::family;
 use crate::{Result, Space, StoreError};
 
 /// Beyond every space's rows.

@@ -7,8 +7,10 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
+use super::examine::Examined;
 use super::*;
 use crate::Direction;
+use crate::StoreError;
 
 const BATCHES: u32 = 30;
 const SPACES: [Space; 2] = [Space::State(1), Space::Log(1)];

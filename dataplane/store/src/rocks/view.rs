@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rocksdb::{ReadOptions, Snapshot};
 
 use super::admission::{Admission, BlockCache};
-use super::{Database, PREFIX_BYTES, family, prefixed};
+use super::database::{Database, PREFIX_BYTES, family, prefixed};
 use crate::{Direction, KeyRange, Result, Rows, Space, View};
 
 type MaybeSnapshot<'a> = Option<Snapshot<'a>>;

@@ -1,10 +1,8 @@
-//! The items that readers see.
+//! Where an item's row is, and reading it. The derived tables need no more of items than this.
 
-use bytes::Bytes;
 use orrery_model::{Epk, Item};
 
-use crate::derived::{Change, Derived};
-use crate::{KeyReader, Result, RowKey, Staged, Table, View, codec};
+use crate::{KeyReader, Result, RowKey, Table, View, codec};
 
 pub fn row_key(table: Table, key: &Epk, id: impl AsRef<[u8]>) -> RowKey {
     table.key().epk(key).raw(id.as_ref())
@@ -24,18 +22,4 @@ pub fn get(view: &dyn View, key: &Epk, id: &str) -> Result<Option<Item>> {
 /// An item's *address* is the key of its row.
 pub fn at(view: &dyn View, address: &[u8]) -> Result<Option<Item>> {
     view.get(address)?.map(|value| codec::decode(&value)).transpose()
-}
-
-/// Replaces `before`, which must be what is stored, and updates the derived tables with it.
-pub fn write(
-    rows: &mut Staged<'_>,
-    derived: &Derived,
-    key: &Epk,
-    id: &str,
-    before: Option<&Item>,
-    after: Option<&Item>,
-) -> Result<()> {
-    let address = Bytes::from(row_key(Table::Item, key, id));
-    rows.set(address.clone(), after.map(codec::encode));
-    derived.update(rows, Change { key, id, address: &address, before, after })
 }
