@@ -23,7 +23,7 @@ pub struct AdminService(pub NodeHandle);
 #[tonic::async_trait]
 impl Admin for AdminService {
     async fn identity(&self, _: Request<Empty>) -> Answered {
-        let identity = self.0.state().identity.load_full().ok_or_else(|| storage::waiting_for_room(&self.0));
+        let identity = self.0.state().identity.load_full().ok_or_else(|| storage::waiting_for_room(self.0.driver()));
         Ok(answer(identity.map(|identity| codec::encode_json(&identity))))
     }
 

@@ -6,8 +6,6 @@ use std::path::PathBuf;
 
 use orrery_store::StoreError;
 
-use crate::folder::FORMAT;
-
 #[derive(Debug, thiserror::Error)]
 pub enum NodeError {
     #[error("{address} is in use: stop what listens there, or give {flag} another port")]
@@ -20,10 +18,10 @@ pub enum NodeError {
     FolderUnwritable { path: PathBuf, cause: io::Error },
     #[error(
         "the data folder {} has format {format}, written by Orrery {written_by}, and this release reads format \
-         {FORMAT}: run {written_by} or later",
+         {newest_known}: run {written_by} or later",
         path.display()
     )]
-    NewerFormat { path: PathBuf, format: u32, written_by: String },
+    NewerFormat { path: PathBuf, format: u32, newest_known: u32, written_by: String },
     #[error("cannot tell the format of the data from {}: {cause}; restore it, or give --data an empty folder", path.display())]
     UnknownFormat { path: PathBuf, cause: String },
     #[error(

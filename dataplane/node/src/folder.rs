@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 use crate::NodeError;
 
 /// Rises when a release writes something that earlier ones would misread.
-pub const FORMAT: u32 = 2;
+const FORMAT: u32 = 2;
 
 const LOCK_FILE: &str = "lock";
 const FORMAT_FILE: &str = "format.json";
@@ -74,7 +74,7 @@ impl DataFolder {
         let folder = DataFolder { path: path.into(), rebuild_when_corrupt, _lock: lock };
         match folder.read_format()? {
             Some(FormatFile { format, written_by }) if format > FORMAT => {
-                return Err(NodeError::NewerFormat { path: path.into(), format, written_by });
+                return Err(NodeError::NewerFormat { path: path.into(), format, newest_known: FORMAT, written_by });
             }
             Some(_) => {}
             None => folder.write_format().map_err(unwritable)?,

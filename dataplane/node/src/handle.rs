@@ -5,32 +5,26 @@ use std::sync::Arc;
 use orrery_model::{Error, Reply};
 use orrery_replication::{Call, Catalog, NodeStatus};
 use rustls::ServerConfig;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 
+use crate::Keys;
 use crate::admission::{self, Admission, Ticket};
-use crate::driver::{self, Seat};
+use crate::driver::{self, DriverHandle};
 use crate::inbox::{Caller, Entry, Inbox};
 use crate::metrics::{Metrics, RequestSample};
+use crate::parts::Parts;
 use crate::peers::Peers;
 use crate::state::{Phase, State};
-use crate::{Keys, NodeError};
 
 #[derive(Clone)]
-pub struct NodeHandle(Arc<Parts>);
-
-struct Parts {
-    state: Arc<State>,
+pub struct NodeHandle {
+    driver: DriverHandle,
     admission: Arc<Admission>,
-    inbox: Arc<Inbox>,
-    seat: Seat,
-    peers: Arc<Peers>,
-    metrics: Metrics,
-    failures: mpsc::Sender<NodeError>,
 }
 
 impl NodeHandle {
     pub fn name(&self) -> &str {
-        &self.0.state.config.name
+        self.driver.name()
     }
 
     /// Answers within a few seconds, and at once with 429/3201 when too much is in flight. Dropping the future does not
@@ -44,49 +38,36 @@ impl NodeHandle {
 
     /// This node's copy. `None` while the node is empty.
     pub fn catalog(&self) -> Option<Arc<Catalog>> {
-        self.0.state.catalog.load_full()
+        self.driver.state.catalog.load_full()
     }
 
     /// At most a second old.
     pub fn status(&self) -> Arc<NodeStatus> {
-        self.0.state.status.load_full()
+        self.driver.state.status.load_full()
     }
 
     /// The same `Arc` until the files change.
     pub fn keys(&self) -> Arc<Keys> {
-        self.0.state.keys.load_full()
+        self.driver.state.keys.load_full()
     }
 
     /// To be fetched for each connection, so that a renewed certificate is used.
     pub fn gateway_tls(&self) -> Arc<ServerConfig> {
-        self.0.state.tls.load().gateway.clone()
+        self.driver.state.tls.load().gateway.clone()
     }
 
     /// Resolves when the gateway should stop accepting, and finish the requests that it has.
     pub async fn closing(&self) {
-        self.0.state.reached(Phase::Closing).await;
+        self.driver.state.reached(Phase::Closing).await;
     }
 
     pub fn record_request(&self, sample: RequestSample) {
-        self.0.metrics.record_request(sample);
+        self.driver.metrics.record_request(sample);
     }
 
-    pub(crate) fn new(
-        state: Arc<State>,
-        metrics: Metrics,
-        peer_port: u16,
-        failures: mpsc::Sender<NodeError>,
-    ) -> NodeHandle {
-        let admission = Admission::new(state.config.calls_max, state.config.call_bytes_max());
-        let inbox = Arc::new(Inbox::new(state.config.inbox_bytes_max()));
-        let peers = Peers::new(state.clone(), inbox.clone(), peer_port);
-        NodeHandle(Arc::new(Parts { state, admission, inbox, seat: Seat::default(), peers, metrics, failures }))
-    }
-
-    /// Stops replication, and tells the server why. The first cause counts.
-    pub(crate) fn fail(&self, cause: NodeError) {
-        self.inbox().close();
-        let _ = self.0.failures.try_send(cause);
+    pub(crate) fn new(parts: Parts) -> NodeHandle {
+        let admission = Admission::new(parts.state.config.calls_max, parts.state.config.call_bytes_max());
+        NodeHandle { driver: DriverHandle::new(parts), admission }
     }
 
     /// For calls that must get through when clients' do not.
@@ -95,13 +76,13 @@ impl NodeHandle {
     }
 
     fn admit(&self, call: &Call) -> Result<Ticket, Error> {
-        if let Some(full) = &*self.0.state.full_node.load()
+        if let Some(full) = &*self.driver.state.full_node.load()
             && matches!(call, Call::Item(request) if admission::needs_room(&request.operation))
         {
             let advice = "Reads and deletes still work, and writes resume when there is room.";
             return Err(Error::new(507, format!("The disk of node {full} is nearly full. {advice}")));
         }
-        self.0.admission.admit(admission::weight(call))
+        self.admission.admit(admission::weight(call))
     }
 
     async fn submit(&self, call: Call, ticket: Option<Ticket>) -> Reply {
@@ -111,9 +92,9 @@ impl NodeHandle {
         let entry = Entry::Call(call, Caller { reply, ticket });
         // A write ends in a sync, for which the caller's thread must not wait.
         if is_read && self.is_alone().await {
-            driver::serve_here(self, entry)
+            driver::serve_here(&self.driver, entry)
         } else {
-            self.0.inbox.push(entry)
+            self.driver.inbox.push(entry)
         }
         answer.await.unwrap_or_else(|_| {
             let message = format!("Node {} stopped before it could answer.", self.name());
@@ -123,7 +104,7 @@ impl NodeHandle {
 
     /// Whether the caller's is the only call in flight, once the requests that its thread has in hand have had their go.
     async fn is_alone(&self) -> bool {
-        let is_only_call = || self.0.admission.calls_in_flight() == 1;
+        let is_only_call = || self.admission.calls_in_flight() == 1;
         if is_only_call() {
             tokio::task::yield_now().await;
         }
@@ -131,26 +112,26 @@ impl NodeHandle {
     }
 
     pub(crate) fn state(&self) -> &Arc<State> {
-        &self.0.state
+        &self.driver.state
     }
 
     pub(crate) fn admission(&self) -> &Admission {
-        &self.0.admission
+        &self.admission
     }
 
     pub(crate) fn inbox(&self) -> &Arc<Inbox> {
-        &self.0.inbox
+        &self.driver.inbox
     }
 
-    pub(crate) fn seat(&self) -> &Seat {
-        &self.0.seat
+    pub(crate) fn driver(&self) -> &DriverHandle {
+        &self.driver
     }
 
     pub(crate) fn peers(&self) -> &Arc<Peers> {
-        &self.0.peers
+        &self.driver.peers
     }
 
     pub(crate) fn metrics(&self) -> &Metrics {
-        &self.0.metrics
+        &self.driver.metrics
     }
 }

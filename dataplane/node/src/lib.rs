@@ -25,6 +25,7 @@ mod keys;
 mod listen;
 mod mender;
 mod metrics;
+mod parts;
 mod peer_port;
 mod peers;
 mod probes;
@@ -36,7 +37,6 @@ mod state;
 mod storage;
 mod tls;
 mod watcher;
-mod workers;
 
 pub use config::Config;
 pub use error::NodeError;

@@ -41,7 +41,7 @@ pub async fn serve(listener: TcpListener, node: NodeHandle) {
 async fn answer(node: &NodeHandle, method: &Method, path: &str) -> (StatusCode, String) {
     let (status, text) = match path {
         _ if method != Method::GET && method != Method::HEAD => (StatusCode::METHOD_NOT_ALLOWED, "only GET is served"),
-        "/metrics" => return (StatusCode::OK, metrics::scrape(node).await),
+        "/metrics" => return (StatusCode::OK, metrics::scrape::text(node).await),
         "/healthz" | "/readyz" if !node.state().is_responsive() => {
             (StatusCode::SERVICE_UNAVAILABLE, "the replication thread is stuck")
         }

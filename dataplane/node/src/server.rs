@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use crate::clock::SystemClock;
 use crate::folder::DataFolder;
 use crate::metrics::Metrics;
+use crate::parts::Parts;
 use crate::state::{Phase, State};
 use crate::{Config, NodeError, NodeHandle, bind, driver, peer_port, probes, reload, rest, storage, watcher};
 
@@ -40,8 +41,8 @@ impl Server {
 
         let state = Arc::new(State::new(config, folder, Arc::new(SystemClock::new()), files));
         let (failure, failures) = mpsc::channel(1);
-        let node = NodeHandle::new(state, Metrics::new(), peer_address.port(), failure);
-        let driver = Some(driver::spawn(storage::open(&node)?, node.clone())?);
+        let node = NodeHandle::new(Parts::new(state, Metrics::new(), peer_address.port(), failure));
+        let driver = Some(driver::spawn(storage::open(node.driver())?, node.driver().clone())?);
         let mut listeners = JoinSet::new();
         listeners.spawn(peer_port::serve(peer_listener, node.clone()));
         listeners.spawn(probes::serve(metrics_listener, node.clone()));

@@ -24,8 +24,6 @@ const COMPACTION_PAUSE_MIN: Duration = Duration::from_secs(2);
 /// The pause after a compaction, as a multiple of the time that it took. It ends early once there may be more to free.
 const COMPACTION_PAUSE_FACTOR: u32 = 10;
 const BALLAST_BYTES_MAX: u64 = 32 << 20;
-/// Short enough to cost no election.
-const PACING_PAUSE_MAX: Duration = Duration::from_millis(200);
 const FULL_INTERVAL: Duration = Duration::from_millis(25);
 
 #[derive(Default)]
@@ -112,14 +110,6 @@ impl SpaceKeeper {
         let (rows_before, started) = (disk.rows_written(), Instant::now());
         let thread = std::thread::Builder::new().name("compaction".into()).spawn(move || work(&disk));
         self.compaction = thread.ok().map(|thread| Compaction { thread, rows_before, started, ended: None });
-    }
-}
-
-/// Called by the replication thread after each turn, with what that wrote.
-pub fn pace(state: &State, written_bytes: u64) {
-    let rate = state.write_bytes_per_second_max.load(Ordering::Relaxed);
-    if rate > 0 && written_bytes > 0 {
-        std::thread::sleep(Duration::from_secs_f64(written_bytes as f64 / rate as f64).min(PACING_PAUSE_MAX));
     }
 }
 

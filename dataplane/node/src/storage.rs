@@ -8,9 +8,10 @@ use orrery_model::{Error, Reply};
 use orrery_replication::{Call, Node, Owner};
 use orrery_store::{Examined, RocksDisk, RocksOptions, StoreError, codec};
 
+use crate::NodeError;
 use crate::folder::Volume;
 use crate::inbox::Entry;
-use crate::{NodeError, NodeHandle};
+use crate::parts::Parts;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
@@ -20,8 +21,8 @@ pub struct Opened {
 }
 
 /// `None` if the disk is too full for it.
-pub fn open(node: &NodeHandle) -> Result<Option<Opened>, NodeError> {
-    let (state, folder) = (node.state(), &node.state().folder);
+pub fn open(node: &Parts) -> Result<Option<Opened>, NodeError> {
+    let (state, folder) = (&node.state, &node.state.folder);
     let opened = examine(node).and_then(|examined| {
         let examined = match examined {
             Ok(examined) => examined,
@@ -29,7 +30,7 @@ pub fn open(node: &NodeHandle) -> Result<Option<Opened>, NodeError> {
         };
         folder.raise_format()?;
         let disk = Arc::new(examined.open()?);
-        let (timed, tuning) = (Arc::new(node.metrics().timed(disk.clone())), state.config.tuning.clone());
+        let (timed, tuning) = (Arc::new(node.metrics.timed(disk.clone())), state.config.tuning.clone());
         let machine = Node::open(node.name(), timed, state.clock.clone(), rand::random(), tuning)?;
         folder.spend_consent()?;
         Ok(Ok(Opened { disk, machine }))
@@ -43,8 +44,8 @@ pub fn open(node: &NodeHandle) -> Result<Option<Opened>, NodeError> {
     }
 }
 
-fn examine(node: &NodeHandle) -> Result<Result<Examined, NodeError>, StoreError> {
-    let (config, folder) = (&node.state().config, &node.state().folder);
+fn examine(node: &Parts) -> Result<Result<Examined, NodeError>, StoreError> {
+    let (config, folder) = (&node.state.config, &node.state.folder);
     let volume = folder.volume().ok();
     let spare_bytes = volume.map_or(RocksOptions::default().spare_bytes, Volume::default_reserve_bytes);
     let is_cramped = volume.is_some_and(|volume| volume.available_bytes < spare_bytes / 2);
@@ -71,28 +72,28 @@ fn examine(node: &NodeHandle) -> Result<Result<Examined, NodeError>, StoreError>
 }
 
 /// Answers for the state machine until there is room to open it. `None` once the node is stopping.
-pub fn reopen(node: &NodeHandle) -> Result<Option<Opened>, NodeError> {
+pub fn reopen(node: &Parts) -> Result<Option<Opened>, NodeError> {
     let (mut entries, mut due) = (Vec::new(), Instant::now());
-    while node.inbox().take(due.saturating_duration_since(Instant::now()), &mut entries) {
+    while node.inbox.take(due.saturating_duration_since(Instant::now()), &mut entries) {
         // What was meant for the machine before, such as the results of its jobs, means nothing to the next.
         for entry in entries.drain(..) {
             if let Entry::Call(call, caller) = entry {
                 let _ = caller.reply.send(stand_in(node, &call));
             }
         }
-        node.state().note_life();
-        if Instant::now() >= due && (node.inbox().is_empty() || due.elapsed() > RETRY_PAUSE) {
+        node.state.note_life();
+        if Instant::now() >= due && (node.inbox.is_empty() || due.elapsed() > RETRY_PAUSE) {
             if let Some(opened) = open(node)? {
                 return Ok(Some(opened));
             }
-            let _ = node.state().folder.set_ballast(0);
+            let _ = node.state.folder.set_ballast(0);
             due = Instant::now() + RETRY_PAUSE;
         }
     }
     Ok(None)
 }
 
-fn stand_in(node: &NodeHandle, call: &Call) -> Reply {
+fn stand_in(node: &Parts, call: &Call) -> Reply {
     let refusal = waiting_for_room(node);
     match call {
         Call::Status => {
@@ -103,9 +104,9 @@ fn stand_in(node: &NodeHandle, call: &Call) -> Reply {
     }
 }
 
-pub fn waiting_for_room(node: &NodeHandle) -> Error {
+pub fn waiting_for_room(node: &Parts) -> Error {
     let name = node.name();
-    Error::unavailable(match node.state().disk_full.load(std::sync::atomic::Ordering::Relaxed) {
+    Error::unavailable(match node.state.disk_full.load(std::sync::atomic::Ordering::Relaxed) {
         true => format!("The disk of {name} is full, and it waits for room to open its store. Enlarge the volume."),
         false => format!("{name} is opening its store again."),
     })

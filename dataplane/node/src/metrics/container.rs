@@ -14,7 +14,7 @@ use prometheus::core::Collector;
 
 use super::definitions::*;
 use super::page::{Page, Scope};
-use super::{RequestCounts, RequestSample};
+use super::requests::{RequestCounts, RequestSample};
 
 /// A backlog can fail ten thousand times in a row, for one reason.
 const LOG_INTERVAL: Duration = Duration::from_secs(1);

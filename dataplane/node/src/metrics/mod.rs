@@ -9,14 +9,14 @@ mod disk;
 mod gauges;
 mod latency;
 mod page;
+mod requests;
+pub mod scrape;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::StatusCode;
 use orrery_admin::DrainReport;
-use orrery_model::error::substatus;
 use orrery_model::{ConsistencyLevel, ContainerId, PartitionId};
 use orrery_replication::{Catalog, Event};
 use orrery_store::Disk;
@@ -28,25 +28,12 @@ use self::container::ContainerMetrics;
 use self::definitions::*;
 use self::disk::TimedDisk;
 use self::latency::ReplicationLatency;
-use self::page::Page;
-use crate::NodeHandle;
+use self::requests::RequestCounts;
+pub use self::requests::RequestSample;
 
 const REQUEST_BUCKETS: &[f64] = &[0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
 const DISK_BUCKETS: &[f64] = &[0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0];
 const NO_LABELS: &[&str] = &[];
-
-/// A request that the gateway has answered.
-#[derive(Clone, Copy, Debug)]
-pub struct RequestSample {
-    pub container: Option<ContainerId>,
-    pub operation: &'static str,
-    pub level: Option<ConsistencyLevel>,
-    pub status: u16,
-    pub substatus: u32,
-    /// In hundredths of a request unit.
-    pub charge: u64,
-    pub elapsed: Duration,
-}
 
 pub struct Metrics {
     registry: Registry,
@@ -178,69 +165,4 @@ impl Metrics {
 fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: C) -> C {
     registry.register(Box::new(collector.clone())).expect("each metric is registered once");
     collector
-}
-
-struct RequestCounts {
-    answered: IntCounterVec,
-    throttled: IntCounterVec,
-}
-
-impl RequestCounts {
-    const CAUSES: [&str; 3] = ["request_units", "replication_behind", "overload"];
-
-    fn new() -> RequestCounts {
-        let throttled = THROTTLED.counter();
-        Self::CAUSES.iter().for_each(|cause| throttled.with_label_values(&[cause]).reset());
-        RequestCounts { answered: REQUESTS.counter(), throttled }
-    }
-
-    fn record(&self, sample: &RequestSample, level: &str) {
-        let status = StatusCode::from_u16(sample.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        self.answered.with_label_values(&[sample.operation, status.as_str(), level]).inc();
-        if status == StatusCode::TOO_MANY_REQUESTS {
-            let [request_units, replication_behind, overload] = Self::CAUSES;
-            let cause = match sample.substatus {
-                substatus::REQUEST_UNITS_EXCEEDED => request_units,
-                substatus::REPLICATION_BEHIND => replication_behind,
-                _ => overload,
-            };
-            self.throttled.with_label_values(&[cause]).inc();
-        }
-    }
-
-    fn write(&self, page: &mut Page, scope: &[(&str, &str)]) {
-        page.extend(scope, self.answered.collect());
-        page.extend(scope, self.throttled.collect());
-    }
-}
-
-/// Everything, in Prometheus's text format.
-pub async fn scrape(node: &NodeHandle) -> String {
-    let account = gauges::account_status(node).await;
-    let (metrics, catalog, status) = (node.metrics(), node.catalog(), node.status());
-    let mut page = Page::default();
-    page.extend(&[], metrics.registry.gather());
-    metrics.other_requests.write(&mut page, &[]);
-    gauges::write_node(&mut page, node, &status);
-    if let Some(account) = account {
-        gauges::write_regions(&mut page, &account);
-    }
-
-    let mut scope = vec![("node", node.name())];
-    if let Some(catalog) = &catalog {
-        scope.push(("account", catalog.account_name()));
-        gauges::write_hub(&mut page, catalog);
-        // The witness is in no region, and holds no container.
-        if let Some(region) = catalog.region_of(node.name()) {
-            scope.push(("region", region));
-            metrics.replication_latency.write(&mut page, catalog, region);
-            // Copied, so that the replication thread does not wait for a scrape.
-            let containers = metrics.containers.read().clone();
-            for (id, container) in containers {
-                let replicas = status.replicas.iter().filter(|replica| replica.partition.container == id);
-                container.write(&mut page, catalog.schema().throughput(id), region, replicas);
-            }
-        }
-    }
-    page.encode(&scope)
 }

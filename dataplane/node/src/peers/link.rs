@@ -14,8 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tonic::Streaming;
 
-use super::PeerReport;
-use super::outbox::Outbox;
+use super::outbox::{Outbox, Traffic};
 use crate::inbox::{Entry, Inbox};
 use crate::state::{Phase, State};
 
@@ -57,6 +56,12 @@ struct Condition {
     /// What replication was last told.
     up: Option<bool>,
     announcement: Weak<Announcement>,
+}
+
+pub struct PeerReport {
+    pub name: Arc<str>,
+    pub up: bool,
+    pub traffic: Traffic,
 }
 
 impl Link {

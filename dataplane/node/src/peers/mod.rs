@@ -18,8 +18,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 pub use self::inbound::PeerService;
-use self::link::{Link, Local};
-pub use self::outbox::Traffic;
+use self::link::{Link, Local, PeerReport};
 use crate::inbox::Inbox;
 use crate::state::State;
 
@@ -27,12 +26,6 @@ pub struct Peers {
     local: Arc<Local>,
     runtime: Handle,
     links: Mutex<HashMap<Arc<str>, Arc<Link>>>,
-}
-
-pub struct PeerReport {
-    pub name: Arc<str>,
-    pub up: bool,
-    pub traffic: Traffic,
 }
 
 impl Peers {

@@ -15,6 +15,7 @@ use crate::clock::SystemClock;
 use crate::folder::DataFolder;
 use crate::inbox::Entry;
 use crate::metrics::Metrics;
+use crate::parts::Parts;
 use crate::state::{Phase, State};
 use crate::{Config, NodeHandle, bind, peer_port, reload};
 
@@ -49,7 +50,12 @@ impl End {
         let (data, files) = (DataFolder::open(&config.data, false).unwrap(), reload::read_files(&config).unwrap());
         let state = State::new(config, data, Arc::new(SystemClock::new()), files);
         state.identity.store(Some(Arc::new(NodeIdentity { name: name.into(), disk: DiskId(1), catalog: None })));
-        let node = NodeHandle::new(Arc::new(state), Metrics::new(), address.port(), tokio::sync::mpsc::channel(1).0);
+        let node = NodeHandle::new(Parts::new(
+            Arc::new(state),
+            Metrics::new(),
+            address.port(),
+            tokio::sync::mpsc::channel(1).0,
+        ));
         let mut port = JoinSet::new();
         port.spawn(peer_port::serve(listener, node.clone()));
         End { node, address, _port: port, _folder: folder }

@@ -5,7 +5,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use orrery_replication::Job;
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::{NodeError, NodeHandle, driver};
+use super::{DriverHandle, finish_job};
+use crate::NodeError;
 
 /// The script engine and the query parser recurse, within limits of their own. Untouched pages cost nothing.
 const STACK_BYTES: usize = 32 << 20;
@@ -34,21 +35,21 @@ impl Workers {
         Workers { pool: pool.handle().clone() }
     }
 
-    pub fn run(&self, node: &NodeHandle, job: Job) {
+    pub fn run(&self, node: &DriverHandle, job: Job) {
         let node = node.clone();
-        self.pool.spawn_blocking(move || supervise(&node, || driver::finish_job(&node, job.run())));
+        self.pool.spawn_blocking(move || supervise(&node, || finish_job(&node, job.run())));
     }
 
-    pub fn run_here_if_brief(&self, node: &NodeHandle, job: Job) {
+    pub fn run_here_if_brief(&self, node: &DriverHandle, job: Job) {
         supervise(node, || match job.run_if_brief() {
-            Some(result) => driver::finish_job(node, result),
+            Some(result) => finish_job(node, result),
             None => self.run(node, job),
         });
     }
 }
 
 /// After a panic, replication would wait for the job's result for ever, and a partition with it.
-fn supervise(node: &NodeHandle, work: impl FnOnce()) {
+fn supervise(node: &DriverHandle, work: impl FnOnce()) {
     if let Err(payload) = catch_unwind(AssertUnwindSafe(work)) {
         node.fail(NodeError::panic("a query or script", &*payload));
     }
