@@ -10,6 +10,7 @@ mod container;
 pub mod manifest;
 pub mod names;
 mod path;
+mod problem;
 pub mod reference;
 pub mod rules;
 mod shape;
@@ -19,8 +20,9 @@ mod validation;
 pub use account::*;
 pub use container::*;
 pub use path::FieldPath;
+pub use problem::{Invalid, Problem};
 pub use status::*;
-pub use validation::{Invalid, Kind, Problem, definition, validate};
+pub use validation::{Kind, definition, validate};
 
 pub const GROUP: &str = "orrery.dev";
 pub const API_VERSION: &str = "orrery.dev/v1alpha1";

@@ -1,6 +1,5 @@
 //! Builds each CRD from its type and its rules, and validates resources against that very CRD.
 
-use std::fmt;
 use std::sync::LazyLock;
 
 use kube_core::CustomResourceExt;
@@ -9,28 +8,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use crate::problem::{Invalid, Problem};
 use crate::rules::{self, Rule};
 use crate::{Container, CosmosAccount, FieldPath, shape};
 
 const SCHEMA_POINTER: &str = "/spec/versions/0/schema/openAPIV3Schema";
-
-/// A field that is wrong, and how to fix it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Problem {
-    pub path: FieldPath,
-    pub message: String,
-}
-
-impl fmt::Display for Problem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.path.0.is_empty() { f.write_str(&self.message) } else { write!(f, "{}: {}", self.path, self.message) }
-    }
-}
-
-/// Everything that is wrong with a resource. Never empty.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{}", .0.iter().map(Problem::to_string).collect::<Vec<_>>().join("; "))]
-pub struct Invalid(pub Vec<Problem>);
 
 /// One of our two resources.
 pub trait Kind: CustomResourceExt + Serialize + DeserializeOwned {

@@ -26,6 +26,11 @@ impl Error {
         Error::Blocked { reason, message: message.into() }
     }
 
+    pub fn name_taken(kind: &str, name: &str) -> Error {
+        let message = format!("{kind} {name} exists and is not this account's: rename the account, or remove it");
+        Error::blocked("NameTaken", message)
+    }
+
     pub fn is_not_found(&self) -> bool {
         matches!(self, Error::Kubernetes { code: Some(404), .. })
     }

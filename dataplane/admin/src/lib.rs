@@ -10,6 +10,7 @@ mod dev_control;
 mod files;
 pub mod items;
 pub mod pki;
+pub mod proto;
 mod recovery;
 
 pub use bootstrap::{Bootstrap, BootstrapError, FoundingRecord, bootstrap};
@@ -17,12 +18,5 @@ pub use client::{AdminClient, AdminError, DrainReport, HubPartition, causes, end
 pub use copy::CopyState;
 pub use dev_control::DevControl;
 pub use pki::Credentials;
+pub use proto::MESSAGE_BYTES_MAX;
 pub use recovery::{Contact, RecoveryError, plan_recovery, recover};
-
-/// The generated gRPC messages, clients and servers.
-pub mod proto {
-    tonic::include_proto!("orrery.v1");
-}
-
-/// The largest gRPC message that either side accepts: an envelope of 32 MiB, and the small ones coalesced with it.
-pub const MESSAGE_BYTES_MAX: usize = 34 << 20;

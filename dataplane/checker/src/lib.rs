@@ -28,10 +28,9 @@ pub use crate::findings::Findings;
 pub use crate::scratch::Policy;
 use crate::scratch::Scratch;
 use crate::sessions::Sessions;
-use crate::subject::Subject;
+use crate::subject::{POLL_INTERVAL, Subject};
 use crate::timeline::Timeline;
 
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the replicas of an account that says that it is quiet must differ before that is held against it.
 const QUIET_MIN: Duration = Duration::from_secs(5);
 /// The share of reads that try the weaker levels too.

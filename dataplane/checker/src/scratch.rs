@@ -11,7 +11,7 @@ use orrery_history::{PARTITION_KEY_PATH, RANK_PATH, RESOLVER, Replica, Resolutio
 use orrery_model::ConsistencyLevel;
 use serde_json::{Value, json};
 
-use crate::POLL_INTERVAL;
+use crate::subject::POLL_INTERVAL;
 
 const CONTAINER: &str = "history";
 const PROCEDURE: &str = "resolve";

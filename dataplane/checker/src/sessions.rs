@@ -12,6 +12,7 @@ use orrery_model::{Error, Operation, Reply, SessionToken};
 use tokio::time::{sleep, sleep_until};
 
 use crate::scratch::Scratch;
+use crate::subject::POLL_INTERVAL;
 
 /// Short, so that a region that hangs holds up few sessions. A write that takes longer is of unknown outcome.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -50,7 +51,7 @@ impl<'a> Sessions<'a> {
                 let next = Instant::now() + self.interval;
                 self.take_step(session).await;
                 while !self.is_stopped.get() && Instant::now() < next {
-                    sleep_until(next.min(Instant::now() + crate::POLL_INTERVAL).into()).await;
+                    sleep_until(next.min(Instant::now() + POLL_INTERVAL).into()).await;
                 }
             }
         };

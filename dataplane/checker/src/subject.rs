@@ -13,8 +13,8 @@ use orrery_model::status::RegionState;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::POLL_INTERVAL;
-
+/// Between two looks at the account.
+pub const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const DOCUMENT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Only one replica of each region can be read through its endpoint, and that one may lag.
 const UNSEEN_LAG: Duration = Duration::from_secs(3);

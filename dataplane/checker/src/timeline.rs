@@ -9,9 +9,8 @@ use orrery_model::ConsistencyLevel;
 use orrery_model::account::Policy;
 use orrery_model::status::RegionState;
 
-use crate::POLL_INTERVAL;
 use crate::sessions::Sessions;
-use crate::subject::Subject;
+use crate::subject::{POLL_INTERVAL, Subject};
 
 /// Taking a region offline waits out a lease, which is longer than this. So a shorter gap hides no outage.
 const UNSEEN_MAX: Duration = Duration::from_secs(1);

@@ -3,8 +3,8 @@
 use orrery_model::Error;
 use orrery_model::error::substatus;
 
-use crate::LOG_TARGET;
 use crate::feed::{Entry, Feed};
+use crate::log::LOG_TARGET;
 use crate::merge::Merger;
 
 /// How often a merge is done again at once because the item changed under it.

@@ -10,12 +10,10 @@
 
 mod entry;
 mod feed;
+mod log;
 mod merge;
 mod schedule;
 mod sidecar;
 mod webhook;
 
 pub use sidecar::{Options, Sidecar};
-
-/// Named after the subcommand, for filters in `ORRERY_LOG`.
-const LOG_TARGET: &str = "orrery::drain";

@@ -13,9 +13,9 @@ use orrery_model::{Epk, Error};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::LOG_TARGET;
 use crate::entry::{self, Verdict};
 use crate::feed::{Entry, Feed};
+use crate::log::LOG_TARGET;
 use crate::merge::Merger;
 
 const SLOTS: usize = 16;

@@ -12,7 +12,8 @@ use orrery_model::PartitionId;
 use tokio::task::JoinHandle;
 
 use crate::feed::Feed;
-use crate::{LOG_TARGET, schedule};
+use crate::log::LOG_TARGET;
+use crate::schedule;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 

@@ -7,11 +7,10 @@
 use kube::ResourceExt;
 use orrery_crds::CosmosAccountSpec;
 
-use super::volumes;
 use crate::api::{self, Kind, Namespace, Object};
 use crate::conditions::Verdict;
 use crate::error::Result;
-use crate::objects::{ACCOUNT_LABEL, Site, pods};
+use crate::objects::{ACCOUNT_LABEL, Site, is_marked_abandoned, pods};
 
 const RENAME: &str = "give this account or the location another name";
 
@@ -58,7 +57,7 @@ fn obstacle(
         if let Some(problem) = foreign(site, claim) {
             return Some(problem);
         }
-        if previous.is_some() && volumes::is_marked_abandoned(claim) && !api::is_terminating(claim) {
+        if previous.is_some() && is_marked_abandoned(claim) && !api::is_terminating(claim) {
             return Some(format!(
                 "claim {} is of a removed region that had not drained, and may hold the only copy of some writes: \
                  delete it when you can spare it, or give the location another name",
@@ -127,7 +126,7 @@ mod tests {
         let mut claims = new.claims();
         assert_eq!(obstacle(&new.site(), Some(&old.spec), &[], &claims), None);
 
-        claims[5].labels_mut().insert(volumes::ABANDONED_LABEL.into(), "true".into());
+        claims[5].labels_mut().insert(crate::objects::ABANDONED_LABEL.into(), "true".into());
         let problem = obstacle(&new.site(), Some(&old.spec), &[], &claims).unwrap();
         assert!(problem.starts_with("claim data-shop-west-1 is of a removed region"), "{problem}");
     }

@@ -11,6 +11,7 @@ mod collisions;
 mod deletion;
 mod keys;
 mod pass;
+mod pod;
 mod record;
 mod recovery;
 mod report;

@@ -5,8 +5,8 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::collisions;
+use super::pod::Pod;
 use super::record::{Record, Stored};
-use super::rollout::Pod;
 use crate::api::{self, Event, Kind, Namespace, Object};
 use crate::context::Context;
 use crate::error::{Error, Result};
@@ -75,7 +75,7 @@ impl<'a> Pass<'a> {
     /// Refuses an object of that name that somebody else made, which applying would silently take over.
     pub async fn get_own(&self, kind: Kind, name: &str) -> Result<Option<Object>> {
         match self.namespace.get(kind, name).await? {
-            Some(object) if !self.site.owns(&object) => Err(name_taken(kind, name)),
+            Some(object) if !self.site.owns(&object) => Err(Error::name_taken(kind.name, name)),
             object => Ok(object),
         }
     }
@@ -153,9 +153,4 @@ fn is_in_line(observed: &Object, desired: &Value) -> bool {
         observed[field] = desired[field].clone();
     }
     objects::satisfies(&observed, desired)
-}
-
-pub fn name_taken(kind: Kind, name: &str) -> Error {
-    let message = format!("{} {name} exists and is not this account's: rename the account, or remove it", kind.name);
-    Error::blocked("NameTaken", message)
 }

@@ -10,7 +10,6 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::pass::name_taken;
 use crate::api::{Kind, Namespace, Object};
 use crate::error::{Error, Result};
 use crate::objects::{self, Site};
@@ -141,7 +140,9 @@ impl FoundingRecord for FoundingMap<'_> {
 
 async fn get(namespace: &Namespace, account: &str, name: &str) -> Result<Option<Object>> {
     match namespace.get(Kind::CONFIG_MAP, name).await? {
-        Some(object) if !objects::is_labelled_for(account, &object) => Err(name_taken(Kind::CONFIG_MAP, name)),
+        Some(object) if !objects::is_labelled_for(account, &object) => {
+            Err(Error::name_taken(Kind::CONFIG_MAP.name, name))
+        }
         object => Ok(object),
     }
 }

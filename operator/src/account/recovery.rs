@@ -10,8 +10,8 @@ use orrery_crds::{RecoveryState, RecoveryStatus};
 use orrery_model::recovery::Plan;
 
 use super::pass::Pass;
+use super::pod::Pod;
 use super::record::SpentConfirm;
-use super::rollout::Pod;
 use crate::api::Event;
 use crate::error::Result;
 use crate::objects::Site;

@@ -6,8 +6,8 @@ use orrery_model::status::{AccountStatus, RegionState};
 
 use super::catalog::Catalog;
 use super::pass::Notes;
+use super::pod::Pod;
 use super::recovery;
-use super::rollout::Pod;
 use crate::api::Event;
 use crate::conditions::{self, DEGRADED, PROGRESSING, READY, Verdict};
 use crate::error::Error;

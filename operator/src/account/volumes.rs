@@ -10,14 +10,11 @@ use serde_json::json;
 
 use super::catalog::Catalog;
 use super::pass::Pass;
-use super::rollout::Pod;
+use super::pod::Pod;
 use crate::api::{self, Event, Kind, Object};
 use crate::error::Result;
+use crate::objects::{ABANDONED_LABEL, is_marked_abandoned};
 use crate::objects::{Site, pods};
-
-/// On the claims of a region that was removed without having drained. The catalog forgets that when a region of the
-/// same name is added, but the claims may still hold the only copy of some writes.
-pub const ABANDONED_LABEL: &str = "orrery.dev/abandoned";
 
 #[derive(Debug, PartialEq, Eq)]
 enum Fate {
@@ -56,10 +53,6 @@ impl Pass<'_> {
         }
         Ok(())
     }
-}
-
-pub fn is_marked_abandoned(claim: &Object) -> bool {
-    claim.labels().contains_key(ABANDONED_LABEL)
 }
 
 fn is_of_abandoned_region(claim: &Object, account: &str, status: &AccountStatus) -> bool {

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use super::catalog::Catalog;
 use super::pass::Pass;
+use super::pod::Pod;
 use super::record::PinnedTemplate;
-use super::rollout::Pod;
 use crate::api::{self, Event, Kind, Object};
 use crate::error::Result;
 use crate::objects::pods::{self, PodSettings};

@@ -17,12 +17,15 @@ use serde_json::{Value, json};
 
 use self::json::merge;
 pub use self::json::{digest, satisfies, without_nulls};
-use crate::api::{Kind, MANAGER};
+use crate::api::{Kind, MANAGER, Object};
 use crate::settings::Settings;
 
 pub const ACCOUNT_LABEL: &str = "orrery.dev/account";
 /// Holds the name of the StatefulSet.
 pub const GROUP_LABEL: &str = "orrery.dev/group";
+/// On the claims of a region that was removed without having drained. The catalog forgets that when a region of the
+/// same name is added, but the claims may still hold the only copy of some writes.
+pub const ABANDONED_LABEL: &str = "orrery.dev/abandoned";
 pub const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
 pub const NAME_LABEL: &str = "app.kubernetes.io/name";
 const MANAGER_LABEL: &str = "app.kubernetes.io/managed-by";
@@ -177,12 +180,12 @@ impl<'a> Site<'a> {
     }
 
     /// Whether the operator made the object for this account.
-    pub fn owns(&self, object: &crate::api::Object) -> bool {
+    pub fn owns(&self, object: &Object) -> bool {
         is_labelled_for(self.name, object) || object.owner_references().iter().any(|owner| owner.uid == self.uid)
     }
 }
 
-pub fn is_labelled_for(account: &str, object: &crate::api::Object) -> bool {
+pub fn is_labelled_for(account: &str, object: &Object) -> bool {
     let label = |name| object.labels().get(name).map(String::as_str);
     label(MANAGER_LABEL) == Some(MANAGER) && label(ACCOUNT_LABEL) == Some(account)
 }
@@ -193,4 +196,8 @@ pub fn selector_of_all() -> String {
 
 pub fn selector(account: &str) -> String {
     format!("{},{ACCOUNT_LABEL}={account}", selector_of_all())
+}
+
+pub fn is_marked_abandoned(claim: &Object) -> bool {
+    claim.labels().contains_key(ABANDONED_LABEL)
 }

@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use orrery_model::ConsistencyLevel::{BoundedStaleness, Strong};
 
+use super::context::{Context, Fate, deadline, may_have_applied, sightings};
+use super::integrity;
 use super::linearizability::{self, Search};
 use super::order::{Condition, Event, Order};
 use super::shrink::{members, shrink};
-use super::{Context, Fate, deadline, integrity, may_have_applied, sightings};
 use crate::history::{Change, ITEMS, Item, Key, Operation, Outcome, Value};
 use crate::report::{Counterexample, Verdict, describe_snapshot};
 
 pub const NOT_IN_REAL_TIME: &str = "no order of these operations respects real time";
+pub const MISSES_A_CAUSE: &str = "an answer misses a write that causally precedes it";
 
 /// The final state is read after every answer, and before the writes that never took effect.
 const FINAL_TIME: u64 = u64::MAX / 8;

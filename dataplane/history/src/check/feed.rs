@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::{Context, Fate, sightings};
+use super::context::{Context, Fate, sightings};
 use crate::history::{Action, Change, ITEMS, Key, Operation, Outcome, Value};
 use crate::report::{Counterexample, Promise, Report, describe_item};
 

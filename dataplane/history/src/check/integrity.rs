@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::{Context, Fate, may_have_applied, sightings};
+use super::context::{Context, Fate, may_have_applied, sightings};
 use crate::history::{Item, Key, Outcome, Replica, Value, item_id};
 use crate::report::{Counterexample, Promise, Report, describe_item};
 

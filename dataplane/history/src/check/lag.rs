@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use orrery_model::ConsistencyLevel::Session;
 
-use super::{Context, Fate, Partition, sightings};
+use super::context::{Context, Fate, Partition, sightings};
 use crate::history::{Key, Operation, Outcome, Region};
 use crate::report::Counterexample;
 

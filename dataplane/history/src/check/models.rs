@@ -4,14 +4,12 @@
 
 use orrery_model::ConsistencyLevel::{BoundedStaleness, Session, Strong};
 
-use super::events::{Events, Kind, NOT_IN_REAL_TIME, Source};
+use super::events::{Events, Kind, MISSES_A_CAUSE, NOT_IN_REAL_TIME, Source};
 use super::multi_write;
 use super::order::{Contradiction, Order, Shape};
 use crate::history::{History, Outcome};
 use crate::report::ConsistencyModel::{self, Causal, Sequential, StrictSerializable};
 use crate::report::{ModelVerdict, Report, Verdict};
-
-pub const MISSES_A_CAUSE: &str = "an answer misses a write that causally precedes it";
 
 /// The strongest model that the level gives, which implies the weaker ones. `docs/check.md` has the reasons.
 fn strongest_promised(history: &History) -> Option<ConsistencyModel> {

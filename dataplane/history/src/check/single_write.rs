@@ -6,10 +6,11 @@
 
 use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session, Strong};
 
+use super::context::Fate;
 use super::events::{Events, Kind, NOT_IN_REAL_TIME, Source, nanoseconds};
+use super::feed;
 use super::order::{Condition, Contradiction, Order, Shape};
 use super::shrink::members;
-use super::{Fate, feed};
 use crate::report::{Counterexample, Promise, Report, Verdict};
 
 type Rules = u16;

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use orrery_model::ConsistencyLevel::{BoundedStaleness, Strong};
 
+use super::context::{Context, Fate, Partition, may_have_applied};
 use super::lag::Lag;
-use super::{Context, Fate, Partition, may_have_applied};
 use crate::history::{Change, ConflictEntry, Operation, Outcome, Region, Staleness};
 use crate::report::{Counterexample, Promise, Report};
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Case, Version};
-use crate::check::deadline;
+use crate::check::context::deadline;
 use crate::history::{Change, Key, Operation, Resolution};
 use crate::report::{Counterexample, Promise, Report, describe_snapshot};
 

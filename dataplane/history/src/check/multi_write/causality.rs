@@ -1,8 +1,8 @@
 //! Causal consistency with multi-region writes, where a write that loses a conflict gives way to the one that beat it.
 
 use super::{Basis, Case, minimize};
-use crate::check::Context;
-use crate::check::models::MISSES_A_CAUSE;
+use crate::check::context::Context;
+use crate::check::events::MISSES_A_CAUSE;
 use crate::history::Resolution;
 use crate::report::{Counterexample, Verdict};
 

@@ -17,8 +17,9 @@ use orrery_model::ConsistencyLevel::{BoundedStaleness, ConsistentPrefix, Session
 
 pub use self::causality::check_causality;
 use super::bits::Matrix;
+use super::context::{Context, deadline, may_have_applied, sightings};
+use super::feed;
 use super::shrink::{members, shrink};
-use super::{Context, deadline, feed, may_have_applied, sightings};
 use crate::history::{Change, ITEMS, Item, Key, Operation, Outcome, Resolution, Value};
 use crate::report::{Counterexample, Promise, Report, describe_item};
 
