@@ -14,7 +14,9 @@ use crate::folder::DataFolder;
 use crate::metrics::Metrics;
 use crate::parts::Parts;
 use crate::state::{Phase, State};
-use crate::{Config, NodeError, NodeHandle, bind, driver, peer_port, probes, reload, rest, storage, watcher};
+use crate::{
+    Config, NodeError, NodeHandle, bind, driver, idle_compaction, peer_port, probes, reload, storage, watcher,
+};
 
 /// When a whole region stops at once, there may be nobody left to take over.
 const RETIRE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -48,7 +50,7 @@ impl Server {
         listeners.spawn(probes::serve(metrics_listener, node.clone()));
         let server = Server { node, peer_address, metrics_address, failures, driver, _listeners: listeners };
         watcher::spawn(server.handle())?;
-        rest::spawn(server.node.state().clone())?;
+        idle_compaction::spawn(server.node.state().clone())?;
         Ok(server)
     }
 

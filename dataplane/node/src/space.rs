@@ -27,7 +27,7 @@ const BALLAST_BYTES_MAX: u64 = 32 << 20;
 const FULL_INTERVAL: Duration = Duration::from_millis(25);
 
 #[derive(Default)]
-pub struct SpaceKeeper {
+pub struct SpaceMonitor {
     disk: Weak<RocksDisk>,
     compaction: Option<Compaction>,
     /// What replication was last told. The room is in whole MiB, so that an idle node is not woken for it.
@@ -48,12 +48,12 @@ struct Reading {
     is_full: bool,
 }
 
-impl SpaceKeeper {
+impl SpaceMonitor {
     /// Returns the time in which writes could use up the room, and so within which to check again.
     pub fn check(&mut self, node: &NodeHandle) -> Duration {
         let state = node.state();
         if !self.disk.ptr_eq(&state.disk()) {
-            *self = SpaceKeeper { disk: state.disk(), ..SpaceKeeper::default() };
+            *self = SpaceMonitor { disk: state.disk(), ..SpaceMonitor::default() };
         }
         let Some(reading) = measure(state) else { return Duration::MAX };
         let room = reading.available_bytes.saturating_sub(reading.reserve_bytes);

@@ -4,8 +4,8 @@
 
 use std::time::{Duration, Instant};
 
-use crate::mender::Mender;
-use crate::space::SpaceKeeper;
+use crate::repair::StoreRepair;
+use crate::space::SpaceMonitor;
 use crate::state::Phase;
 use crate::{NodeError, NodeHandle, reload};
 
@@ -14,15 +14,15 @@ const SPACE_INTERVAL_MIN: Duration = Duration::from_millis(10);
 const ROUNDS_BETWEEN_SECRETS: u64 = 4;
 
 pub fn spawn(node: NodeHandle) -> Result<(), NodeError> {
-    let mut space = SpaceKeeper::default();
+    let mut space = SpaceMonitor::default();
     space.check(&node);
     let thread = std::thread::Builder::new().name("watcher".into());
     thread.spawn(move || watch(&node, space)).map(drop).map_err(NodeError::Thread)
 }
 
-fn watch(node: &NodeHandle, mut space: SpaceKeeper) {
+fn watch(node: &NodeHandle, mut space: SpaceMonitor) {
     let (mut control_problem, mut secrets_problem) = (None, None);
-    let mut mender = Mender::default();
+    let mut repair = StoreRepair::default();
     for round in (1..).take_while(|_| node.state().phase() < Phase::Stopped) {
         let end = Instant::now() + INTERVAL;
         while let Some(left) = end.checked_duration_since(Instant::now()) {
@@ -31,7 +31,7 @@ fn watch(node: &NodeHandle, mut space: SpaceKeeper) {
         warn_once(&mut control_problem, reload::control(node));
         if round % ROUNDS_BETWEEN_SECRETS == 0 {
             warn_once(&mut secrets_problem, reload::secrets(node));
-            mender.check(node);
+            repair.check(node);
         }
     }
 }

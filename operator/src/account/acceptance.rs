@@ -6,7 +6,7 @@ use orrery_crds::{CosmosAccount, CosmosAccountSpec, names, validate};
 use super::record::Record;
 use crate::api::{self, Object};
 use crate::conditions::Verdict;
-use crate::objects::Site;
+use crate::objects::Instance;
 use crate::settings::Settings;
 
 /// Checks again what an API server with CEL has checked, for an older one does not. The edit is judged against the last
@@ -33,8 +33,8 @@ pub fn accept(object: &Object, record: Option<&Record>, settings: &Settings) -> 
              nodesPerRegion, and shrink it once it is ready",
         ));
     }
-    let site = Site { name: &name, namespace: "", uid: "", spec: &account.spec, settings };
-    if settings.cluster_name.is_none() && site.spans_clusters() {
+    let instance = Instance { name: &name, namespace: "", uid: "", spec: &account.spec, settings };
+    if settings.cluster_name.is_none() && instance.spans_clusters() {
         return Err(invalid("spec.locations[0].cluster.name: this cluster has no name: set the chart's clusterName"));
     }
     Ok(account.spec)
@@ -70,7 +70,7 @@ mod tests {
             assert!(refusal.message.contains("set it to west again"), "{}", refusal.message);
 
             let settings = record.settings(&account.settings);
-            let groups = Site { settings: &settings, ..account.site() }.groups();
+            let groups = Instance { settings: &settings, ..account.instance() }.groups();
             assert_eq!(Vec::from_iter(groups.iter().map(|group| &group.name)), ["shop-west", "shop-witness"]);
         }
     }

@@ -49,21 +49,21 @@ impl Catalog {
 
 impl Pass<'_> {
     pub async fn consult_catalog(&mut self, credentials: &Credentials) -> Result<Catalog> {
-        let desired = self.site.desired();
+        let desired = self.instance.desired();
         let mut catalog = Catalog::default();
         let link = self.reach(credentials).await;
-        self.context.set_link(self.namespace, self.site.name, link.clone());
+        self.context.set_link(self.namespace, self.instance.name, link.clone());
 
         // A pod that runs but is not ready may be a founder that has not been told, or hold the wrong volume.
         let is_due = match link {
             Some(_) => self.pods.iter().any(|pod| pod.is_running && !pod.is_ready),
             None => self.pods.iter().any(|pod| pod.is_running),
         };
-        if is_due && self.site.runs_preferred_hub() {
-            let record = FoundingMap { namespace: self.namespace, site: self.site };
+        if is_due && self.instance.runs_preferred_hub() {
+            let record = FoundingMap { namespace: self.namespace, instance: self.instance };
             match bootstrap(&desired, credentials, &record).await? {
                 Bootstrap::Lost(advice) | Bootstrap::Foreign(advice) => {
-                    let advice = format!("{advice} (the record is ConfigMap {})", names::founding(self.site.name));
+                    let advice = format!("{advice} (the record is ConfigMap {})", names::founding(self.instance.name));
                     match link {
                         Some(_) => self.notes.warnings.push(advice),
                         None => catalog.obstacle = Some(Verdict::no("DataLost", advice)),
@@ -104,7 +104,7 @@ impl Pass<'_> {
     /// Finds a node that can reach the catalog's leader, starting with the one that could last time.
     async fn reach(&self, credentials: &Credentials) -> Option<Link> {
         let previous =
-            self.context.link(self.namespace, self.site.name).filter(|link| link.credentials == *credentials);
+            self.context.link(self.namespace, self.instance.name).filter(|link| link.credentials == *credentials);
         if let Some(previous) = previous
             && let Some(link) = Link::ask(previous.node, credentials.clone()).await
         {
@@ -114,7 +114,7 @@ impl Pass<'_> {
         pods.sort_by_key(|pod| !pod.is_ready);
         let mut questions = Vec::new();
         for pod in pods {
-            let node = AdminClient::new(&self.site.local_address(&pod.name), credentials).ok()?;
+            let node = AdminClient::new(&self.instance.local_address(&pod.name), credentials).ok()?;
             questions.push(Link::ask(node, credentials.clone()));
         }
         let mut answers = futures::stream::iter(questions).buffer_unordered(NODES_ASKED_AT_ONCE);
@@ -168,9 +168,9 @@ pub mod tests {
     #[test]
     fn a_node_is_needed_until_the_catalog_has_let_it_go() {
         let mut account = Fixture::new(&["East"]);
-        let mut status = settled(&account.site().desired());
+        let mut status = settled(&account.instance().desired());
         account.spec.nodes_per_region = 3;
-        let fewer = account.site().desired();
+        let fewer = account.instance().desired();
         assert!(!saying(status.clone()).needs_only(&fewer));
 
         status.regions[0].nodes[3].replicas = 0;
@@ -185,8 +185,8 @@ pub mod tests {
 
     #[test]
     fn a_region_is_needed_for_as_long_as_the_catalog_lists_it() {
-        let mut status = settled(&Fixture::new(&["East", "West", "North", "South"]).site().desired());
-        let fewer = Fixture::new(&["East", "West", "North"]).site().desired();
+        let mut status = settled(&Fixture::new(&["East", "West", "North", "South"]).instance().desired());
+        let fewer = Fixture::new(&["East", "West", "North"]).instance().desired();
         status.regions[3].nodes.clear();
         assert!(!saying(status.clone()).needs_only(&fewer));
         status.regions.pop();

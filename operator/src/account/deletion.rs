@@ -8,7 +8,7 @@ use super::{collisions, secrets};
 use crate::api::{self, Event, Kind, Namespace, Object};
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::objects::{self, Site, pods};
+use crate::objects::{self, Instance, pods};
 use crate::settings::Settings;
 
 pub async fn finalize(object: &Object, context: &Context) -> Result<()> {
@@ -82,7 +82,7 @@ fn reason_to_keep(
     }
     let (user, _) = neighbours.iter().find(|(name, spec)| {
         let names = match kind {
-            Kind::CLAIM => claims_named(&Site { name, namespace: "", uid: "", spec, settings }),
+            Kind::CLAIM => claims_named(&Instance { name, namespace: "", uid: "", spec, settings }),
             Kind::SECRET => secrets_named(spec),
             _ => Vec::new(),
         };
@@ -91,9 +91,9 @@ fn reason_to_keep(
     Some(format!("account {user} names"))
 }
 
-fn claims_named(site: &Site<'_>) -> Vec<String> {
-    let backups = site.spec.backup.as_ref().and_then(|backup| backup.persistent_volume_claim.clone());
-    site.claim_names().into_iter().chain(backups).collect()
+fn claims_named(instance: &Instance<'_>) -> Vec<String> {
+    let backups = instance.spec.backup.as_ref().and_then(|backup| backup.persistent_volume_claim.clone());
+    instance.claim_names().into_iter().chain(backups).collect()
 }
 
 fn secrets_named(spec: &CosmosAccountSpec) -> Vec<String> {

@@ -33,7 +33,7 @@ use crate::api::{self, Kind, Object};
 use crate::conditions::{self, ACCEPTED, PROGRESSING, READY, Verdict};
 use crate::context::Context;
 use crate::error::Result;
-use crate::objects::Site;
+use crate::objects::Instance;
 
 /// Nothing in Kubernetes changes when the catalog does, so it is asked again and again.
 const BUSY_INTERVAL: Duration = Duration::from_secs(2);
@@ -68,9 +68,10 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
 
     let mut verdict = acceptance::accept(object, stored.record.as_ref(), &context.settings);
     if let Ok(spec) = &verdict {
-        let site = Site { name: &name, namespace: &namespace.name, uid: &uid, spec, settings: &context.settings };
+        let instance =
+            Instance { name: &name, namespace: &namespace.name, uid: &uid, spec, settings: &context.settings };
         let previous = stored.record.as_ref().map(|record| &record.spec);
-        if let Some(refusal) = collisions::refusal(&namespace, &site, previous).await? {
+        if let Some(refusal) = collisions::refusal(&namespace, &instance, previous).await? {
             verdict = Err(refusal);
         }
     }
@@ -90,8 +91,8 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
     }
 
     let (spec, settings) = (record.spec.clone(), record.settings(&context.settings));
-    let site = Site { name: &name, namespace: &namespace.name, uid: &uid, spec: &spec, settings: &settings };
-    let mut pass = Pass::begin(context, &namespace, object, site, stored, record).await?;
+    let instance = Instance { name: &name, namespace: &namespace.name, uid: &uid, spec: &spec, settings: &settings };
+    let mut pass = Pass::begin(context, &namespace, object, instance, stored, record).await?;
     let credentials = pass.ensure_certificate().await?;
     // A Secret or a Service that is at fault must not keep a recovery or a forced failover from the catalog.
     let (secrets, network) = (pass.ensure_secrets(&credentials).await, pass.ensure_network().await);
@@ -105,7 +106,7 @@ async fn converge(object: &Object, context: &Context, status: &mut CosmosAccount
 
     let (image, now) = (&pass.record.image, jiff::Timestamp::now());
     let findings = report::Findings { pods: &pass.pods, catalog: &catalog, notes: &pass.notes, image, now };
-    report::describe(status, &site, &findings, generation);
+    report::describe(status, &instance, &findings, generation);
     if let Some(refusal) = refusal {
         let message = format!("the last valid spec stays in force: {}", refusal.message);
         conditions::set(&mut status.conditions, READY, Verdict { message, ..refusal }, generation);

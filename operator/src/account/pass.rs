@@ -10,7 +10,7 @@ use super::record::{Record, Stored};
 use crate::api::{self, Event, Kind, Namespace, Object};
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::objects::{self, Site, backup, policies, services};
+use crate::objects::{self, Instance, backup, policies, services};
 
 /// Of the object as it was last applied. It shows a field that is no longer wanted, which comparing the others cannot.
 const DIGEST_ANNOTATION: &str = "orrery.dev/applied";
@@ -21,7 +21,7 @@ pub struct Pass<'a> {
     pub context: &'a Context,
     pub namespace: &'a Namespace,
     pub resource: &'a Object,
-    pub site: Site<'a>,
+    pub instance: Instance<'a>,
     pub record: Record,
     stored: Stored,
     pub sets: Vec<Object>,
@@ -42,30 +42,40 @@ impl<'a> Pass<'a> {
         context: &'a Context,
         namespace: &'a Namespace,
         resource: &'a Object,
-        site: Site<'a>,
+        instance: Instance<'a>,
         stored: Stored,
         record: Record,
     ) -> Result<Pass<'a>> {
-        let selector = objects::selector(site.name);
+        let selector = objects::selector(instance.name);
         let sets = namespace.list(Kind::STATEFUL_SET, &selector).await?;
         // A claim is made before its pod, so in this order no pod seems to lack one that it has.
         let pods = namespace.list(Kind::POD, &selector).await?;
         let mut claims = namespace.list(Kind::CLAIM, "").await?;
         // A spec that was accepted before may have come to name one since, or an older operator may have let it pass.
-        if let Some(problem) = collisions::foreign_claim(&site, &claims) {
+        if let Some(problem) = collisions::foreign_claim(&instance, &claims) {
             return Err(Error::blocked("NameTaken", problem));
         }
         let pods = pods.into_iter().filter_map(|pod| Pod::observe(pod, &claims)).collect();
         // One that was restored by hand may lack the labels. Its pod may use it, but the operator leaves it alone.
-        claims.retain(|claim| objects::is_labelled_for(site.name, claim));
-        let mut pass =
-            Pass { context, namespace, resource, site, record, stored, sets, pods, claims, notes: Notes::default() };
+        claims.retain(|claim| objects::is_labelled_for(instance.name, claim));
+        let mut pass = Pass {
+            context,
+            namespace,
+            resource,
+            instance,
+            record,
+            stored,
+            sets,
+            pods,
+            claims,
+            notes: Notes::default(),
+        };
         pass.save_record().await?;
         Ok(pass)
     }
 
     pub async fn save_record(&mut self) -> Result<()> {
-        self.stored.save(self.namespace, &self.site, &self.record).await
+        self.stored.save(self.namespace, &self.instance, &self.record).await
     }
 
     pub async fn tell(&self, event: Event) {
@@ -75,7 +85,7 @@ impl<'a> Pass<'a> {
     /// Refuses an object of that name that somebody else made, which applying would silently take over.
     pub async fn get_own(&self, kind: Kind, name: &str) -> Result<Option<Object>> {
         match self.namespace.get(kind, name).await? {
-            Some(object) if !self.site.owns(&object) => Err(Error::name_taken(kind.name, name)),
+            Some(object) if !self.instance.owns(&object) => Err(Error::name_taken(kind.name, name)),
             object => Ok(object),
         }
     }
@@ -101,7 +111,7 @@ impl<'a> Pass<'a> {
 
     /// Makes `desired` the account's only objects of that kind, and returns them as they then are.
     async fn ensure_all(&mut self, kind: Kind, desired: Vec<Value>) -> Result<Vec<Object>> {
-        let observed = match self.namespace.list(kind, &objects::selector(self.site.name)).await {
+        let observed = match self.namespace.list(kind, &objects::selector(self.instance.name)).await {
             Err(error) if error.is_not_found() => {
                 let Kind { api_version, name, .. } = kind;
                 let warning = format!("this cluster does not serve {api_version}, so the account has no {name}");
@@ -125,15 +135,15 @@ impl<'a> Pass<'a> {
     }
 
     pub async fn ensure_network(&mut self) -> Result<()> {
-        let policy = policies::network_policy(&self.site, self.context.client.default_namespace());
-        self.ensure_all(Kind::SERVICE, services::all(&self.site)).await?;
+        let policy = policies::network_policy(&self.instance, self.context.client.default_namespace());
+        self.ensure_all(Kind::SERVICE, services::all(&self.instance)).await?;
         self.ensure_all(Kind::NETWORK_POLICY, Vec::from_iter(policy)).await?;
-        self.ensure_all(Kind::BUDGET, vec![policies::disruption_budget(&self.site)]).await.map(drop)
+        self.ensure_all(Kind::BUDGET, vec![policies::disruption_budget(&self.instance)]).await.map(drop)
     }
 
     /// Returns when a backup last succeeded.
     pub async fn ensure_backups(&mut self, has_authority: bool) -> Result<Option<Time>> {
-        let job = backup::cron_job(&self.site, &self.record.image, has_authority);
+        let job = backup::cron_job(&self.instance, &self.record.image, has_authority);
         let Some(job) = self.ensure_all(Kind::CRON_JOB, Vec::from_iter(job)).await?.pop() else { return Ok(None) };
         let status = &job.data["status"];
         let [started, succeeded] =

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use crate::api::{Kind, Namespace, Object};
 use crate::error::{Error, Result};
-use crate::objects::{self, Site};
+use crate::objects::{self, Instance};
 use crate::settings::Settings;
 
 /// Each holds its JSON as text, in which 64-bit ids survive any tool.
@@ -100,13 +100,13 @@ impl Stored {
     }
 
     /// Fails with a conflict if another has written since it was loaded.
-    pub async fn save(&mut self, namespace: &Namespace, site: &Site<'_>, record: &Record) -> Result<()> {
+    pub async fn save(&mut self, namespace: &Namespace, instance: &Instance<'_>, record: &Record) -> Result<()> {
         if self.record.as_ref() == Some(record) {
             return Ok(());
         }
-        let name = names::record(site.name);
+        let name = names::record(instance.name);
         let fields = json!({"metadata": {"resourceVersion": self.version}, "data": {KEY: json!(record).to_string()}});
-        let object = site.kept(Kind::CONFIG_MAP, &name, fields);
+        let object = instance.kept(Kind::CONFIG_MAP, &name, fields);
         let saved = match self.version {
             Some(_) => namespace.merge(Kind::CONFIG_MAP, &name, &object).await?,
             None => namespace.create(Kind::CONFIG_MAP, &object).await?,
@@ -118,18 +118,18 @@ impl Stored {
 
 pub struct FoundingMap<'a> {
     pub namespace: &'a Namespace,
-    pub site: Site<'a>,
+    pub instance: Instance<'a>,
 }
 
 impl FoundingRecord for FoundingMap<'_> {
     async fn load(&self) -> std::result::Result<Option<Founding>, String> {
-        let object = get(self.namespace, self.site.name, &names::founding(self.site.name)).await;
+        let object = get(self.namespace, self.instance.name, &names::founding(self.instance.name)).await;
         object.and_then(|object| object.as_ref().map(read).transpose()).map_err(|error| error.to_string())
     }
 
     async fn create(&self, founding: &Founding) -> std::result::Result<Founding, String> {
         let fields = json!({"immutable": true, "data": {KEY: json!(founding).to_string()}});
-        let object = self.site.kept(Kind::CONFIG_MAP, &names::founding(self.site.name), fields);
+        let object = self.instance.kept(Kind::CONFIG_MAP, &names::founding(self.instance.name), fields);
         match self.namespace.create(Kind::CONFIG_MAP, &object).await {
             Ok(_) => Ok(founding.clone()),
             Err(error) if error.is_conflict() => self.load().await?.ok_or_else(|| error.to_string()),

@@ -14,7 +14,7 @@ use super::pod::Pod;
 use super::record::SpentConfirm;
 use crate::api::Event;
 use crate::error::Result;
-use crate::objects::Site;
+use crate::objects::Instance;
 
 /// An account can have thousands of partitions, and its resource must stay small.
 const SENTENCES_MAX: usize = 200;
@@ -23,14 +23,14 @@ const SPANNING_CAUTION: &str = "A node of another cluster counts as missing if t
 
 impl Pass<'_> {
     pub async fn follow_recover(&mut self, credentials: &Credentials) -> Result<Option<RecoveryStatus>> {
-        let confirm = self.site.spec.recover.as_ref().and_then(|recover| recover.confirm.as_ref());
+        let confirm = self.instance.spec.recover.as_ref().and_then(|recover| recover.confirm.as_ref());
         self.record.spent_confirm.take_if(|spent| Some(&spent.code) != confirm);
         self.save_record().await?;
-        if self.site.spec.recover.is_none() {
+        if self.instance.spec.recover.is_none() {
             return Ok(None);
         }
         let mut contacts = Vec::new();
-        for (name, address) in addresses(&self.site, &self.pods) {
+        for (name, address) in addresses(&self.instance, &self.pods) {
             // A pod on a machine that has died still seems to run, but is no longer ready.
             let is_running = self.pods.iter().any(|pod| pod.name == name && pod.is_ready);
             contacts.push(Contact { node: AdminClient::new(&address, credentials)?, name, is_running });
@@ -52,17 +52,17 @@ impl Pass<'_> {
             self.save_record().await?;
         }
         let plan = plan_recovery(&contacts).await;
-        Ok(Some(describe(plan, self.record.spent_confirm.as_ref(), self.site.spans_clusters())))
+        Ok(Some(describe(plan, self.record.spent_confirm.as_ref(), self.instance.spans_clusters())))
     }
 }
 
 /// Of the nodes that the spec names in any cluster, and of this cluster's pods that are leaving.
-fn addresses(site: &Site<'_>, pods: &[Pod]) -> BTreeMap<String, String> {
+fn addresses(instance: &Instance<'_>, pods: &[Pod]) -> BTreeMap<String, String> {
     let mut addresses = BTreeMap::new();
-    for group in site.all_groups() {
-        addresses.extend(group.node_names().map(|name| (name.clone(), site.peer_address(&group, &name))));
+    for group in instance.all_groups() {
+        addresses.extend(group.node_names().map(|name| (name.clone(), instance.peer_address(&group, &name))));
     }
-    addresses.extend(pods.iter().map(|pod| (pod.name.clone(), site.local_address(&pod.name))));
+    addresses.extend(pods.iter().map(|pod| (pod.name.clone(), instance.local_address(&pod.name))));
     addresses
 }
 
@@ -151,12 +151,12 @@ mod tests {
     #[test]
     fn nodes_that_are_leaving_and_those_of_other_clusters_are_asked_too() {
         let mut account = Fixture::spanning("east");
-        let pods = ready_pods(&account.site());
+        let pods = ready_pods(&account.instance());
         account.spec.nodes_per_region = 1;
-        let site = account.site();
-        let addresses = addresses(&site, &pods);
-        assert_eq!(addresses["shop-east-3"], site.local_address("shop-east-3"));
-        assert_eq!(addresses["shop-west-0"], site.desired().regions[1].nodes[0].address);
+        let instance = account.instance();
+        let addresses = addresses(&instance, &pods);
+        assert_eq!(addresses["shop-east-3"], instance.local_address("shop-east-3"));
+        assert_eq!(addresses["shop-west-0"], instance.desired().regions[1].nodes[0].address);
     }
 
     #[test]

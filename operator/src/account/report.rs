@@ -11,7 +11,7 @@ use super::recovery;
 use crate::api::Event;
 use crate::conditions::{self, DEGRADED, PROGRESSING, READY, Verdict};
 use crate::error::Error;
-use crate::objects::Site;
+use crate::objects::Instance;
 
 pub struct Findings<'a> {
     pub pods: &'a [Pod],
@@ -22,21 +22,26 @@ pub struct Findings<'a> {
 }
 
 /// While the catalog is silent, the hub and the regions stay as it last told them.
-pub fn describe(status: &mut CosmosAccountStatus, site: &Site<'_>, findings: &Findings<'_>, generation: Option<i64>) {
+pub fn describe(
+    status: &mut CosmosAccountStatus,
+    instance: &Instance<'_>,
+    findings: &Findings<'_>,
+    generation: Option<i64>,
+) {
     let Findings { pods, catalog, notes, image, .. } = *findings;
-    status.endpoint = Some(site.endpoint());
-    status.connection_secret = Some(names::connection_secret(site.name));
+    status.endpoint = Some(instance.endpoint());
+    status.connection_secret = Some(names::connection_secret(instance.name));
     status.image = Some(image.into());
     (status.pending, status.warnings) = (notes.pending.clone(), notes.warnings.clone());
 
-    let expected: Vec<String> = site.groups().iter().flat_map(|group| group.node_names()).collect();
+    let expected: Vec<String> = instance.groups().iter().flat_map(|group| group.node_names()).collect();
     let absent: Vec<String> = expected.iter().filter_map(|name| absence(name, pods, catalog)).collect();
     status.nodes = Some(format!("{}/{}", expected.len() - absent.len(), expected.len()));
     if let Some(told) = &catalog.status {
         copy(status, told);
     }
 
-    let ready = ready(site, findings, status.hub.is_some(), &absent);
+    let ready = ready(instance, findings, status.hub.is_some(), &absent);
     let offline =
         catalog.status.iter().flat_map(|told| &told.regions).filter(|region| region.state == RegionState::Offline);
     let troubles: Vec<String> = offline.map(|region| format!("{} is offline", region.name)).chain(absent).collect();
@@ -87,7 +92,7 @@ fn absence(name: &str, pods: &[Pod], catalog: &Catalog) -> Option<String> {
 }
 
 /// Ready means that every region serves, which it does with a pod less.
-fn ready(site: &Site<'_>, findings: &Findings<'_>, was_founded: bool, absent: &[String]) -> Verdict {
+fn ready(instance: &Instance<'_>, findings: &Findings<'_>, was_founded: bool, absent: &[String]) -> Verdict {
     let catalog = findings.catalog;
     if let Some(obstacle) = &catalog.obstacle {
         return obstacle.clone();
@@ -102,7 +107,7 @@ fn ready(site: &Site<'_>, findings: &Findings<'_>, was_founded: bool, absent: &[
     if !catalog.has_spec {
         return Verdict::no("Starting", "the catalog is taking in the spec");
     }
-    let groups = site.groups();
+    let groups = instance.groups();
     let lacks_pods = |location: &Location| {
         let group = groups.iter().find(|group| group.location == Some(location));
         let steady = || findings.pods.iter().filter(|pod| pod.is_steady(findings.now));
@@ -120,7 +125,7 @@ fn ready(site: &Site<'_>, findings: &Findings<'_>, was_founded: bool, absent: &[
             _ => Some(Verdict::no("Starting", format!("{name} is catching up"))),
         }
     };
-    let obstacle = site.spec.locations.iter().find_map(obstacle);
+    let obstacle = instance.spec.locations.iter().find_map(obstacle);
     obstacle.unwrap_or_else(|| Verdict::yes("Serving", "every region serves"))
 }
 
@@ -158,18 +163,18 @@ mod tests {
     /// The status of a settled two-region account after `change`, and the events that tell of it.
     fn after(change: impl FnOnce(&mut Vec<Pod>, &mut AccountStatus)) -> (CosmosAccountStatus, Vec<Event>) {
         let account = Fixture::new(&["East", "West"]);
-        let site = account.site();
+        let instance = account.instance();
         let described = |mut status, pods: &[Pod], told: &AccountStatus| {
             let catalog = if told.authoritative { saying(told.clone()) } else { Catalog::default() };
             describe(
                 &mut status,
-                &site,
+                &instance,
                 &Findings { pods, catalog: &catalog, notes: &Notes::default(), image: "i", now: Timestamp::now() },
                 Some(1),
             );
             status
         };
-        let (mut pods, mut told) = (ready_pods(&site), settled(&site.desired()));
+        let (mut pods, mut told) = (ready_pods(&instance), settled(&instance.desired()));
         let old = described(CosmosAccountStatus::default(), &pods, &told);
         change(&mut pods, &mut told);
         let new = described(old.clone(), &pods, &told);

@@ -57,8 +57,8 @@ impl Pass<'_> {
 
     /// The witness goes first and the hub last, so that a bad release shows itself where it does the least harm.
     fn targets(&self, catalog: &Catalog) -> Option<BTreeMap<String, Target>> {
-        let hub = catalog.status.as_ref().map(|status| names::region(self.site.name, &status.hub));
-        let groups = self.site.groups();
+        let hub = catalog.status.as_ref().map(|status| names::region(self.instance.name, &status.hub));
+        let groups = self.instance.groups();
         let target = |(turn, group): (usize, &crate::objects::Group<'_>)| {
             let set = api::find(&self.sets, &group.name)?;
             let status = Some(&set.data["status"])
@@ -145,10 +145,10 @@ pub mod tests {
     use super::*;
     use crate::account::catalog::tests::{saying, settled};
     use crate::objects::GROUP_LABEL;
-    use crate::objects::Site;
+    use crate::objects::Instance;
     use crate::objects::tests::Fixture;
 
-    pub fn ready_pods(site: &Site<'_>) -> Vec<Pod> {
+    pub fn ready_pods(instance: &Instance<'_>) -> Vec<Pod> {
         let pod = |group: &str, name: String| {
             let object = json!({
                 "metadata": {"name": name, "labels": {GROUP_LABEL: group, "controller-revision-hash": "old"}},
@@ -159,7 +159,7 @@ pub mod tests {
             });
             Pod::observe(api::parse(&object).unwrap(), &[]).unwrap()
         };
-        site.groups().iter().flat_map(|group| group.node_names().map(|name| pod(&group.name, name))).collect()
+        instance.groups().iter().flat_map(|group| group.node_names().map(|name| pod(&group.name, name))).collect()
     }
 
     /// Four pods in the hub, four in a satellite, and the witness, all out of date.
@@ -172,7 +172,11 @@ pub mod tests {
     impl Rollout {
         fn new() -> Rollout {
             let account = Fixture::new(&["East", "West"]);
-            Rollout { pods: ready_pods(&account.site()), status: settled(&account.site().desired()), revision: "new" }
+            Rollout {
+                pods: ready_pods(&account.instance()),
+                status: settled(&account.instance().desired()),
+                revision: "new",
+            }
         }
 
         fn step_given(&self, catalog: &Catalog) -> Step {

@@ -32,18 +32,18 @@ pub fn kept(account: &str) -> [(Kind, String); 3] {
 impl Pass<'_> {
     /// Says whether the connection Secret has a `ca.crt`.
     pub async fn ensure_secrets(&mut self, credentials: &Credentials) -> Result<bool> {
-        let name = names::connection_secret(self.site.name);
+        let name = names::connection_secret(self.instance.name);
         let connection = self.get_own(Kind::SECRET, &name).await?;
         let own_certificate = self.own_certificate().await?;
         let mut published = self.ensure_keys(connection.as_ref()).await?;
 
-        let endpoint = self.site.endpoint();
+        let endpoint = self.instance.endpoint();
         let text = format!("AccountEndpoint={endpoint};AccountKey={};", published[keys::PRIMARY]);
         published.extend([("connectionString".into(), text), ("endpoint".into(), endpoint)]);
         // A certificate from a public authority comes without one.
         let ca = own_certificate.map_or(Some(credentials.ca.clone()), |mut own| own.remove(CA_FILE));
         published.extend(ca.map(|ca| (CA_FILE.into(), ca)));
-        let desired = self.site.owned(Kind::SECRET, &name, json!({"data": encoded(&published)}));
+        let desired = self.instance.owned(Kind::SECRET, &name, json!({"data": encoded(&published)}));
         self.ensure(Kind::SECRET, desired, connection.as_ref()).await?;
         Ok(published.contains_key(CA_FILE))
     }
@@ -59,7 +59,9 @@ impl Pass<'_> {
     }
 
     async fn own_certificate(&mut self) -> Result<Option<Entries>> {
-        let Some(name) = self.site.spec.tls.as_ref().and_then(|tls| tls.secret_name.as_ref()) else { return Ok(None) };
+        let Some(name) = self.instance.spec.tls.as_ref().and_then(|tls| tls.secret_name.as_ref()) else {
+            return Ok(None);
+        };
         let field = "spec.tls.secretName";
         let secret = self.users_secret(field, name, &[CERTIFICATE_FILE, KEY_FILE]).await?;
         let certificate =
@@ -72,13 +74,13 @@ impl Pass<'_> {
     }
 
     async fn ensure_authority(&self, now: SystemTime) -> Result<Authority> {
-        if let Some(name) = self.site.spec.tls.as_ref().and_then(|tls| tls.authority_secret_name.as_ref()) {
+        if let Some(name) = self.instance.spec.tls.as_ref().and_then(|tls| tls.authority_secret_name.as_ref()) {
             let field = "spec.tls.authoritySecretName";
             let secret = self.users_secret(field, name, &[CERTIFICATE_FILE, KEY_FILE]).await?;
             return Authority::from_pem(&secret[CERTIFICATE_FILE], &secret[KEY_FILE])
                 .map_err(|error| unusable(field, name, &format!("is {error}; the key must be in PKCS #8 form")));
         }
-        let name = names::authority(self.site.name);
+        let name = names::authority(self.instance.name);
         let observed = self.get_own(Kind::SECRET, &name).await?;
         let existing = observed.as_ref().map(entries).and_then(|secret| {
             let certificate = secret.get(CERTIFICATE_FILE)?;
@@ -88,7 +90,7 @@ impl Pass<'_> {
         if let Some(authority) = existing {
             return Ok(authority);
         }
-        let authority = Authority::generate(self.site.name, now)?;
+        let authority = Authority::generate(self.instance.name, now)?;
         let data = [(CERTIFICATE_FILE.into(), authority.certificate_pem()), (KEY_FILE.into(), authority.key_pem())];
         self.store(&name, &data.into(), json!({}), observed.as_ref()).await?;
         Ok(authority)
@@ -96,12 +98,13 @@ impl Pass<'_> {
 
     /// Returns what the nodes show each other, which admits the operator too.
     pub async fn ensure_certificate(&self) -> Result<Credentials> {
-        let (name, now) = (names::node_certificate(self.site.name), SystemTime::now());
+        let (name, now) = (names::node_certificate(self.instance.name), SystemTime::now());
         let authority = self.ensure_authority(now).await?;
         let observed = self.get_own(Kind::SECRET, &name).await?;
         let current = observed.as_ref().and_then(node_certificate);
-        let lifetime = DAY * self.site.settings.certificate_days;
-        let next = Issuer { authority: &authority, hosts: &self.site.hosts(), lifetime }.next(current.clone(), now)?;
+        let lifetime = DAY * self.instance.settings.certificate_days;
+        let next =
+            Issuer { authority: &authority, hosts: &self.instance.hosts(), lifetime }.next(current.clone(), now)?;
 
         let Credentials { ca, certificate, key } = next.credentials.clone();
         let data =
@@ -118,7 +121,8 @@ impl Pass<'_> {
 
     /// If their Secret is deleted, the keys come back from the connection Secret, so that clients go on working.
     async fn ensure_keys(&self, connection: Option<&Object>) -> Result<Keys> {
-        let (name, wanted) = (names::node_keys(self.site.name), self.site.spec.keys.clone().unwrap_or_default());
+        let (name, wanted) =
+            (names::node_keys(self.instance.name), self.instance.spec.keys.clone().unwrap_or_default());
         let observed = self.get_own(Kind::SECRET, &name).await?;
         let existing = observed.as_ref().or(connection).map(entries).unwrap_or_default();
         let rotations = [wanted.primary_rotation, wanted.secondary_rotation];
@@ -146,7 +150,7 @@ impl Pass<'_> {
 
     async fn store(&self, name: &str, data: &Entries, annotations: Value, observed: Option<&Object>) -> Result<()> {
         let fields = json!({"metadata": {"annotations": annotations}, "data": encoded(data)});
-        self.ensure(Kind::SECRET, self.site.kept(Kind::SECRET, name, fields), observed).await.map(drop)
+        self.ensure(Kind::SECRET, self.instance.kept(Kind::SECRET, name, fields), observed).await.map(drop)
     }
 
     /// A kubelet refreshes a pod's Secrets once a minute or so, and at once when the pod is changed.

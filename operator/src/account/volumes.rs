@@ -14,7 +14,7 @@ use super::pod::Pod;
 use crate::api::{self, Event, Kind, Object};
 use crate::error::Result;
 use crate::objects::{ABANDONED_LABEL, is_marked_abandoned};
-use crate::objects::{Site, pods};
+use crate::objects::{Instance, pods};
 
 #[derive(Debug, PartialEq, Eq)]
 enum Fate {
@@ -28,7 +28,7 @@ impl Pass<'_> {
     pub async fn mark_abandoned(&self, status: &AccountStatus) -> Result<()> {
         let patch = json!({"metadata": {"labels": {ABANDONED_LABEL: "true"}}});
         for claim in self.claims.iter().filter(|claim| !api::is_terminating(claim) && !is_marked_abandoned(claim)) {
-            if is_of_abandoned_region(claim, self.site.name, status) {
+            if is_of_abandoned_region(claim, self.instance.name, status) {
                 self.namespace.merge(Kind::CLAIM, &claim.name_any(), &patch).await?;
             }
         }
@@ -40,7 +40,7 @@ impl Pass<'_> {
     pub async fn release_volumes(&mut self, catalog: &Catalog) -> Result<()> {
         for claim in &self.claims {
             let name = claim.name_any();
-            match fate(claim, &self.site, &self.sets, &self.pods, catalog) {
+            match fate(claim, &self.instance, &self.sets, &self.pods, catalog) {
                 Fate::Leave => {}
                 Fate::Keep(why) => {
                     self.notes.warnings.push(format!("claim {name} {why}: delete it when you can spare it"))
@@ -60,26 +60,26 @@ fn is_of_abandoned_region(claim: &Object, account: &str, status: &AccountStatus)
     pods::place_of_claim(claim).is_some_and(|(set, _)| is_abandoned(set))
 }
 
-fn fate(claim: &Object, site: &Site<'_>, sets: &[Object], running: &[Pod], catalog: &Catalog) -> Fate {
+fn fate(claim: &Object, instance: &Instance<'_>, sets: &[Object], running: &[Pod], catalog: &Catalog) -> Fate {
     let Some((set, ordinal)) = pods::place_of_claim(claim).filter(|_| !api::is_terminating(claim)) else {
         return Fate::Leave;
     };
     // Of every cluster, so that nothing here rests on this cluster's name.
-    let group = site.all_groups().into_iter().find(|group| group.name == set);
+    let group = instance.all_groups().into_iter().find(|group| group.name == set);
     match &group {
-        Some(group) if !site.runs_here(group) => {
+        Some(group) if !instance.runs_here(group) => {
             return Fate::Keep("is of a node that the spec puts in another cluster");
         }
         Some(group) if ordinal < group.nodes => return Fate::Leave,
         _ => {}
     }
-    let Some(status) = catalog.status.as_ref().filter(|_| catalog.needs_only(&site.desired())) else {
+    let Some(status) = catalog.status.as_ref().filter(|_| catalog.needs_only(&instance.desired())) else {
         return Fate::Leave;
     };
     let was_in_use = api::find(sets, set).and_then(pods::replicas).is_some_and(|replicas| ordinal < replicas);
-    let is_of_removed_region = group.is_none() && set != names::witness(site.name);
+    let is_of_removed_region = group.is_none() && set != names::witness(instance.name);
     let is_running = running.iter().any(|pod| pod.is_running && pods::claim_name(&pod.name) == claim.name_any());
-    if is_marked_abandoned(claim) || is_of_abandoned_region(claim, site.name, status) {
+    if is_marked_abandoned(claim) || is_of_abandoned_region(claim, instance.name, status) {
         Fate::Keep("is of a removed region that had not drained, and may hold the only copy of some writes")
     } else if is_of_removed_region && !(was_in_use && is_running) {
         Fate::Keep("is of a removed region")
@@ -109,8 +109,8 @@ mod tests {
     impl Change {
         fn new(old: &Fixture, account: Fixture) -> Change {
             let sets = old.sets().iter().map(|set| api::parse(set).unwrap()).collect();
-            let catalog = saying(settled(&account.site().desired()));
-            Change { account, claims: old.claims(), sets, pods: ready_pods(&old.site()), catalog }
+            let catalog = saying(settled(&account.instance().desired()));
+            Change { account, claims: old.claims(), sets, pods: ready_pods(&old.instance()), catalog }
         }
 
         fn of_nodes() -> Change {
@@ -126,7 +126,7 @@ mod tests {
         }
 
         fn claims_where(&self, wanted: fn(&Fate) -> bool) -> Vec<String> {
-            let fate = |claim: &Object| fate(claim, &self.account.site(), &self.sets, &self.pods, &self.catalog);
+            let fate = |claim: &Object| fate(claim, &self.account.instance(), &self.sets, &self.pods, &self.catalog);
             self.claims.iter().filter(|claim| wanted(&fate(claim))).map(ResourceExt::name_any).collect()
         }
 
@@ -147,7 +147,7 @@ mod tests {
 
     #[test]
     fn nothing_is_released_without_the_catalogs_word_on_the_present_spec() {
-        let still_listed = saying(settled(&Fixture::new(&["East"]).site().desired()));
+        let still_listed = saying(settled(&Fixture::new(&["East"]).instance().desired()));
         for catalog in [Catalog::default(), Catalog { has_spec: false, ..Change::of_nodes().catalog }, still_listed] {
             let change = Change { catalog, ..Change::of_nodes() };
             assert_eq!(change.claims_where(|fate| *fate == Fate::Leave).len(), 4);
@@ -186,7 +186,7 @@ mod tests {
     #[test]
     fn an_abandoned_claim_is_kept_even_after_the_catalog_has_forgotten_it() {
         let mut change = Change::of_regions();
-        let status = settled(&change.account.site().desired());
+        let status = settled(&change.account.instance().desired());
         change.catalog = saying(AccountStatus { abandoned: vec!["West".into()], ..status });
         assert_eq!(change.kept(), ["data-shop-west-0"]);
 

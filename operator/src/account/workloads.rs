@@ -11,12 +11,12 @@ use super::record::PinnedTemplate;
 use crate::api::{self, Event, Kind, Object};
 use crate::error::Result;
 use crate::objects::pods::{self, PodSettings};
-use crate::objects::{self, Group, Site, quantity};
+use crate::objects::{self, Group, Instance, quantity};
 
 impl Pass<'_> {
     pub async fn ensure_workloads(&mut self, catalog: &Catalog) -> Result<()> {
-        let groups = self.site.groups();
-        let may_shrink = catalog.needs_only(&self.site.desired());
+        let groups = self.instance.groups();
+        let may_shrink = catalog.needs_only(&self.instance.desired());
         let templates = self.pin_templates(&groups);
         if let Some(cluster) = groups.iter().find_map(|group| group.cluster) {
             self.record.cluster = Some(cluster.name.clone());
@@ -35,11 +35,11 @@ impl Pass<'_> {
                     .pending
                     .push(format!("{} keeps {replicas} pods until the catalog can spare some", group.name));
             }
-            self.ensure_set(pods::stateful_set(&self.site, group, replicas, template), observed).await?;
+            self.ensure_set(pods::stateful_set(&self.instance, group, replicas, template), observed).await?;
             self.grow_volumes(group).await;
         }
         for set in surplus {
-            if let Some(warning) = misplacement(&self.site, &set.name_any()) {
+            if let Some(warning) = misplacement(&self.instance, &set.name_any()) {
                 self.notes.warnings.push(warning);
                 continue;
             }
@@ -55,10 +55,11 @@ impl Pass<'_> {
     fn pin_templates(&mut self, groups: &[Group<'_>]) -> Vec<Value> {
         let mut previous = std::mem::take(&mut self.record.templates);
         for group in groups {
-            let settings = PodSettings::new(&self.site, group, &self.record.image);
+            let settings = PodSettings::new(&self.instance, group, &self.record.image);
             let settings_digest = objects::digest(&settings);
             let pinned = previous.remove(&group.name).filter(|pinned| pinned.settings_digest == settings_digest);
-            let built = || PinnedTemplate { settings_digest, template: pods::template(&self.site, group, &settings) };
+            let built =
+                || PinnedTemplate { settings_digest, template: pods::template(&self.instance, group, &settings) };
             self.record.templates.insert(group.name.clone(), pinned.unwrap_or_else(built));
         }
         groups.iter().map(|group| self.record.templates[&group.name].template.clone()).collect()
@@ -83,7 +84,7 @@ impl Pass<'_> {
 
     /// A class that cannot grow its volumes holds up nothing else.
     async fn grow_volumes(&mut self, group: &Group<'_>) {
-        let size = pods::storage_size(&self.site, group);
+        let size = pods::storage_size(&self.instance, group);
         let wanted = quantity::bytes(size);
         for name in group.node_names().map(|node| pods::claim_name(&node)) {
             let Some(claim) = api::find(&self.claims, &name) else { continue };
@@ -113,8 +114,8 @@ fn replicas_in_use(group: &Group<'_>, observed: Option<&Object>, running: &[Pod]
 }
 
 /// Why a StatefulSet that this cluster should not have is left running: it may be the cluster's name that is wrong.
-fn misplacement(site: &Site<'_>, set: &str) -> Option<String> {
-    let cluster = &site.all_groups().into_iter().find(|group| group.name == set)?.cluster?.name;
+fn misplacement(instance: &Instance<'_>, set: &str) -> Option<String> {
+    let cluster = &instance.all_groups().into_iter().find(|group| group.name == set)?.cluster?.name;
     Some(format!(
         "StatefulSet {set} is here, but the spec puts it in cluster {cluster}: correct the chart's clusterName, or \
          delete the StatefulSet if it has moved"
@@ -141,21 +142,21 @@ mod tests {
     fn a_set_that_was_deleted_while_shrinking_comes_back_with_every_listed_node() {
         let mut account = Fixture::new(&["East", "East 2"]);
         account.spec.nodes_per_region = 6;
-        let mut status = settled(&account.site().desired());
+        let mut status = settled(&account.instance().desired());
         status.regions[0].nodes.pop();
-        let running = ready_pods(&account.site());
+        let running = ready_pods(&account.instance());
         account.spec.nodes_per_region = 4;
-        let site = account.site();
-        assert_eq!(replicas_in_use(&site.groups()[0], None, &[], &saying(status)), 5);
-        assert_eq!(replicas_in_use(&site.groups()[0], None, &[], &Catalog::default()), 4);
-        assert_eq!(replicas_in_use(&site.groups()[0], None, &running, &Catalog::default()), 6);
+        let instance = account.instance();
+        assert_eq!(replicas_in_use(&instance.groups()[0], None, &[], &saying(status)), 5);
+        assert_eq!(replicas_in_use(&instance.groups()[0], None, &[], &Catalog::default()), 4);
+        assert_eq!(replicas_in_use(&instance.groups()[0], None, &running, &Catalog::default()), 6);
     }
 
     #[test]
     fn a_set_that_the_spec_puts_in_another_cluster_is_not_removed() {
         let account = Fixture::spanning("east");
-        assert!(misplacement(&account.site(), "shop-west").unwrap().contains("in cluster west"));
-        assert_eq!(misplacement(&account.site(), "shop-north"), None);
+        assert!(misplacement(&account.instance(), "shop-west").unwrap().contains("in cluster west"));
+        assert_eq!(misplacement(&account.instance(), "shop-north"), None);
     }
 
     #[test]

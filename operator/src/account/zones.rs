@@ -14,7 +14,7 @@ const ZONES_NEEDED: usize = 4;
 impl Pass<'_> {
     pub async fn check_zones(&mut self) {
         let mut zones_of_hosts = BTreeMap::new();
-        for group in self.site.groups() {
+        for group in self.instance.groups() {
             let Some(location) = group.location.filter(|location| location.is_zone_redundant) else { continue };
             let hosts: Vec<_> =
                 self.pods.iter().filter(|pod| pod.group == group.name).flat_map(|pod| &pod.host).collect();

@@ -4,17 +4,17 @@ use orrery_admin::pki::CA_FILE;
 use orrery_crds::names;
 use serde_json::{Value, json};
 
-use super::{COMPONENT_LABEL, NAME_LABEL, Site, pods};
+use super::{COMPONENT_LABEL, Instance, NAME_LABEL, pods};
 use crate::api::Kind;
 
 /// Not the account's label, which would make a backup's pod one of the account's peers and count it in its budget.
 pub const BACKUP_LABEL: &str = "orrery.dev/backup-of";
 
 /// `has_authority` says whether the connection Secret has a `ca.crt`. Of several clusters, one makes the backups.
-pub fn cron_job(site: &Site<'_>, image: &str, has_authority: bool) -> Option<Value> {
-    let backup = site.spec.backup.as_ref().filter(|_| site.runs_preferred_hub())?;
+pub fn cron_job(instance: &Instance<'_>, image: &str, has_authority: bool) -> Option<Value> {
+    let backup = instance.spec.backup.as_ref().filter(|_| instance.runs_preferred_hub())?;
     let (s3, claim) = (backup.s3.as_ref(), backup.persistent_volume_claim.as_ref());
-    let connection = names::connection_secret(site.name);
+    let connection = names::connection_secret(instance.name);
     let from_secret = |variable: &str, secret: &str, key: &str| json!({"name": variable, "valueFrom": {"secretKeyRef": {"name": secret, "key": key}}});
     let credential = |name| s3.map(|s3| from_secret(name, &s3.credentials_secret, name));
     // The kubelet would put a variable's value, such as a key, in the place of `$(NAME)`.
@@ -25,7 +25,7 @@ pub fn cron_job(site: &Site<'_>, image: &str, has_authority: bool) -> Option<Val
         "imagePullPolicy": "IfNotPresent",
         "command": [pods::BINARY, "backup"],
         "args": [
-            format!("--endpoint={}", site.endpoint()),
+            format!("--endpoint={}", instance.endpoint()),
             has_authority.then(|| format!("--ca-file=/etc/orrery/authority/{CA_FILE}")),
             literal(format!("--to={}", s3.map_or("/backup", |s3| &s3.url))),
             format!("--keep={}", backup.keep),
@@ -47,7 +47,7 @@ pub fn cron_job(site: &Site<'_>, image: &str, has_authority: bool) -> Option<Val
     });
     let authority = json!({"secretName": connection, "items": [{"key": CA_FILE, "path": CA_FILE}]});
     let template = json!({
-        "metadata": {"labels": {NAME_LABEL: "orrery", COMPONENT_LABEL: "backup", BACKUP_LABEL: site.name}},
+        "metadata": {"labels": {NAME_LABEL: "orrery", COMPONENT_LABEL: "backup", BACKUP_LABEL: instance.name}},
         "spec": {
             "restartPolicy": "Never",
             "containers": [container],
@@ -55,7 +55,7 @@ pub fn cron_job(site: &Site<'_>, image: &str, has_authority: bool) -> Option<Val
                 has_authority.then(|| json!({"name": "authority", "secret": authority})),
                 claim.map(|claim| json!({"name": "backup", "persistentVolumeClaim": {"claimName": claim}})),
             ],
-            "imagePullSecrets": site.spec.image_pull_secrets,
+            "imagePullSecrets": instance.spec.image_pull_secrets,
             "securityContext": pods::pod_security(),
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
@@ -66,5 +66,5 @@ pub fn cron_job(site: &Site<'_>, image: &str, has_authority: bool) -> Option<Val
         "concurrencyPolicy": "Forbid",
         "jobTemplate": {"spec": {"backoffLimit": 2, "template": template}},
     });
-    Some(site.owned(Kind::CRON_JOB, &names::backup(site.name), json!({"spec": spec})))
+    Some(instance.owned(Kind::CRON_JOB, &names::backup(instance.name), json!({"spec": spec})))
 }

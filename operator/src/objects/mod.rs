@@ -36,7 +36,7 @@ pub const METRICS_PORT: u16 = 9090;
 
 /// An accepted account, and the cluster in which it is being run.
 #[derive(Clone, Copy)]
-pub struct Site<'a> {
+pub struct Instance<'a> {
     pub name: &'a str,
     pub namespace: &'a str,
     pub uid: &'a str,
@@ -60,7 +60,7 @@ impl Group<'_> {
     }
 }
 
-impl<'a> Site<'a> {
+impl<'a> Instance<'a> {
     /// Those of every cluster: by failover priority, and then the witness.
     pub fn all_groups(&self) -> Vec<Group<'a>> {
         let regions = self.spec.locations_by_priority().into_iter().map(|location| Group {

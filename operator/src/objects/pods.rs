@@ -8,7 +8,7 @@ use orrery_crds::{Resources, Toleration, names};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{COMPONENT_LABEL, GATEWAY_PORT, GROUP_LABEL, Group, METRICS_PORT, PEER_PORT, Site, quantity};
+use super::{COMPONENT_LABEL, GATEWAY_PORT, GROUP_LABEL, Group, Instance, METRICS_PORT, PEER_PORT, quantity};
 use crate::api::{Kind, Object};
 
 pub const NODE_CONTAINER: &str = "node";
@@ -40,8 +40,8 @@ pub struct PodSettings {
 }
 
 impl PodSettings {
-    pub fn new(site: &Site<'_>, group: &Group<'_>, image: &str) -> PodSettings {
-        let spec = site.spec;
+    pub fn new(instance: &Instance<'_>, group: &Group<'_>, image: &str) -> PodSettings {
+        let spec = instance.spec;
         let witness = spec.witness.clone().unwrap_or_default();
         let of_witness = PodSettings {
             image: image.into(),
@@ -53,7 +53,7 @@ impl PodSettings {
             has_other_replicas: true,
             audit_log: false,
             gateway_certificate: None,
-            advertise: site.peer_address(group, "$(POD_NAME)"),
+            advertise: instance.peer_address(group, "$(POD_NAME)"),
         };
         let Some(location) = group.location else { return of_witness };
         let resources = location.resources.as_ref().or(spec.resources.as_ref());
@@ -96,40 +96,44 @@ pub fn replicas(set: &Object) -> Option<u32> {
     set.data["spec"]["replicas"].as_u64()?.try_into().ok()
 }
 
-pub fn storage_size<'a>(site: &Site<'a>, group: &Group<'_>) -> &'a str {
-    if group.location.is_some() { &site.spec.storage.size } else { WITNESS_STORAGE }
+pub fn storage_size<'a>(instance: &Instance<'a>, group: &Group<'_>) -> &'a str {
+    if group.location.is_some() { &instance.spec.storage.size } else { WITNESS_STORAGE }
 }
 
-fn labels(site: &Site<'_>, group: &Group<'_>) -> Value {
-    let mut labels = site.labels();
+fn labels(instance: &Instance<'_>, group: &Group<'_>) -> Value {
+    let mut labels = instance.labels();
     labels[GROUP_LABEL] = json!(group.name);
     labels[COMPONENT_LABEL] = json!(if group.location.is_some() { "node" } else { "witness" });
     labels
 }
 
-pub fn stateful_set(site: &Site<'_>, group: &Group<'_>, replicas: u32, template: &Value) -> Value {
+pub fn stateful_set(instance: &Instance<'_>, group: &Group<'_>, replicas: u32, template: &Value) -> Value {
     let spec = json!({
         "replicas": replicas,
-        "serviceName": names::peers(site.name),
+        "serviceName": names::peers(instance.name),
         // No node is ready until all have started and the account is founded.
         "podManagementPolicy": "Parallel",
         // Readiness cannot tell whether every replica set can spare a pod, so the operator deletes them.
         "updateStrategy": {"type": "OnDelete"},
-        "selector": {"matchLabels": labels(site, group)},
+        "selector": {"matchLabels": labels(instance, group)},
         "template": template,
         "volumeClaimTemplates": [{
             "metadata": {"name": DATA_VOLUME},
             "spec": {
                 "accessModes": ["ReadWriteOnce"],
-                "storageClassName": site.spec.storage.storage_class_name,
-                "resources": {"requests": {"storage": storage_size(site, group)}},
+                "storageClassName": instance.spec.storage.storage_class_name,
+                "resources": {"requests": {"storage": storage_size(instance, group)}},
             },
         }],
     });
-    site.owned(Kind::STATEFUL_SET, &group.name, json!({"metadata": {"labels": labels(site, group)}, "spec": spec}))
+    instance.owned(
+        Kind::STATEFUL_SET,
+        &group.name,
+        json!({"metadata": {"labels": labels(instance, group)}, "spec": spec}),
+    )
 }
 
-pub fn template(site: &Site<'_>, group: &Group<'_>, settings: &PodSettings) -> Value {
+pub fn template(instance: &Instance<'_>, group: &Group<'_>, settings: &PodSettings) -> Value {
     let is_region = group.location.is_some();
     let secret =
         |volume: &str, name: &str| json!({"name": volume, "secret": {"secretName": name, "defaultMode": 0o440}});
@@ -145,7 +149,7 @@ pub fn template(site: &Site<'_>, group: &Group<'_>, settings: &PodSettings) -> V
     let pull_secrets: Vec<Value> = settings.pull_secrets.iter().map(|name| json!({"name": name})).collect();
     super::without_nulls(json!({
         "metadata": {
-            "labels": labels(site, group),
+            "labels": labels(instance, group),
             "annotations": {
                 "prometheus.io/scrape": "true",
                 "prometheus.io/port": METRICS_PORT.to_string(),
@@ -155,8 +159,8 @@ pub fn template(site: &Site<'_>, group: &Group<'_>, settings: &PodSettings) -> V
         "spec": {
             "containers": [node(settings, is_region), is_region.then(|| drainer(settings))],
             "volumes": [
-                secret("tls", &names::node_certificate(site.name)),
-                is_region.then(|| secret("keys", &names::node_keys(site.name))),
+                secret("tls", &names::node_certificate(instance.name)),
+                is_region.then(|| secret("keys", &names::node_keys(instance.name))),
                 settings.gateway_certificate.as_ref().map(|name| secret("gateway-tls", name)),
             ],
             "imagePullSecrets": pull_secrets,

@@ -52,14 +52,14 @@ impl Fixture {
         api::parse(&json!({"metadata": {"name": self.name, "uid": "uid"}, "spec": self.spec})).unwrap()
     }
 
-    pub fn site(&self) -> Site<'_> {
-        Site { name: self.name, namespace: "prod", uid: "uid", spec: &self.spec, settings: &self.settings }
+    pub fn instance(&self) -> Instance<'_> {
+        Instance { name: self.name, namespace: "prod", uid: "uid", spec: &self.spec, settings: &self.settings }
     }
 
     /// As Kubernetes makes them, with the labels of their StatefulSet's selector.
     pub fn claims(&self) -> Vec<Object> {
         let mut claims = Vec::new();
-        for (group, set) in self.site().groups().iter().zip(self.sets()) {
+        for (group, set) in self.instance().groups().iter().zip(self.sets()) {
             for node in group.node_names() {
                 let metadata =
                     json!({"name": pods::claim_name(&node), "labels": set["spec"]["selector"]["matchLabels"]});
@@ -70,12 +70,12 @@ impl Fixture {
     }
 
     pub fn sets(&self) -> Vec<Value> {
-        let site = self.site();
+        let instance = self.instance();
         let set = |group: &Group<'_>| {
-            let template = pods::template(&site, group, &PodSettings::new(&site, group, "orrery:1"));
-            pods::stateful_set(&site, group, group.nodes, &template)
+            let template = pods::template(&instance, group, &PodSettings::new(&instance, group, "orrery:1"));
+            pods::stateful_set(&instance, group, group.nodes, &template)
         };
-        site.groups().iter().map(set).collect()
+        instance.groups().iter().map(set).collect()
     }
 }
 
@@ -115,10 +115,10 @@ fn names_of(objects: &[Value]) -> Vec<&str> {
 fn every_object_fits_its_kubernetes_type() {
     let account = elaborate();
     account.sets().iter().for_each(assert_is::<apps::StatefulSet>);
-    services::all(&account.site()).iter().for_each(assert_is::<core::Service>);
-    assert_is::<batch::CronJob>(&backup::cron_job(&account.site(), "orrery:1", true).unwrap());
-    assert_is::<policy::PodDisruptionBudget>(&policies::disruption_budget(&account.site()));
-    assert_is::<networking::NetworkPolicy>(&policies::network_policy(&account.site(), "orrery").unwrap());
+    services::all(&account.instance()).iter().for_each(assert_is::<core::Service>);
+    assert_is::<batch::CronJob>(&backup::cron_job(&account.instance(), "orrery:1", true).unwrap());
+    assert_is::<policy::PodDisruptionBudget>(&policies::disruption_budget(&account.instance()));
+    assert_is::<networking::NetworkPolicy>(&policies::network_policy(&account.instance(), "orrery").unwrap());
 }
 
 #[test]
@@ -126,7 +126,10 @@ fn only_two_regions_get_a_witness() {
     assert_eq!(names_of(&Fixture::new(&["A"]).sets()), ["shop-a"]);
     assert_eq!(names_of(&Fixture::new(&["A", "B"]).sets()), ["shop-a", "shop-b", "shop-witness"]);
     assert_eq!(names_of(&Fixture::new(&["A", "B", "C"]).sets()), ["shop-a", "shop-b", "shop-c"]);
-    assert_eq!(names_of(&services::all(&Fixture::new(&["A", "B"]).site())), ["shop-peers", "shop", "shop-a", "shop-b"]);
+    assert_eq!(
+        names_of(&services::all(&Fixture::new(&["A", "B"]).instance())),
+        ["shop-peers", "shop", "shop-a", "shop-b"]
+    );
 }
 
 #[test]
@@ -143,17 +146,18 @@ fn a_regions_settings_reach_its_pods_and_no_others() {
 #[test]
 fn every_advertised_endpoint_is_in_the_certificate() {
     let account = elaborate();
-    let endpoints: Vec<String> = account.site().desired().regions.into_iter().map(|region| region.endpoint).collect();
+    let endpoints: Vec<String> =
+        account.instance().desired().regions.into_iter().map(|region| region.endpoint).collect();
     assert_eq!(endpoints, ["https://west.example.com:8082/", "https://shop-east-us-2.prod.svc.cluster.local:8081/"]);
     for host in ["west.example.com", "shop-east-us-2.prod.svc.cluster.local", "shop.prod.svc", "shop", "localhost"] {
-        assert!(account.site().hosts().contains(&host.into()), "{host}");
+        assert!(account.instance().hosts().contains(&host.into()), "{host}");
     }
 }
 
 #[test]
 fn a_backup_is_told_where_to_read_and_where_to_write() {
     let arguments = |account: Fixture, has_authority| {
-        let job = backup::cron_job(&account.site(), "orrery:1", has_authority).unwrap();
+        let job = backup::cron_job(&account.instance(), "orrery:1", has_authority).unwrap();
         job["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"][0]["args"].clone()
     };
     assert_eq!(
@@ -168,7 +172,8 @@ fn a_backup_is_told_where_to_read_and_where_to_write() {
 
 #[test]
 fn changes_to_policy_or_size_restart_no_pod() {
-    let digest = |account: Fixture| digest(&PodSettings::new(&account.site(), &account.site().groups()[0], "orrery:1"));
+    let digest =
+        |account: Fixture| digest(&PodSettings::new(&account.instance(), &account.instance().groups()[0], "orrery:1"));
     let changed = json!({"enableMultipleWriteLocations": true, "nodesPerRegion": 6, "storage": {"size": "1Ti"}});
     assert_eq!(digest(Fixture::with(changed)), digest(Fixture::with(json!({}))));
     // Were this to change, upgrading the operator would restart every pod.
@@ -179,12 +184,12 @@ fn changes_to_policy_or_size_restart_no_pod() {
 #[test]
 fn an_empty_list_of_clients_admits_no_stranger() {
     let account = Fixture::with(json!({"networkPolicy": {}}));
-    let policy = policies::network_policy(&account.site(), "orrery").unwrap();
+    let policy = policies::network_policy(&account.instance(), "orrery").unwrap();
     assert_eq!(
         policy["spec"]["ingress"][0]["from"],
         json!([{"podSelector": {"matchLabels": {backup::BACKUP_LABEL: "shop"}}}])
     );
-    assert_eq!(policies::network_policy(&Fixture::new(&["A"]).site(), "orrery"), None);
+    assert_eq!(policies::network_policy(&Fixture::new(&["A"]).instance(), "orrery"), None);
 }
 
 #[test]
@@ -192,9 +197,9 @@ fn each_cluster_runs_its_own_regions_and_both_desire_the_same() {
     let [east, west] = ["east", "west"].map(Fixture::spanning);
     assert_eq!(names_of(&east.sets()), ["shop-east"]);
     assert_eq!(names_of(&west.sets()), ["shop-west", "shop-witness"]);
-    assert_eq!(east.site().desired(), west.site().desired());
-    assert_eq!(east.site().desired().witness.unwrap().address, "shop-witness-0.west.example.com:7000");
-    assert!(east.site().runs_preferred_hub() && !west.site().runs_preferred_hub());
+    assert_eq!(east.instance().desired(), west.instance().desired());
+    assert_eq!(east.instance().desired().witness.unwrap().address, "shop-witness-0.west.example.com:7000");
+    assert!(east.instance().runs_preferred_hub() && !west.instance().runs_preferred_hub());
 }
 
 #[test]

@@ -17,7 +17,7 @@ const PAUSE_FACTOR: u32 = 10;
 const PAUSE_MIN: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub struct Mender {
+pub struct StoreRepair {
     disk: Weak<RocksDisk>,
     background_failures: u64,
     needs_rewrite: bool,
@@ -26,11 +26,11 @@ pub struct Mender {
     told: Vec<String>,
 }
 
-impl Mender {
+impl StoreRepair {
     pub fn check(&mut self, node: &NodeHandle) {
         let (state, name) = (node.state(), node.name());
         if !self.disk.ptr_eq(&state.disk()) {
-            *self = Mender { disk: state.disk(), ..Mender::default() };
+            *self = StoreRepair { disk: state.disk(), ..StoreRepair::default() };
         }
         let Some(disk) = self.disk.upgrade() else { return };
         // A compaction that fails although there is room has met a block that no read has.
