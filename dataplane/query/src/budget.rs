@@ -67,6 +67,11 @@ pub fn check_weight(weight: usize) -> Result<()> {
     Ok(())
 }
 
+/// For an array of that many pieces of a string, before it is made.
+pub fn check_substrings(count: usize) -> Result<()> {
+    check_weight(count * 2 * size_of::<Value>())
+}
+
 pub fn checked(value: Value) -> Result<Value> {
     if value.depth() > VALUE_DEPTH_MAX {
         return Err(Error::bad_request(format!(

@@ -40,7 +40,7 @@ impl Context {
     }
 }
 
-/// For a function that takes any number of arguments.
+/// Any number, of arguments or of matches.
 pub const MANY: usize = usize::MAX;
 
 pub const fn function(name: &'static str, arguments_min: usize, arguments_max: usize, body: Body) -> Function {

@@ -14,7 +14,7 @@ pub fn like(context: &mut Context, args: &[Value]) -> Result<Value> {
     match (args, escape_character(args.get(2))) {
         ([Value::String(text), Value::String(pattern), ..], Some(escape)) => {
             let matcher = context.patterns.matcher(&mut context.budget, Pattern::Like(pattern.clone(), escape))?;
-            Ok(matcher.map(|matcher| matcher.is_match(&mut context.budget, text)).transpose()?.into())
+            is_match(context, matcher, text)
         }
         _ => Ok(Value::Undefined),
     }
@@ -22,10 +22,12 @@ pub fn like(context: &mut Context, args: &[Value]) -> Result<Value> {
 
 fn regex_match(context: &mut Context, args: &[Value]) -> Result<Value> {
     let Some(text) = args[0].as_str() else { return Ok(Value::Undefined) };
-    Ok(regex(context, &args[1], args.get(2))?
-        .map(|matcher| matcher.is_match(&mut context.budget, text))
-        .transpose()?
-        .into())
+    let matcher = regex(context, &args[1], args.get(2))?;
+    is_match(context, matcher, text)
+}
+
+fn is_match(context: &mut Context, matcher: Option<Arc<Matcher>>, text: &str) -> Result<Value> {
+    Ok(matcher.map(|matcher| matcher.is_match(&mut context.budget, text)).transpose()?.into())
 }
 
 /// `None` makes the function that was given these undefined.

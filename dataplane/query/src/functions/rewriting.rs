@@ -3,13 +3,11 @@
 use regex::CaptureLocations;
 
 use super::definition::Body::Metered;
-use super::definition::{Context, Function, function, optional, whole};
+use super::definition::{Context, Function, MANY, function, optional, whole};
 use super::matching;
 use crate::Result;
-use crate::budget::{check_string, check_weight};
+use crate::budget::{check_string, check_substrings};
 use crate::value::Value;
-
-const EVERY: usize = usize::MAX;
 
 pub static ALL: &[Function] = &[
     function(
@@ -22,10 +20,10 @@ pub static ALL: &[Function] = &[
         "REGEXEXTRACTALL",
         2,
         4,
-        Metered(|context, args| Ok(extract(context, args, EVERY)?.map(Value::array).into())),
+        Metered(|context, args| Ok(extract(context, args, MANY)?.map(Value::array).into())),
     ),
     function("REGEXREPLACE", 3, 4, Metered(|context, args| replace(context, args, 1))),
-    function("REGEXREPLACEALL", 3, 4, Metered(|context, args| replace(context, args, EVERY))),
+    function("REGEXREPLACEALL", 3, 4, Metered(|context, args| replace(context, args, MANY))),
 ];
 
 enum Part<'t> {
@@ -46,7 +44,7 @@ fn extract(context: &mut Context, args: &[Value], count_max: usize) -> Result<Op
     let mut found = Vec::new();
     matcher.each_match(&mut context.budget, text, count_max, |_, groups| {
         found.extend(group_of(text, groups, number).map(Value::from));
-        check_weight(found.len() * 2 * size_of::<Value>())
+        check_substrings(found.len())
     })?;
     Ok(Some(found))
 }

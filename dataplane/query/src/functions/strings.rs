@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use super::definition::Body::{Linear, Metered};
 use super::definition::{Context, Function, MANY, count, function, optional};
 use crate::Result;
-use crate::budget::{check_string, check_weight};
+use crate::budget::{check_string, check_substrings};
 use crate::operators;
 use crate::value::Value;
 
@@ -36,10 +36,10 @@ pub static ALL: &[Function] = &[
     function("LEFT", 2, 2, Linear(|args| Some(split(args[0].as_str()?, count(&args[1])?).0.into()))),
     function("RIGHT", 2, 2, Linear(right)),
     function("SUBSTRING", 2, 3, Linear(substring)),
-    function("SUBSTRINGBEFORE", 2, 2, Linear(|args| Some(around_first(args)?.0.into()))),
-    function("SUBSTRINGAFTER", 2, 2, Linear(|args| Some(around_first(args)?.1.into()))),
-    function("LASTSUBSTRINGBEFORE", 2, 2, Linear(|args| Some(around_last(args)?.0.into()))),
-    function("LASTSUBSTRINGAFTER", 2, 2, Linear(|args| Some(around_last(args)?.1.into()))),
+    function("SUBSTRINGBEFORE", 2, 2, Linear(|args| Some(around(args, Occurrence::First)?.0.into()))),
+    function("SUBSTRINGAFTER", 2, 2, Linear(|args| Some(around(args, Occurrence::First)?.1.into()))),
+    function("LASTSUBSTRINGBEFORE", 2, 2, Linear(|args| Some(around(args, Occurrence::Last)?.0.into()))),
+    function("LASTSUBSTRINGAFTER", 2, 2, Linear(|args| Some(around(args, Occurrence::Last)?.1.into()))),
     function("LENGTH", 1, 1, Linear(|args| Some(args[0].as_str()?.chars().count().into()))),
     function("LOWER", 1, 1, Linear(|args| Some(lower(args[0].as_str()?).into()))),
     function("UPPER", 1, 1, Linear(|args| Some(upper(args[0].as_str()?).into()))),
@@ -119,12 +119,18 @@ fn substring(args: &[Value]) -> Option<Value> {
 }
 
 /// What stands before and after a delimiter. Both are empty when the text has none, as in XPath.
-fn around_first(args: &[Value]) -> Option<(&str, &str)> {
-    Some(args[0].as_str()?.split_once(args[1].as_str()?).unwrap_or_default())
+enum Occurrence {
+    First,
+    Last,
 }
 
-fn around_last(args: &[Value]) -> Option<(&str, &str)> {
-    Some(args[0].as_str()?.rsplit_once(args[1].as_str()?).unwrap_or_default())
+fn around(args: &[Value], occurrence: Occurrence) -> Option<(&str, &str)> {
+    let (text, separator) = (args[0].as_str()?, args[1].as_str()?);
+    let parts = match occurrence {
+        Occurrence::First => text.split_once(separator),
+        Occurrence::Last => text.rsplit_once(separator),
+    };
+    Some(parts.unwrap_or_default())
 }
 
 type Trim = for<'t> fn(&'t str, &dyn Fn(char) -> bool) -> &'t str;
@@ -163,6 +169,6 @@ fn split_all(_: &mut Context, args: &[Value]) -> Result<Value> {
     if separator.is_empty() {
         return Ok(Value::array([args[0].clone()]));
     }
-    check_weight(text.matches(&**separator).count() * 2 * size_of::<Value>())?;
+    check_substrings(text.matches(&**separator).count())?;
     Ok(Value::array(text.split(&**separator).map(Value::from)))
 }
