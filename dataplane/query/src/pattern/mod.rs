@@ -4,7 +4,7 @@ mod matcher;
 mod wide_classes;
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use orrery_model::Error;
 
@@ -19,7 +19,7 @@ const PAID_MAX: usize = 256;
 const RECENT_MAX: usize = 16;
 
 /// A computed property is evaluated anew for every write, which cannot wait for its pattern to compile.
-static RECENT: Mutex<VecDeque<(Pattern, usize, Attempt)>> = Mutex::new(VecDeque::new());
+static RECENT: Mutex<VecDeque<(Pattern, Attempt)>> = Mutex::new(VecDeque::new());
 
 #[derive(Clone, PartialEq)]
 pub enum Pattern {
@@ -27,7 +27,13 @@ pub enum Pattern {
     Regex(Arc<str>, String),
 }
 
-type Attempt = std::result::Result<Arc<Matcher>, regex::Error>;
+/// The furthest attempt to compile a pattern, which did not fit any smaller size.
+#[derive(Clone)]
+struct Attempt {
+    bytes_max: usize,
+    wide_class_steps: u64,
+    outcome: std::result::Result<Arc<Matcher>, regex::Error>,
+}
 
 /// The patterns that a run has paid for. What it pays does not depend on what other runs have compiled.
 #[derive(Default)]
@@ -83,10 +89,21 @@ impl Pattern {
 
 /// Each attempt is paid for first, so that a run that cannot afford it compiles nothing.
 fn compile(budget: &mut Budget, pattern: &Pattern, source: &str) -> Result<Option<Arc<Matcher>>> {
+    let recalled = recent().iter().find(|(own, _)| own == pattern).map(|(_, attempt)| attempt.clone());
+    let wide_class_steps = recalled.as_ref().map_or_else(|| wide_classes::steps(source), |last| last.wide_class_steps);
     for (bytes_max, steps) in SIZES {
         budget.spend(steps)?;
-        budget.spend(wide_classes::steps(source))?;
-        match recall_or_attempt(pattern, source, bytes_max) {
+        budget.spend(wide_class_steps)?;
+        let outcome = match &recalled {
+            Some(last) if last.bytes_max > bytes_max => continue,
+            Some(last) if last.bytes_max == bytes_max => last.outcome.clone(),
+            _ => {
+                let outcome = Matcher::new(source, bytes_max).map(Arc::new);
+                remember(pattern, Attempt { bytes_max, wide_class_steps, outcome: outcome.clone() });
+                outcome
+            }
+        };
+        match outcome {
             Ok(matcher) => return Ok(Some(matcher)),
             Err(regex::Error::Syntax(_)) if matches!(pattern, Pattern::Like(..)) => return Ok(None),
             Err(regex::Error::Syntax(report)) => {
@@ -99,16 +116,15 @@ fn compile(budget: &mut Budget, pattern: &Pattern, source: &str) -> Result<Optio
     Err(Error::bad_request("A regular expression, or a pattern of LIKE, is too large to compile."))
 }
 
-fn recall_or_attempt(pattern: &Pattern, source: &str, bytes_max: usize) -> Attempt {
-    let recent = || RECENT.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some((.., attempt)) = recent().iter().find(|(own, size, _)| (own, *size) == (pattern, bytes_max)) {
-        return attempt.clone();
-    }
-    let attempt = Matcher::new(source, bytes_max).map(Arc::new);
+fn recent() -> MutexGuard<'static, VecDeque<(Pattern, Attempt)>> {
+    RECENT.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn remember(pattern: &Pattern, attempt: Attempt) {
     let mut recent = recent();
+    recent.retain(|(own, _)| own != pattern);
     recent.truncate(RECENT_MAX - 1);
-    recent.push_front((pattern.clone(), bytes_max, attempt.clone()));
-    attempt
+    recent.push_front((pattern.clone(), attempt));
 }
 
 /// Gives the classes of words and digits their ASCII meaning. The Unicode ones are a thousand times as large.
@@ -157,4 +173,22 @@ fn set(members: &str) -> String {
     let is_range = |at: usize| members[at] == '-' && at > 0 && at + 1 < members.len();
     let written = (0..members.len()).map(|at| if is_range(at) { "-".into() } else { quoted(members[at]) });
     format!("[{}{}]", if negated.is_some() { "^" } else { "" }, written.collect::<String>())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_pattern_takes_one_place_and_costs_the_same_when_it_is_recalled() {
+        let pattern = Pattern::Regex(r"\pL{8}".into(), "i".into());
+        let cost = || {
+            let mut budget = Budget::default();
+            assert!(Patterns::default().matcher(&mut budget, pattern.clone()).unwrap().is_some());
+            budget.spent()
+        };
+        let (compiled, recalled) = (cost(), cost());
+        assert!(compiled > SIZES[1].1 && recalled == compiled, "{compiled} and {recalled}");
+        assert_eq!(recent().iter().filter(|(own, _)| *own == pattern).count(), 1);
+    }
 }
