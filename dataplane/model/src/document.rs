@@ -41,12 +41,15 @@ impl<'a> Document<'a> {
             .map_err(|error| Error::bad_request(format!("The item is not a JSON object: {error}.")))?;
 
         let mut text = String::with_capacity(body.len() + SYSTEM_BYTES_MAX);
-        let mut scalars = 0;
+        let (mut scalars, mut id) = (0, None);
         text.push('{');
         for member in &members {
             let name = member.name();
             if name == RESERVED_NAME {
                 return Err(Error::bad_request(format!("The property name {RESERVED_NAME:?} is reserved.")));
+            }
+            if name == "id" {
+                id = Some(member.value);
             }
             if is_system_property(&name) {
                 continue;
@@ -62,7 +65,7 @@ impl<'a> Document<'a> {
                 format!("The item has {} bytes, and the limit is {ITEM_BYTES_MAX}.", text.len()),
             ));
         }
-        Ok(Document { id: id_of(&members)?, members, text, scalars })
+        Ok(Document { id: read_id(id)?, members, text, scalars })
     }
 
     pub fn id(&self) -> &str {
@@ -105,8 +108,8 @@ impl<'a> Document<'a> {
     }
 }
 
-fn id_of<'a>(members: &[Member<'a>]) -> Result<Cow<'a, str>, Error> {
-    let id = json::find(members, &["id"]).ok_or_else(|| Error::bad_request("The item has no `id` property."))?;
+fn read_id(value: Option<&str>) -> Result<Cow<'_, str>, Error> {
+    let id = value.ok_or_else(|| Error::bad_request("The item has no `id` property."))?;
     let id = json::string(id).ok_or_else(|| Error::bad_request("The item's id must be a string."))?;
     if id.is_empty() || id.len() > ID_BYTES_MAX {
         // Applications look for the second sentence, which is Azure's.
