@@ -35,6 +35,8 @@ mod server;
 mod space;
 mod state;
 mod storage;
+#[cfg(test)]
+mod testing;
 mod tls;
 mod watcher;
 

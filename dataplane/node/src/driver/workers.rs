@@ -54,3 +54,28 @@ fn supervise(node: &DriverHandle, work: impl FnOnce()) {
         node.fail(NodeError::panic("a query or script", &*payload));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, SystemTime};
+
+    use orrery_admin::pki::Authority;
+
+    use super::*;
+    use crate::testing::TestNode;
+
+    #[tokio::test]
+    async fn a_job_that_panics_closes_the_inbox_and_fails_the_node() {
+        let authority = Authority::generate("shop", SystemTime::now()).unwrap();
+        let mut test = TestNode::new("a", &authority, ([127, 0, 0, 1], 0).into());
+        let node = test.node.driver();
+        let is_open = || node.inbox.take(Duration::ZERO, &mut Vec::new());
+
+        supervise(node, || {});
+        assert!(is_open() && test.failures.is_empty());
+        supervise(node, || panic!("a broken invariant"));
+        assert!(!is_open());
+        let failure = test.failures.try_recv().unwrap().to_string();
+        assert!(failure.starts_with("a query or script") && failure.ends_with("a broken invariant"), "{failure}");
+    }
+}

@@ -5,19 +5,15 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use orrery_admin::DevControl;
-use orrery_admin::pki::{Authority, LEAF_LIFETIME};
-use orrery_model::account::{DiskId, NodeIdentity};
-use orrery_replication::{Input, Tuning};
+use orrery_admin::pki::Authority;
+use orrery_replication::Input;
 use tempfile::TempDir;
 use tokio::task::JoinSet;
 
-use crate::clock::SystemClock;
-use crate::folder::DataFolder;
 use crate::inbox::Entry;
-use crate::metrics::Metrics;
-use crate::parts::Parts;
-use crate::state::{Phase, State};
-use crate::{Config, NodeHandle, bind, peer_port, reload};
+use crate::state::Phase;
+use crate::testing::TestNode;
+use crate::{NodeHandle, bind, peer_port};
 
 struct End {
     node: NodeHandle,
@@ -28,34 +24,8 @@ struct End {
 
 impl End {
     fn start(name: &str, authority: &Authority) -> End {
-        let folder = tempfile::tempdir().unwrap();
-        authority.issue_node(&[], SystemTime::now(), LEAF_LIFETIME).unwrap().write(folder.path()).unwrap();
         let (listener, address) = bind(([127, 0, 0, 1], 0).into(), "").unwrap();
-        let config = Config {
-            name: name.into(),
-            data: folder.path().into(),
-            peer_listen: address,
-            advertise: None,
-            metrics_listen: address,
-            tls: folder.path().into(),
-            gateway_tls: None,
-            keys: None,
-            dev_control: None,
-            memory_bytes: 64 << 20,
-            calls_max: 1,
-            disk_reserve_bytes: None,
-            rebuild_when_corrupt: false,
-            tuning: Tuning::default(),
-        };
-        let (data, files) = (DataFolder::open(&config.data, false).unwrap(), reload::read_files(&config).unwrap());
-        let state = State::new(config, data, Arc::new(SystemClock::new()), files);
-        state.identity.store(Some(Arc::new(NodeIdentity { name: name.into(), disk: DiskId(1), catalog: None })));
-        let node = NodeHandle::new(Parts::new(
-            Arc::new(state),
-            Metrics::new(),
-            address.port(),
-            tokio::sync::mpsc::channel(1).0,
-        ));
+        let TestNode { node, folder, .. } = TestNode::new(name, authority, address);
         let mut port = JoinSet::new();
         port.spawn(peer_port::serve(listener, node.clone()));
         End { node, address, _port: port, _folder: folder }
