@@ -8,7 +8,11 @@ BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1:/p' Makefile | awk -F: '{ printf "%-12s %s\n", $$1, $$2 }'
 
-dev: build ## Run a two-region account on this machine, with an SDK demonstration to paste
+# With `--workspace`, features are resolved as for every other target, but the operator and the tests are left for later.
+dev: ## Run a two-region account on this machine, with an SDK demonstration to paste
+	$(CARGO) build --release --workspace --locked --bin orrery
+	@mkdir -p bin
+	install "$(BUILT)/orrery" bin/
 	@scripts/setup python
 	@scripts/show-demo
 	@bin/orrery dev -f manifests/dev.yaml $(ARGS)
