@@ -20,23 +20,25 @@ mod driver;
 mod error;
 mod folder;
 mod handle;
+mod idle_compaction;
 mod inbox;
 mod keys;
 mod listen;
-mod mender;
 mod metrics;
+mod parts;
 mod peer_port;
 mod peers;
 mod probes;
 mod reload;
-mod rest;
+mod repair;
 mod server;
 mod space;
 mod state;
 mod storage;
+#[cfg(test)]
+mod testing;
 mod tls;
 mod watcher;
-mod workers;
 
 pub use config::Config;
 pub use error::NodeError;

@@ -12,8 +12,11 @@ use tokio::task::JoinSet;
 use crate::clock::SystemClock;
 use crate::folder::DataFolder;
 use crate::metrics::Metrics;
+use crate::parts::Parts;
 use crate::state::{Phase, State};
-use crate::{Config, NodeError, NodeHandle, bind, driver, peer_port, probes, reload, rest, storage, watcher};
+use crate::{
+    Config, NodeError, NodeHandle, bind, driver, idle_compaction, peer_port, probes, reload, storage, watcher,
+};
 
 /// When a whole region stops at once, there may be nobody left to take over.
 const RETIRE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -40,14 +43,14 @@ impl Server {
 
         let state = Arc::new(State::new(config, folder, Arc::new(SystemClock::new()), files));
         let (failure, failures) = mpsc::channel(1);
-        let node = NodeHandle::new(state, Metrics::new(), peer_address.port(), failure);
-        let driver = Some(driver::spawn(storage::open(&node)?, node.clone())?);
+        let node = NodeHandle::new(Parts::new(state, Metrics::new(), peer_address.port(), failure));
+        let driver = Some(driver::spawn(storage::open(node.driver())?, node.driver().clone())?);
         let mut listeners = JoinSet::new();
         listeners.spawn(peer_port::serve(peer_listener, node.clone()));
         listeners.spawn(probes::serve(metrics_listener, node.clone()));
         let server = Server { node, peer_address, metrics_address, failures, driver, _listeners: listeners };
         watcher::spawn(server.handle())?;
-        rest::spawn(server.node.state().clone())?;
+        idle_compaction::spawn(server.node.state().clone())?;
         Ok(server)
     }
 

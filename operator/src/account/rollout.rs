@@ -4,71 +4,15 @@
 
 use std::collections::BTreeMap;
 
-use jiff::{SignedDuration, Timestamp};
-use kube::ResourceExt;
+use jiff::Timestamp;
 use orrery_crds::names;
-use serde_json::Value;
 
 use super::catalog::Catalog;
 use super::pass::Pass;
-use crate::api::{self, Event, Kind, Object};
+use super::pod::Pod;
+use crate::api::{self, Event, Kind};
 use crate::error::Result;
-use crate::objects::{GROUP_LABEL, pods};
-
-/// So that the catalog's report is newer than the last restart, Services have begun to route to the pod, and a release
-/// that soon crashes is caught.
-const READY_FOR_MIN: SignedDuration = SignedDuration::from_secs(4);
-
-#[derive(Clone, Debug)]
-pub struct Pod {
-    pub name: String,
-    /// Its StatefulSet.
-    pub group: String,
-    /// The Kubernetes node that it is on.
-    pub host: Option<String>,
-    /// Whether its node container runs.
-    pub is_running: bool,
-    pub is_ready: bool,
-    pub is_terminating: bool,
-    /// Why Kubernetes cannot run it, such as `ImagePullBackOff`.
-    pub trouble: Option<String>,
-    pub ready_since: Timestamp,
-    revision: String,
-    has_claim: bool,
-    object: Object,
-}
-
-impl Pod {
-    /// `None` for a pod of the account that is not a node.
-    pub fn observe(object: Object, claims: &[Object]) -> Option<Pod> {
-        fn entry<'a>(list: &'a Value, key: &str, value: &str) -> &'a Value {
-            list.as_array().and_then(|list| list.iter().find(|entry| entry[key] == value)).unwrap_or(&Value::Null)
-        }
-        let (name, status) = (object.name_any(), &object.data["status"]);
-        let ready = entry(&status["conditions"], "type", "Ready");
-        let state = &entry(&status["containerStatuses"], "name", pods::NODE_CONTAINER)["state"];
-        let waiting = state["waiting"]["reason"].as_str().filter(|reason| *reason != "ContainerCreating");
-        let unscheduled = entry(&status["conditions"], "type", "PodScheduled")["message"].as_str();
-        let is_terminating = api::is_terminating(&object);
-        Some(Pod {
-            group: object.labels().get(GROUP_LABEL)?.clone(),
-            host: object.data["spec"]["nodeName"].as_str().map(str::to_owned),
-            is_running: state["running"].is_object(),
-            is_ready: ready["status"] == "True" && !is_terminating,
-            is_terminating,
-            trouble: waiting.or(unscheduled).map(str::to_owned),
-            ready_since: ready["lastTransitionTime"].as_str().and_then(|time| time.parse().ok()).unwrap_or_default(),
-            revision: object.labels().get("controller-revision-hash").cloned().unwrap_or_default(),
-            has_claim: api::find(claims, &pods::claim_name(&name)).is_some_and(|claim| !api::is_terminating(claim)),
-            name,
-            object,
-        })
-    }
-
-    pub fn is_steady(&self, now: Timestamp) -> bool {
-        self.is_ready && now.duration_since(self.ready_since) >= READY_FOR_MIN
-    }
-}
+use crate::objects::pods;
 
 /// What a StatefulSet's pods should be.
 #[derive(Clone, Debug)]
@@ -113,8 +57,8 @@ impl Pass<'_> {
 
     /// The witness goes first and the hub last, so that a bad release shows itself where it does the least harm.
     fn targets(&self, catalog: &Catalog) -> Option<BTreeMap<String, Target>> {
-        let hub = catalog.status.as_ref().map(|status| names::region(self.site.name, &status.hub));
-        let groups = self.site.groups();
+        let hub = catalog.status.as_ref().map(|status| names::region(self.instance.name, &status.hub));
+        let groups = self.instance.groups();
         let target = |(turn, group): (usize, &crate::objects::Group<'_>)| {
             let set = api::find(&self.sets, &group.name)?;
             let status = Some(&set.data["status"])
@@ -200,10 +144,11 @@ pub mod tests {
 
     use super::*;
     use crate::account::catalog::tests::{saying, settled};
-    use crate::objects::Site;
+    use crate::objects::GROUP_LABEL;
+    use crate::objects::Instance;
     use crate::objects::tests::Fixture;
 
-    pub fn ready_pods(site: &Site<'_>) -> Vec<Pod> {
+    pub fn ready_pods(instance: &Instance<'_>) -> Vec<Pod> {
         let pod = |group: &str, name: String| {
             let object = json!({
                 "metadata": {"name": name, "labels": {GROUP_LABEL: group, "controller-revision-hash": "old"}},
@@ -214,7 +159,7 @@ pub mod tests {
             });
             Pod::observe(api::parse(&object).unwrap(), &[]).unwrap()
         };
-        site.groups().iter().flat_map(|group| group.node_names().map(|name| pod(&group.name, name))).collect()
+        instance.groups().iter().flat_map(|group| group.node_names().map(|name| pod(&group.name, name))).collect()
     }
 
     /// Four pods in the hub, four in a satellite, and the witness, all out of date.
@@ -227,7 +172,11 @@ pub mod tests {
     impl Rollout {
         fn new() -> Rollout {
             let account = Fixture::new(&["East", "West"]);
-            Rollout { pods: ready_pods(&account.site()), status: settled(&account.site().desired()), revision: "new" }
+            Rollout {
+                pods: ready_pods(&account.instance()),
+                status: settled(&account.instance().desired()),
+                revision: "new",
+            }
         }
 
         fn step_given(&self, catalog: &Catalog) -> Step {

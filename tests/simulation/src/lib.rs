@@ -16,15 +16,16 @@ mod load;
 mod machine;
 mod nemesis;
 mod network;
+mod plan;
 mod query;
 mod scenario;
 mod trace;
 mod world;
 
-pub use account::{CONTAINER, DATABASE, Plan, REGIONS, WITNESS};
 pub use backup::Backup;
 pub use client::{Session, body};
 pub use network::Weather;
+pub use plan::{CONTAINER, DATABASE, Plan, REGIONS, WITNESS};
 pub use scenario::{Run, run_seed};
 pub use trace::{Step, Traced};
 pub use world::World;

@@ -12,9 +12,9 @@ use orrery_store::{MemoryDisk, StoreError};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::account::{Plan, REGIONS};
 use crate::machine::{Machine, Process};
 use crate::network::{Network, Weather};
+use crate::plan::{Plan, REGIONS};
 use crate::trace::{Step, Traced};
 use crate::{millis, seconds};
 
