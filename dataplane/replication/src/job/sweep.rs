@@ -83,9 +83,10 @@ impl Sums {
 
 #[cfg(test)]
 mod tests {
-    use orrery_model::{Epk, Timestamp};
+    use orrery_model::{Epk, Lsn, PartitionId, Timestamp};
+    use orrery_store::digest::Digest;
     use orrery_store::log::{self, Cause, Entry};
-    use orrery_store::{Batch, Disk, MemoryDisk};
+    use orrery_store::{Batch, Disk, MemoryDisk, Space};
 
     use super::*;
 
