@@ -3,8 +3,9 @@
 //! It knows no wire format, and keeps no data. A *front end*, such as `orrery-rest`, takes a request through it:
 //!
 //! 1. It finds the [`Credential`](auth::Credential) with the [`Gateway`]'s keys, and names the request's [`Target`].
-//! 2. [`Gateway::dispatch`] checks that the one may reach the other, and calls the front end's [`Request::attempt`] with
-//!    an [`Exchange`]: one moment of this node's catalog. If that proves out of date, it fetches a newer and calls again.
+//! 2. [`Gateway::dispatch`] checks that the credential allows it, and calls the front end's [`Request::attempt`] with
+//!    an [`Exchange`]: one moment of this node's catalog. If that proves out of date, it fetches a newer and calls
+//!    again.
 //! 3. The attempt opens the container's [`Partitions`], which give each call its level and its part of the session
 //!    token. The modules here run the operations that take more than one call.
 //! 4. The front end encodes the reply and the [`Receipt`], and has the gateway [`record`](Gateway::record) the request.

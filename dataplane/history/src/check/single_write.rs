@@ -34,13 +34,13 @@ struct Trial {
     promise: Promise,
     rules: Rules,
     /// The rules that it builds on. If these alone fail, the fault is another promise's.
-    premise: Option<Rules>,
+    precondition: Option<Rules>,
     summary: &'static str,
 }
 
-const fn trial(promise: Promise, premise: Option<Rules>, rules: Rules, summary: &'static str) -> Trial {
-    let rules = if let Some(premise) = premise { premise | rules } else { rules };
-    Trial { promise, rules, premise, summary }
+const fn trial(promise: Promise, precondition: Option<Rules>, rules: Rules, summary: &'static str) -> Trial {
+    let rules = if let Some(precondition) = precondition { precondition | rules } else { rules };
+    Trial { promise, rules, precondition, summary }
 }
 
 const TRIALS: [Trial; 10] = [
@@ -83,7 +83,7 @@ pub fn check(all: &Events<'_>, operations: &[usize], report: &mut Report) {
     let mut blamed = false;
     for trial in TRIALS.iter().filter(|trial| trial.promise == Promise::Durability || promises.contains(&trial.promise))
     {
-        if trial.premise.is_some_and(|premise| !holds(premise)) {
+        if trial.precondition.is_some_and(|precondition| !holds(precondition)) {
             report.undecided(trial.promise, format!("{key} breaks a promise that this one builds on"));
         } else if !holds(trial.rules) {
             blamed = true;

@@ -13,9 +13,6 @@
 //! | `SELECT …`, `pages N SELECT …` | Prints each row, or each page of N rows |
 //! | `cost SELECT …`, `plan SELECT …` | Prints what it read; prints what is not neutral in its plan |
 
-use std::fs;
-use std::path::Path;
-
 use orrery_model::request::ItemOperation;
 use orrery_model::{Error, Operation, Reply};
 use serde_json::{Value, json};
@@ -30,20 +27,7 @@ struct Session {
 
 #[test]
 fn scripts_print_what_they_hold() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden");
-    let mut differences = Vec::new();
-    for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
-        let script = fs::read_to_string(&path).unwrap();
-        let printed = run(&script);
-        if std::env::var_os("ORRERY_BLESS").is_some() {
-            fs::write(&path, printed).unwrap();
-        } else if printed != script {
-            let line = script.lines().zip(printed.lines()).take_while(|(held, new)| held == new).count();
-            let (held, new) = (script.lines().nth(line), printed.lines().nth(line));
-            differences.push(format!("{}:{}\n  holds  {held:?}\n  prints {new:?}", path.display(), line + 1));
-        }
-    }
-    assert!(differences.is_empty(), "ORRERY_BLESS=1 accepts these differences:\n{}", differences.join("\n"));
+    orrery_golden::check_scripts(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden"), run);
 }
 
 fn run(script: &str) -> String {

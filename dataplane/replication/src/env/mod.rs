@@ -1,7 +1,7 @@
 //! What the parts of a node share: the time, the catalog, the lease, and the work that they leave for the driver.
 //!
 //! No replica sends or syncs by itself. It leaves messages in the mailbox and rows in two batches, and the node writes
-//! those once a turn. So a hundred replica sets cost one sync, and one envelope to each peer.
+//! those for all of them together. So a hundred replica sets cost one sync, and one envelope to each peer.
 //!
 //! The batches differ in what may depend on them. Losing the `applied` one in a crash is harmless, since the Raft log
 //! gives its rows again. Losing the `appended` one after a peer was told of it is not: a leader would have counted an

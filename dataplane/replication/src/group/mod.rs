@@ -9,7 +9,7 @@
 //! release, and they diverge. Rows need no such care, and this module knows nothing of what they mean.
 //!
 //! **Why four.** A majority of four is three, so any *two* replicas have every committed entry between them. A read
-//! that must be current asks one other replica and not the leader (`barrier`), and two lost disks lose no write.
+//! that must be current asks any one other replica (`barrier`), and two lost disks lose no write.
 //!
 //! Raft assumes that a disk keeps what it synced. Say that A, B and C commit an entry, A is away, and B's and C's
 //! volumes are restored from yesterday. B, C and D then elect a leader that lacks the entry, and A is told to drop it.

@@ -1,7 +1,8 @@
 //! Work that may take long: a query, a script, a page of a backup, a piece of a scrub.
 //!
 //! A [`Job`] owns a snapshot and all else that it needs, and changes nothing. So the driver can run it on any thread,
-//! and give its result back whenever it likes. The replica decides only then whether the result still counts.
+//! and give its result back whenever it likes. The replica decides only then whether the result still counts. Time
+//! limits on scripts are the one place where the crate reads a real clock.
 //!
 //! Running a script in place would be simpler, but one that loops would stop the node's heartbeats, and every replica
 //! set on it would hold an election. The price of not doing so is that the rows may move on meanwhile. So a write's

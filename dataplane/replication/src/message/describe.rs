@@ -21,6 +21,8 @@ pub enum Topic {
     Call,
     /// Within one region's replica set of a partition.
     Raft,
+    /// The same, to choose a leader.
+    Election,
     /// Between the regions' replica sets of a partition.
     Region,
     /// The same, with no entry: the hub says where its log ends, and what is stable.
@@ -32,7 +34,8 @@ impl Envelope {
     pub fn describe(&self, catalog: &Catalog) -> Vec<(Topic, String)> {
         let describe = |message: &Message| match message {
             Message::Group { group: GroupId::Partition(partition), body, .. } => {
-                Some((Topic::Raft, format!("p{} raft: {}", partition.range.0, in_group(body)?)))
+                let topic = if is_of_election(body) { Topic::Election } else { Topic::Raft };
+                Some((topic, format!("p{} raft: {}", partition.range.0, in_group(body)?)))
             }
             Message::Region { partition, body, .. } => {
                 let is_bare =
@@ -62,6 +65,13 @@ fn answered(answer: &Answer, catalog: &Catalog) -> String {
         Answer::Elsewhere { region, .. } => format!("ask {}", catalog.topology.region_name(*region)),
         Answer::Refer(_) => "ask another replica".into(),
     }
+}
+
+fn is_of_election(message: &GroupMessage) -> bool {
+    use MessageType::{MsgRequestPreVote, MsgRequestPreVoteResponse, MsgRequestVote, MsgRequestVoteResponse};
+    let GroupMessage::Raft { message, .. } = message else { return matches!(message, GroupMessage::Founded) };
+    let kind = message.clone().into_raft(0).map(|message| message.msg_type);
+    matches!(kind, Some(MsgRequestPreVote | MsgRequestPreVoteResponse | MsgRequestVote | MsgRequestVoteResponse))
 }
 
 fn in_group(message: &GroupMessage) -> Option<String> {

@@ -5,9 +5,10 @@
 //! that is not safe to repeat is a forwarded write. Its sender never repeats it unasked, and the receiver drops a
 //! second copy of any [`Envelope`].
 //!
-//! Nodes of format 1 run beside later ones during an upgrade. So the encoding of a message that they know never
-//! changes, new kinds go at the end of their enums, and a node that sends no [`Stamp`] is sent none of those. The
-//! encoding is positional: a field added to an old message would be misread, not skipped.
+//! During an upgrade, nodes of the first release (data format 1) run beside later ones. So the encoding of a message
+//! that they know never changes, and new kinds go at the end of their enums. Such a node is known by its envelopes,
+//! which lack a [`Stamp`], and is sent none of the new kinds. The encoding is positional: a field added to an old
+//! message would be misread, not skipped.
 
 mod call;
 mod describe;

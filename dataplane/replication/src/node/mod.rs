@@ -9,7 +9,8 @@
 //! 2. Until nothing is left to do: send the `router`'s attempts, write the committed rows, and step each replica that
 //!    has been touched.
 //! 3. Send what needs no sync, such as a leader's appends, so that followers write while this node does.
-//! 4. Write all groups' entries and votes with one sync. Then send what was held for it.
+//! 4. Write all groups' entries and votes with one sync. Then send what was held for it. If the sync has committed
+//!    something, as in a group of one, go round once more.
 //!
 //! A replica steps only when its applied rows are on the disk. If it stepped between learning of a commit and writing
 //! it, a read would pass its barrier and then find the older row.

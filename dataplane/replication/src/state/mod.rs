@@ -1,9 +1,11 @@
 //! What is stored, as plain values: the catalog, a Raft group's members, and where a partition stands.
 //!
-//! Everything else in the crate reads these, and they import nothing of it. They have no timers and send nothing.
+//! Everything else in the crate reads these, and they import nothing of it but ids. They have no timers and send
+//! nothing.
 //!
-//! Their encodings are part of the data format. The catalog's rows and a partition's [`Control`] are JSON, so their field
-//! names are fixed, and a new field needs a default. The rest is positional, so nothing may be added or reordered.
+//! Their encodings are part of the data format. The catalog's rows and a partition's [`Control`] are JSON, so their
+//! field names are fixed, and a new field needs a default. The rest is positional, so nothing may be added or
+//! reordered.
 
 mod catalog;
 mod group;

@@ -7,7 +7,7 @@
 //! | Command | Does |
 //! |---|---|
 //! | `account REGIONS NODES LEVEL [POLICY]` | Starts an account. A conflict policy gives it multi-region writes |
-//! | `show TOPIC...` | Chooses the messages: `calls`, `raft`, `regions` or `heartbeats` |
+//! | `show TOPIC...` | Chooses the messages: `calls`, `raft`, `elections`, `regions` or `heartbeats` |
 //! | `put NODE ID VALUE`, `get NODE ID` | Sends a request through that node, and runs until it is answered |
 //! | `conflicts NODE` | Prints the conflicts feed |
 //! | `throughput N` | Changes the container's throughput |
@@ -15,8 +15,6 @@
 //! | `run MILLISECONDS` | Lets time pass |
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
-use std::path::Path;
 use std::sync::Arc;
 
 use orrery_model::ConsistencyLevel;
@@ -27,20 +25,7 @@ use crate::feed;
 
 #[test]
 fn golden_scripts_print_what_they_hold() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden");
-    let mut differences = Vec::new();
-    for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
-        let script = fs::read_to_string(&path).unwrap();
-        let printed = run(&script);
-        if std::env::var_os("ORRERY_BLESS").is_some() {
-            fs::write(&path, printed).unwrap();
-        } else if printed != script {
-            let line = script.lines().zip(printed.lines()).take_while(|(held, new)| held == new).count();
-            let (held, new) = (script.lines().nth(line), printed.lines().nth(line));
-            differences.push(format!("{}:{}\n  holds  {held:?}\n  prints {new:?}", path.display(), line + 1));
-        }
-    }
-    assert!(differences.is_empty(), "ORRERY_BLESS=1 accepts these differences:\n{}", differences.join("\n"));
+    orrery_golden::check_scripts(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden"), run);
 }
 
 fn run(script: &str) -> String {
@@ -92,6 +77,7 @@ impl Stage {
                 let topic = |name: &&str| match *name {
                     "calls" => Topic::Call,
                     "raft" => Topic::Raft,
+                    "elections" => Topic::Election,
                     "regions" => Topic::Region,
                     "heartbeats" => Topic::Heartbeat,
                     other => panic!("there is no topic {other}"),
@@ -135,8 +121,8 @@ impl Stage {
             match what {
                 Step::Sent { to, topic, text, is_lost } => {
                     let text = if is_lost { format!("{text} (lost)") } else { text };
-                    let is_news =
-                        matches!(topic, Topic::Call | Topic::Raft) || self.said.insert(format!("{node} {to} {text}"));
+                    let is_news = !matches!(topic, Topic::Region | Topic::Heartbeat)
+                        || self.said.insert(format!("{node} {to} {text}"));
                     if !is_news || !self.topics.contains(&topic) {
                         continue;
                     }

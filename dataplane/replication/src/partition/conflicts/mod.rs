@@ -4,7 +4,7 @@
 //! conflicts feed or to the container's procedure, or is counted as discarded.
 //!
 //! **How.** With multi-region writes a satellite commits a write as [tentative](super::ledger), along with the etag
-//! that it replaced. The hub's `inbox` takes each origin's writes in order. **`Judge::rule` in `verdict` is where a
+//! that it replaced. The hub's `inbox` takes each origin's writes in order. **`Judge::judge` in `verdict` is where a
 //! conflict is decided**: a change conflicts if that etag is no longer the committed one, and the container's policy
 //! then says which side stands. The outcome is one entry of the confirmed log. A conflict for a procedure is only filed
 //! there; the `resolver` runs the procedure later, and logs what it did.

@@ -5,9 +5,10 @@
 //! goes to the conflicts feed, or under multi-region writes is judged like any other.
 //!
 //! **How.** The [catalog](crate::catalog) names the hub and its epoch; each partition then does its own `takeover`. The
-//! new hub *fences* the regions that are not offline, so that they take nothing more from the old one. It pulls the
-//! furthest of their logs, and opens its epoch with an entry. A region that comes back with other entries runs a
-//! `repair`: it undoes them, or replaces its rows with a seed if its log does not reach back that far.
+//! new hub *fences* the other regions, so that they take nothing more from the old one. It waits for those that are not
+//! offline, or for all if its own disks may have lost entries. It pulls the furthest of their logs, and opens its epoch
+//! with an entry. A region that comes back with other entries runs a `repair`: it undoes them, or replaces its rows
+//! with a seed if its log does not reach back that far.
 //!
 //! **Why fence before pulling.** The new hub asks a satellite where it is, and hears 7. An append of the old hub that
 //! was still on its way then brings the satellite entry 8, and a client reads it. The new hub writes another entry 8,

@@ -14,7 +14,7 @@ use crate::env::Env;
 use crate::partition::conflicts::{Inboxes, Tombstone};
 use crate::partition::ledger::{Effects, Ledger, STEP_MAX, lacks_stint, next_rows, set_control};
 use crate::partition::shipping::Link;
-use crate::partition::splits::Pruner;
+use crate::partition::splits::prune::Pruner;
 use crate::state::State;
 use crate::tuning::millis;
 

@@ -1,8 +1,8 @@
 //! A client's read or write, from its arrival at a replica to its answer.
 //!
 //! **Promise.** A write is applied at most once, and acknowledged only when three of four replicas have it on disk;
-//! under Strong, in every member region. A read sees one snapshot that is good enough for its level. No answer shows
-//! what could still be taken back, as far as its level forbids that.
+//! under Strong, in every member region. A read sees one snapshot that is good enough for its level. No Strong answer
+//! shows a change that a failover could still undo.
 //!
 //! **A write** runs on the leader:
 //!

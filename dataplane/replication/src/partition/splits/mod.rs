@@ -17,12 +17,11 @@
 //! `tests/simulation/tests/golden/split.txt` shows the messages, and the scripted cases `splits` the executions.
 
 mod duplicator;
-mod prune;
+pub mod prune;
 
 use orrery_store::{Result, Table, codec};
 
 pub use self::duplicator::Duplicator;
-pub use self::prune::Pruner;
 use super::PartitionReplica;
 use super::local::LocalPartition;
 use crate::env::Env;
