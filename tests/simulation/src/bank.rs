@@ -185,11 +185,17 @@ impl Bank {
             for key in KEYS.into_iter().filter(|key| backup.items.keys().any(|(own, _)| own == key)) {
                 let [a, z] = ["a", "z"]
                     .map(|id| tokens(backup.items.get(&(key.into(), id.into())).expect("it is never deleted")));
+                // Without a quorum, a backup ends with entries that may never commit. Others then get their LSNs.
+                let fates = || a.iter().map(|token| self.deposits[*token].fate);
+                let shown =
+                    fates().filter_map(|fate| if let Fate::Acknowledged { lsn, .. } = fate { Some(lsn) } else { None });
+                let committed = if moment.is_complete { moment.lsn } else { shown.max().unwrap_or_default() };
                 for (token, deposit) in self.deposits.iter().enumerate().filter(|(_, deposit)| deposit.key == key) {
                     let must_be_there = match deposit.fate {
                         Fate::Refused => Some(false),
                         Fate::Acknowledged { at, .. } if keeps_all && is_newest && at < *began => Some(true),
-                        Fate::Acknowledged { lsn, .. } if has_one_order => Some(lsn <= moment.lsn),
+                        Fate::Acknowledged { lsn, .. } if has_one_order && lsn <= committed => Some(true),
+                        Fate::Acknowledged { lsn, .. } if has_one_order && lsn > moment.lsn => Some(false),
                         _ => None,
                     };
                     let (is_there, fate) = (a.contains(&token), deposit.fate);

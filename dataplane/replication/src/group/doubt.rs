@@ -75,6 +75,11 @@ impl Group {
         self.is_in_doubt() || self.doubt.floor.is_some() || self.doubt.may_have_lost
     }
 
+    /// Whether even a barrier that has passed may have missed entries, because the whole group has forgotten them.
+    pub fn may_have_lost(&self) -> bool {
+        self.is_in_doubt() || self.doubt.may_have_lost
+    }
+
     pub(super) fn vouches(&self) -> bool {
         self.doubt.has_caught_up
     }

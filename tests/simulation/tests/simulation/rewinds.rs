@@ -300,3 +300,17 @@ fn a_region_that_has_gone_back_does_not_take_over_without_the_hub_unless_a_perso
         assert_eq!(outcome(&mut world), if is_gone_for_good { "b=2" } else { "a=1" });
     }
 }
+
+#[test]
+fn a_strong_read_that_passed_its_barrier_before_the_disk_was_doubted_is_not_served_from_it() {
+    for seed in 0..40 {
+        let mut world = World::serving(seed, Plan::new(3, 1, Strong));
+        world.set_round_trip(millis(2));
+        let copies = copy(&mut world, "east");
+        strong().put(&mut world, "west", "a", 1);
+        world.run_for(millis(2_000 + seed * 13));
+        restore(&mut world, copies);
+        world.start("east");
+        assert!(matches!(strong().get(&mut world, "east", "a"), Ok(1) | Err(503)), "seed {seed}");
+    }
+}

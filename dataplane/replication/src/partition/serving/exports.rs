@@ -71,7 +71,7 @@ impl WantedExports {
                     continue;
                 }
             };
-            let (state, is_complete) = (State::load(&*view)?, is_complete && !group.doubt.may_have_lost);
+            let (state, is_complete) = (State::load(&*view)?, is_complete && !group.may_have_lost());
             if state.serving().is_none() || state.progress.split_phase != SplitPhase::Whole || group.is_void() {
                 wanted.turn_away(env, "This region's copy of the partition is catching up.");
             } else if !is_complete && !wanted.accepts_stale {

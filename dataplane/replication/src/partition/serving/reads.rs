@@ -220,7 +220,7 @@ fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Op
             Reach::Behind(region) => {
                 Some(Obstacle::Regional(region, "No region that has the session's writes can be reached."))
             }
-            Reach::Beyond if reader.group.doubt.may_have_lost => {
+            Reach::Beyond if reader.group.may_have_lost() => {
                 Some(Obstacle::Local("This region's disks have gone back in time, and it is catching up."))
             }
             Reach::Beyond => Some(Obstacle::Refusal(foreign_token())),
@@ -256,7 +256,7 @@ fn check_bounds(env: &Env, reader: &Reader<'_>, request: &Request) -> Option<Obs
     let rules = local.state.serving().filter(|rules| rules.spans_regions())?;
     let reason = if rules.level() < request.level {
         "The account is changing its consistency level."
-    } else if reader.group.doubt.may_have_lost {
+    } else if reader.group.may_have_lost() {
         "This region's disks have gone back in time, and it is catching up."
     } else if !local.holds_lease(env) {
         "This region is offline or cannot reach the catalog, so it cannot tell how far behind it is."
