@@ -311,6 +311,8 @@ fn a_strong_read_that_passed_its_barrier_before_the_disk_was_doubted_is_not_serv
         world.run_for(millis(2_000 + seed * 13));
         restore(&mut world, copies);
         world.start("east");
+        // It has elected itself, and no peer has told it anything yet.
+        world.run_for(std::time::Duration::from_micros(500));
         assert!(matches!(strong().get(&mut world, "east", "a"), Ok(1) | Err(503)), "seed {seed}");
     }
 }
