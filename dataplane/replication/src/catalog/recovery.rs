@@ -1,4 +1,4 @@
-//! The catalog's part in a [recovery](orrery_model::recovery): what it tells a survey, and giving members up.
+//! The catalog's part in a [recovery]: what it tells a survey, and giving members up.
 
 use orrery_model::recovery::{GiveUp, Layout};
 use orrery_model::status::RegionState;

@@ -77,7 +77,7 @@ pub struct LeaderHint {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum CatalogCall {
     Schema(Command),
-    /// A [`Desire`] as JSON.
+    /// A `Desire` as JSON.
     Desire(Bytes),
     Status,
 }
