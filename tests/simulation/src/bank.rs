@@ -189,13 +189,16 @@ impl Bank {
                 let fates = || a.iter().map(|token| self.deposits[*token].fate);
                 let shown =
                     fates().filter_map(|fate| if let Fate::Acknowledged { lsn, .. } = fate { Some(lsn) } else { None });
-                let committed = if moment.is_complete { moment.lsn } else { shown.max().unwrap_or_default() };
+                let committed = shown.max().unwrap_or_default();
                 for (token, deposit) in self.deposits.iter().enumerate().filter(|(_, deposit)| deposit.key == key) {
                     let must_be_there = match deposit.fate {
                         Fate::Refused => Some(false),
                         Fate::Acknowledged { at, .. } if keeps_all && is_newest && at < *began => Some(true),
                         Fate::Acknowledged { lsn, .. } if has_one_order && lsn <= committed => Some(true),
                         Fate::Acknowledged { lsn, .. } if has_one_order && lsn > moment.lsn => Some(false),
+                        Fate::Acknowledged { at, .. } if has_one_order && moment.is_complete && at < *began => {
+                            Some(true)
+                        }
                         _ => None,
                     };
                     let (is_there, fate) = (a.contains(&token), deposit.fate);

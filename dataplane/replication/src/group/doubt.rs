@@ -80,6 +80,12 @@ impl Group {
         self.is_in_doubt() || self.doubt.may_have_lost
     }
 
+    /// A replica whose own disk is sound may have lagged, and then lacks what the others have forgotten. A leader has
+    /// heard this with its votes, and must not be set back by a follower that is slow to catch up.
+    pub(super) fn hear_may_have_lost(&mut self) {
+        self.doubt.may_have_lost |= self.raw.raft.state != raft::StateRole::Leader;
+    }
+
     pub(super) fn vouches(&self) -> bool {
         self.doubt.has_caught_up
     }

@@ -228,6 +228,7 @@ impl Group {
             GroupMessage::RefillPiece(piece) => self.hear_piece(env, from, *piece, true),
             GroupMessage::AskStanding { round } => self.tell_standing(env, from, round),
             GroupMessage::Standing { round, standing } => self.hear_standing(env, from, round, *standing),
+            GroupMessage::MayHaveLost => self.hear_may_have_lost(),
             GroupMessage::Flawed => self.hear_flawed(env, from),
             GroupMessage::Sound { applied } => self.hear_sound(env, from, applied),
             GroupMessage::AskRefill { transfer } => drop(self.refill.wanted.insert(from, transfer)),
@@ -402,6 +403,9 @@ impl Group {
             if message.msg_type == MessageType::MsgSnapshot {
                 self.snapshots_wanted.extend((self.raw.raft.state == StateRole::Leader).then_some(to));
             } else if let Some(message) = RaftMessage::from_raft(message) {
+                if self.doubt.may_have_lost {
+                    self.send(env, to, GroupMessage::MayHaveLost);
+                }
                 self.send(env, to, GroupMessage::Raft { message, unneeded: self.unneeded });
             }
         }

@@ -49,6 +49,8 @@ pub enum GroupMessage {
     },
     /// Rows that were asked for, which leave the receiver's log as it is.
     RefillPiece(Box<Piece>),
+    /// The group may lack entries that it once committed. It goes before each Raft message of a sender that knows so.
+    MayHaveLost,
 }
 
 impl GroupMessage {

@@ -316,3 +316,23 @@ fn a_strong_read_that_passed_its_barrier_before_the_disk_was_doubted_is_not_serv
         assert!(matches!(strong().get(&mut world, "east", "a"), Ok(1) | Err(503)), "seed {seed}");
     }
 }
+
+#[test]
+fn a_sound_replica_that_lags_learns_that_the_rest_of_its_set_has_gone_back() {
+    for seed in 0..12 {
+        let mut world = World::serving(seed, Plan { automatic_failover: false, ..Plan::new(2, 4, Strong) });
+        strong().put(&mut world, "west", "a", 1);
+        let mut copies = copy(&mut world, "west");
+        let (laggard, _) = copies.remove(seed as usize % 4);
+        world.kill(&laggard);
+        insist(&mut world, "west", "a", 2);
+        world.run_for(seconds(2));
+        restore(&mut world, copies);
+        world.start("west");
+        for _ in 0..100 {
+            assert!(matches!(strong().get(&mut world, &laggard, "a"), Ok(2) | Err(503)), "seed {seed}");
+            world.run_for(millis(30));
+        }
+        assert_eq!(outcome(&mut world), "a=2");
+    }
+}
