@@ -104,32 +104,34 @@ impl<N: Survivor> Coordinator<'_, N> {
             return Err(RecoveryError::WrongCode);
         }
         if self.carry_out(&confirmed).await.map_err(RecoveryError::CutShort)? {
-            self.follow_splits(&confirmed).await.map_err(RecoveryError::CutShort)?;
+            self.follow_up(&confirmed).await.map_err(RecoveryError::CutShort)?;
         }
         Ok(confirmed)
     }
 
     /// The catalog works again by now, so a round may fail only because it is admitting a node.
-    async fn follow_splits(&self, confirmed: &Plan) -> Result<(), String> {
+    async fn follow_up(&self, confirmed: &Plan) -> Result<(), String> {
         let deadline = Instant::now() + self.patience * CATALOG_PATIENCE_FACTOR;
         loop {
-            sleep(RETRY_PAUSE).await;
+            if self.plan().await == Ok(None) {
+                return Ok(());
+            }
             match self.carry_out(confirmed).await {
                 Ok(false) => return Ok(()),
                 outcome if Instant::now() >= deadline => return outcome.and(Err("a split is still under way".into())),
-                _ => {}
+                _ => sleep(RETRY_PAUSE).await,
             }
         }
     }
 
-    /// Says whether a split needs another round.
+    /// Says whether another round may be needed.
     async fn carry_out(&self, confirmed: &Plan) -> Result<bool, String> {
         let Some(plan) = self.fence(confirmed.clone()).await? else { return Ok(false) };
         for (name, force) in &plan.forces {
             self.order(name, force).await?;
         }
         self.give_up(&plan).await?;
-        Ok(plan.awaits_split)
+        Ok(plan.may_leave_work())
     }
 
     /// Returns a plan from surveys that were taken after all its survivors had fenced, when no log could grow any more.

@@ -255,6 +255,12 @@ impl Plan {
         code.strip_prefix(&self.code).is_some_and(|rest| rest.is_empty() || rest.starts_with("-and-"))
     }
 
+    /// Whether to survey again afterwards. A forced catalog commits its whole log, which may list sets that this plan
+    /// could not know of.
+    pub fn may_leave_work(&self) -> bool {
+        self.awaits_split || self.forces.iter().any(|(_, order)| matches!(order, Order::Force { partition: None, .. }))
+    }
+
     fn draw_code(&self, catalog: CatalogId) -> String {
         let bytes = self.give_up.members.iter().flat_map(|member| member.to_be_bytes()).chain(catalog.0.to_be_bytes());
         let hash = murmur3::murmur3_32(&mut &Vec::from_iter(bytes)[..], 0).expect("reading a slice cannot fail");

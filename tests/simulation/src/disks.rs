@@ -96,7 +96,7 @@ impl World {
         Some(first)
     }
 
-    /// Says whether a split needs another round.
+    /// Says whether another round may be needed.
     fn recover_once(&mut self, confirmed: &Plan) -> bool {
         confirmed.survivors.iter().for_each(|survivor| self.order(survivor, confirmed.fence.clone()));
         let Some(plan) = self.recovery_plan() else { return false };
@@ -106,8 +106,8 @@ impl World {
         }
         assert!(plan.is_confirmed_by(&confirmed.code), "{confirmed:#?} has become {plan:#?}");
         plan.forces.iter().for_each(|(survivor, order)| self.order(survivor, order.clone()));
-        self.insist(Desire::GiveUp(plan.give_up));
-        plan.awaits_split
+        self.insist(Desire::GiveUp(plan.give_up.clone()));
+        plan.may_leave_work()
     }
 
     fn order(&mut self, node: &str, order: Order) {

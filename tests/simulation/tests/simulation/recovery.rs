@@ -184,3 +184,21 @@ fn a_survivor_that_slept_through_a_split_is_no_reason_to_fear_for_writes() {
     assert!(world.partitions().len() == 2 && !plan.may_lose_writes, "{plan:#?}");
     assert_eq!(outcome(&mut world), "a=1");
 }
+
+#[test]
+fn a_split_that_only_the_forced_catalog_commits_is_recovered_too() {
+    let mut revealed = 0;
+    for delay in 0..20 {
+        let mut world = World::serving(delay, Plan::new(1, 4, SessionLevel));
+        session().put(&mut world, "west", "a", 1);
+        world.propose_throughput(20_000);
+        world.run_for(millis(10 + delay * 10));
+        ["west-1", "west-2"].into_iter().for_each(|node| world.wipe(node));
+        world.run_for(seconds(10));
+        let partitions = world.partitions().len();
+        assert!(!world.recover().unwrap().may_lose_writes);
+        revealed += usize::from(world.partitions().len() > partitions);
+        assert_eq!(outcome(&mut world), "a=1", "after {delay}");
+    }
+    assert!(revealed > 0);
+}
