@@ -43,6 +43,17 @@ pub fn check_triggers(partitions: &Partitions<'_>, triggers: &Triggers) -> Resul
 /// Keeps a resource token for one item to that item. The body counts too, because a replace can change the id.
 pub async fn check_item(partitions: &Partitions<'_>, key: &Epk, verb: ItemVerb, body: &[u8]) -> Result<(), Error> {
     let Some(permitted) = partitions.exchange.confinement.item else { return Ok(()) };
+    // Boxed, so that the many requests without such a token do not carry its state.
+    Box::pin(compare_ids(partitions, key, verb, body, permitted)).await
+}
+
+async fn compare_ids(
+    partitions: &Partitions<'_>,
+    key: &Epk,
+    verb: ItemVerb,
+    body: &[u8],
+    permitted: &str,
+) -> Result<(), Error> {
     let id_of = async |rid: Option<u64>, segment: &str| {
         let Some(rid) = rid else { return Ok(Some(segment.to_owned())) };
         let read = ItemOperation::Read { id: String::new(), if_none_match: None };

@@ -22,9 +22,7 @@ pub async fn run(request: &DataRequest<'_>, verb: ItemVerb) -> Result<Reply, Sto
     if headers.indexing_directive.is_some_and(|directive| directive.eq_ignore_ascii_case("Exclude")) {
         return Err(unsupported("x-ms-indexing-directive: Exclude. Exclude paths in the indexing policy").into());
     }
-    if partitions.exchange.confinement.item.is_some() {
-        Box::pin(items::check_item(partitions, &key, verb, body)).await?;
-    }
+    items::check_item(partitions, &key, verb, body).await?;
     let (id, body) = (partitions.exchange.target.member().to_owned(), Bytes::clone(body));
     let (if_match, if_none_match) = (headers.if_match.map(String::from), headers.if_none_match.map(String::from));
     let operation = match verb {
