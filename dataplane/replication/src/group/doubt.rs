@@ -139,6 +139,11 @@ impl Group {
             is_forced: self.doubt.is_forced,
         };
         self.send(env, asker, GroupMessage::Standing { round, standing: Box::new(standing) });
+        // A node that has lost the catalog's rows knows the names of only those peers that it hears from.
+        if self.record.group == GroupId::Catalog && self.is_flawed(env, asker) {
+            let others = self.membership().voters.iter().filter(|voter| ![self.id(), asker].contains(voter));
+            others.for_each(|voter| self.send(env, *voter, GroupMessage::Introduce(asker)));
+        }
     }
 
     pub(super) fn hear_standing(&mut self, env: &Env, from: ReplicaId, round: u64, standing: Standing) {

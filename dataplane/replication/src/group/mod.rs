@@ -229,6 +229,7 @@ impl Group {
             GroupMessage::AskStanding { round } => self.tell_standing(env, from, round),
             GroupMessage::Standing { round, standing } => self.hear_standing(env, from, round, *standing),
             GroupMessage::MayHaveLost => self.hear_may_have_lost(),
+            GroupMessage::Introduce(replica) => env.mailbox.nudge(replica.node()),
             GroupMessage::Flawed => self.hear_flawed(env, from),
             GroupMessage::Sound { applied } => self.hear_sound(env, from, applied),
             GroupMessage::AskRefill { transfer } => drop(self.refill.wanted.insert(from, transfer)),

@@ -8,6 +8,7 @@ use orrery_store::Row;
 use raft::eraftpb::{Entry, EntryType, Message, MessageType};
 use serde::{Deserialize, Serialize};
 
+use crate::ids::ReplicaId;
 use crate::state::{Applied, LogPoint, Membership};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,6 +52,8 @@ pub enum GroupMessage {
     RefillPiece(Box<Piece>),
     /// The group may lack entries that it once committed. It goes before each Raft message of a sender that knows so.
     MayHaveLost,
+    /// That replica is in doubt, and may not know where to find the receiver.
+    Introduce(ReplicaId),
 }
 
 impl GroupMessage {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use orrery_model::ConsistencyLevel::{Session as SessionLevel, Strong};
 use orrery_replication::Event;
-use orrery_simulation::{Plan, Session, World, millis, seconds};
+use orrery_simulation::{Plan, Session, WITNESS, World, millis, seconds};
 use orrery_store::{Disk, Space, Table, items};
 use serde_json::json;
 
@@ -275,4 +275,18 @@ fn a_leader_without_rows_hands_over_to_a_replica_that_has_them() {
     world.run_for(seconds(20));
     assert_eq!(world.node(void).unwrap().status().unsound_replicas, 1);
     assert_eq!(session().ask(&mut world, laggard, Session::delete("last")).status, 204);
+}
+
+#[test]
+fn a_witness_that_has_lost_both_its_catalog_and_the_end_of_its_log_finds_the_other_voters() {
+    let mut world = World::serving(1, Plan::new(2, 4, Strong));
+    world.settle();
+    let [rows, _] = world.spaces(WITNESS, None).unwrap();
+    let copy = world.copy_disk(WITNESS);
+    copy.keys(rows).into_iter().for_each(|key| copy.spoil(rows, key));
+    copy.admit_lost_writes();
+    world.put_disk(WITNESS, copy);
+    world.start(WITNESS);
+    world.run_for(seconds(10));
+    assert!(world.settle().witness.unwrap().in_sync);
 }
