@@ -206,6 +206,8 @@ pub struct History {
     /// In the order in which they started.
     pub operations: Vec<Operation>,
     pub outages: Vec<Outage>,
+    /// When all the disks of a region were put back from earlier copies.
+    pub restores: Vec<(Region, Duration)>,
     /// In order. Reads at BoundedStaleness are held to linearizability only within these.
     pub tenures: Vec<Tenure>,
     /// The physical partition of each key, since K counts writes per partition. A key that is not listed counts alone.

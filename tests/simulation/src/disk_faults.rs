@@ -8,7 +8,7 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use crate::liberties::Liberties;
-use crate::{WITNESS, World};
+use crate::{REGIONS, WITNESS, World};
 
 /// How long a fault lasts is the nemesis's choice. This is what ends it.
 pub enum Mending {
@@ -180,6 +180,8 @@ impl DiskFaults {
             // Nothing more is survived until it has caught up.
             self.harmed.extend(world.names("*"));
             self.forgetful.extend([region.into(), WITNESS.into()]);
+            let now = world.now();
+            world.restores.extend(REGIONS.iter().position(|name| *name == region).map(|region| (region, now)));
             world.names(region)
         } else {
             Vec::from_iter(self.may_harm(world, &node, true).then_some(node))

@@ -123,7 +123,7 @@ impl Load {
         let route =
             |key: Key| Some((key, world.catalog().route(world.container().id, &world.epk(&key.to_string()))?.range.0));
         history.partitions = history.operations.iter().filter_map(|operation| route(operation.key)).collect();
-        history.outages = world.outages();
+        (history.outages, history.restores) = (world.outages(), world.restores.clone());
         let founded =
             world.catalogs.iter().filter(|(_, catalog)| catalog.schema().container(world.container().id).is_some());
         history.had_one_write_region =

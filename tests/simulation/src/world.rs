@@ -32,6 +32,8 @@ pub struct World {
     /// Each catalog that was newer than all before it, and when it first stood on any node.
     pub catalogs: Vec<(Duration, Arc<Catalog>)>,
     pub events: Vec<Event>,
+    /// When all the disks of a region were put back, with its place among the regions.
+    pub restores: Vec<(usize, Duration)>,
     /// Some of the envelopes that were sent, encoded.
     pub samples: Vec<Bytes>,
     /// Kept only once it is set.
@@ -69,6 +71,7 @@ impl World {
             job_delay: Duration::ZERO,
             catalogs: Vec::new(),
             events: Vec::new(),
+            restores: Vec::new(),
             samples: Vec::new(),
             trace: None,
             machines: Vec::new(),

@@ -62,6 +62,12 @@ impl Lag {
         let write = context.operation(index);
         let survivor = self.next_survivor(context, index);
         let decided = self.decided_by(context, index);
+        // A restored log may end with a write that its replica set had dropped, which the region then undoes.
+        let mut restores = context.history.restores.iter();
+        let may_be_revived = restores.any(|(region, at)| *region == write.region && write.start < *at);
+        if may_be_revived && write.outcome != Outcome::Applied && self.readers(index).is_empty() {
+            return None;
+        }
         if !context.is_offline(write.region, write.start, Duration::MAX) {
             return Some(Proof::NeverOffline);
         }

@@ -97,3 +97,16 @@ fn each_failover_has_k_to_itself() {
     let second = first.by(0, EAST).put(0, 5).put(0, 6).outage(EAST).by(1, WEST).put(0, 7);
     second.ends([7, 0, 0], &[1, 2, 5, 6]).passes();
 }
+
+#[test]
+fn a_restore_excuses_only_an_earlier_write_that_nobody_was_told_of() {
+    let restored = |story: Story, region, at| {
+        story.with(|history| history.restores.push((region, Duration::from_secs(at)))).put(0, 9).ends([9, 0, 0], &[1])
+    };
+    let unknown = story(Eventual).attempt(put(0, 1), Outcome::Unknown);
+    restored(unknown.clone(), EAST, 5).passes();
+    restored(unknown.clone(), WEST, 5).breaks(Promise::Durability);
+    restored(unknown.clone(), EAST, 0).breaks(Promise::Durability);
+    restored(unknown.reads(0, 1), EAST, 5).breaks(Promise::Durability);
+    restored(story(Eventual).put(0, 1), EAST, 5).breaks(Promise::Durability);
+}
