@@ -70,7 +70,9 @@ impl Node {
             && self.partitions.values().any(|replica| {
                 let has_rows = replica.group.applied_index() > 0 && replica.split_phase() != SplitPhase::Divided;
                 let is_wanted = self.env.catalog.schema().container(replica.partition().container).is_some();
-                has_rows && is_wanted && !is_placed(&self.env, replica)
+                // One whose own log has taken its vote away has seen its successor filled.
+                let is_voter = replica.group.membership().voters.contains(&replica.group.id());
+                has_rows && is_wanted && is_voter && !is_placed(&self.env, replica)
             });
         if has_missed_a_move {
             self.fence("its disk has gone back to before its replicas were moved or split");

@@ -336,3 +336,20 @@ fn a_sound_replica_that_lags_learns_that_the_rest_of_its_set_has_gone_back() {
         assert_eq!(outcome(&mut world), "a=2");
     }
 }
+
+/// It cannot hear that it has all that the north has, so its nodes count as restored for as long as the cut lasts.
+#[test]
+fn a_restored_node_that_sees_its_replica_moved_keeps_its_store() {
+    let mut world = World::serving(3, Plan { throughput: 18_000, ..Plan::new(4, 4, SessionLevel) });
+    let copies = copy(&mut world, "east");
+    fill(&mut world, "west", 3, 1);
+    world.settle();
+    restore(&mut world, copies);
+    world.cut("east", "north");
+    world.start("east");
+    world.edit(|plan| plan.regions[1].1 = 6);
+    world.wait_for("replicas to move", |status| status.regions[1].nodes.iter().all(|node| node.replicas == 2));
+    world.run_for(seconds(3));
+    assert!(world.names("east").iter().all(|node| world.kept(node).is_empty()));
+    assert_eq!(outcome(&mut world), "i0=1 i1=1 i2=1");
+}
