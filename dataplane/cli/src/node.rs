@@ -16,6 +16,8 @@ use crate::terminal::TERMINAL;
 
 const MEMORY_BYTES_MIN: u64 = 32 << 20;
 /// Longer than any call takes, so only a slow client is cut off.
+/// More lanes would only wait for each other at the journal and the memtable.
+const LANES_MAX: usize = 16;
 const FINISH_TIMEOUT: Duration = Duration::from_secs(15);
 
 const AFTER_HELP: &str = "\
@@ -86,6 +88,9 @@ pub struct Args {
 struct Limits {
     #[arg(long, hide = true, env = "ORRERY_NETWORK_THREADS")]
     network_threads: Option<NonZeroUsize>,
+    /// [default: one for each core]
+    #[arg(long, hide = true, env = "ORRERY_LANES")]
+    lanes: Option<NonZeroUsize>,
     #[arg(long, hide = true, env = "ORRERY_CALLS_MAX", default_value_t = 1024)]
     calls_max: usize,
     #[arg(long, hide = true, env = "ORRERY_RAFT_LOG_ENTRIES_MAX")]
@@ -96,8 +101,9 @@ struct Limits {
 
 impl Args {
     fn config(&self) -> Config {
-        let mut tuning = Tuning::default();
         let limits = &self.limits;
+        let mut tuning =
+            Tuning { lanes: limits.lanes.map_or(cores().min(LANES_MAX), usize::from), ..Tuning::default() };
         tuning.raft_log_entries_max = limits.raft_log_entries_max.unwrap_or(tuning.raft_log_entries_max);
         tuning.confirmed_log_entries_max = limits.confirmed_log_entries_max.unwrap_or(tuning.confirmed_log_entries_max);
         Config {
@@ -120,11 +126,13 @@ impl Args {
 }
 
 /// Returns only if the node could not start its threads.
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     logging::init_with_audit(args.log_format, args.audit_log);
-    // The replication thread takes one core.
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let threads = args.limits.network_threads.map_or((cores - 1).max(1), usize::from);
+    let threads = args.limits.network_threads.map_or(cores(), usize::from);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(threads)
         .thread_name("network")

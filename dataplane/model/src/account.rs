@@ -53,7 +53,7 @@ pub struct DesiredNode {
 }
 
 /// The random number that a node draws when it finds its disk empty.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct DiskId(pub u64);
 
 /// Recorded once, when every node has reported an empty disk, and kept as long as the volumes. Only the disks named

@@ -23,7 +23,7 @@ pub struct AdminService(pub NodeHandle);
 #[tonic::async_trait]
 impl Admin for AdminService {
     async fn identity(&self, _: Request<Empty>) -> Answered {
-        let identity = self.0.state().identity.load_full().ok_or_else(|| storage::waiting_for_room(self.0.driver()));
+        let identity = self.0.state().identity.load_full().ok_or_else(|| storage::waiting_for_room(self.0.parts()));
         Ok(answer(identity.map(|identity| codec::encode_json(&identity))))
     }
 
@@ -49,8 +49,8 @@ impl Admin for AdminService {
     }
 
     async fn hub_partitions(&self, _: Request<Empty>) -> Answered {
-        let (catalog, status) = (self.0.catalog(), self.0.status());
-        let led = status.replicas.iter().filter_map(|replica| {
+        let (catalog, replicas) = (self.0.catalog(), self.0.replicas().await);
+        let led = replicas.iter().filter_map(|replica| {
             let leading = replica.leading.as_ref().filter(|leading| leading.is_hub)?;
             let container = (**catalog.as_ref()?.schema().container(replica.partition.container)?).clone();
             Some(HubPartition { partition: replica.partition, container, conflict_depth: leading.conflict_depth })

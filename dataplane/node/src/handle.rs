@@ -1,73 +1,100 @@
 //! What the gateway holds of a node.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use orrery_model::{Error, Reply};
-use orrery_replication::{Call, Catalog, NodeStatus};
+use orrery_replication::{Call, Catalog, NodeStatus, ReplicaStatus};
 use rustls::ServerConfig;
 use tokio::sync::oneshot;
 
 use crate::Keys;
 use crate::admission::{self, Admission, Ticket};
-use crate::driver::{self, DriverHandle};
+use crate::direct;
 use crate::inbox::{Caller, Entry, Inbox};
 use crate::metrics::{Metrics, RequestSample};
 use crate::parts::Parts;
 use crate::peers::Peers;
 use crate::state::{Phase, State};
 
+/// A scrape must be answered most of all when a lane is stuck.
+const REPLICAS_PATIENCE: Duration = Duration::from_secs(1);
+
 #[derive(Clone)]
 pub struct NodeHandle {
-    driver: DriverHandle,
-    admission: Arc<Admission>,
+    parts: Arc<Parts>,
 }
 
 impl NodeHandle {
     pub fn name(&self) -> &str {
-        self.driver.name()
+        self.parts.name()
     }
 
     /// Answers within a few seconds, and at once with 429/3201 when too much is in flight. Dropping the future does not
     /// take the call back.
     pub async fn call(&self, call: Call) -> Reply {
-        match self.admit(&call) {
-            Ok(ticket) => self.submit(call, Some(ticket)).await,
-            Err(refusal) => refusal.into(),
-        }
+        let ticket = match self.admit(&call) {
+            Ok(ticket) => ticket,
+            Err(refusal) => return refusal.into(),
+        };
+        let is_read = matches!(&call, Call::Item(request) if !request.operation.is_write());
+        let (call, ticket) = match (call, is_read.then(|| self.parts.driver.load_full()).flatten()) {
+            (Call::Item(request), Some(driver)) => match direct::read(driver, request, ticket).await {
+                Ok(reply) => return reply,
+                Err((request, ticket)) => (Call::Item(request), ticket),
+            },
+            (call, _) => (call, ticket),
+        };
+        self.submit(call, Some(ticket)).await
     }
 
     /// This node's copy. `None` while the node is empty.
     pub fn catalog(&self) -> Option<Arc<Catalog>> {
-        self.driver.state.catalog.load_full()
+        self.parts.state.catalog.load_full()
     }
 
     /// At most a second old.
     pub fn status(&self) -> Arc<NodeStatus> {
-        self.driver.state.status.load_full()
+        self.parts.state.status.load_full()
     }
 
     /// The same `Arc` until the files change.
     pub fn keys(&self) -> Arc<Keys> {
-        self.driver.state.keys.load_full()
+        self.parts.state.keys.load_full()
     }
 
     /// To be fetched for each connection, so that a renewed certificate is used.
     pub fn gateway_tls(&self) -> Arc<ServerConfig> {
-        self.driver.state.tls.load().gateway.clone()
+        self.parts.state.tls.load().gateway.clone()
     }
 
     /// Resolves when the gateway should stop accepting, and finish the requests that it has.
     pub async fn closing(&self) {
-        self.driver.state.reached(Phase::Closing).await;
+        self.parts.state.reached(Phase::Closing).await;
     }
 
     pub fn record_request(&self, sample: RequestSample) {
-        self.driver.metrics.record_request(sample);
+        self.parts.metrics.record_request(sample);
     }
 
     pub(crate) fn new(parts: Parts) -> NodeHandle {
-        let admission = Admission::new(parts.state.config.calls_max, parts.state.config.call_bytes_max());
-        NodeHandle { driver: DriverHandle::new(parts), admission }
+        NodeHandle { parts: Arc::new(parts) }
+    }
+
+    /// As they are now, or else as they last were.
+    pub(crate) async fn replicas(&self) -> Arc<Vec<ReplicaStatus>> {
+        let parts = self.parts.clone();
+        let read = async {
+            let turn = parts.state.reading_replicas.clone().lock_owned().await;
+            let read = move || {
+                let replicas = parts.driver.load_full().map(|driver| driver.machine.replicas());
+                parts.state.replicas.store(Arc::new(replicas.unwrap_or_default()));
+                drop(turn);
+            };
+            tokio::task::spawn_blocking(read).await
+        };
+        let _ = tokio::time::timeout(REPLICAS_PATIENCE, read).await;
+        self.parts.state.replicas.load_full()
     }
 
     /// For calls that must get through when clients' do not.
@@ -76,62 +103,48 @@ impl NodeHandle {
     }
 
     fn admit(&self, call: &Call) -> Result<Ticket, Error> {
-        if let Some(full) = &*self.driver.state.full_node.load()
+        if let Some(full) = &*self.parts.state.full_node.load()
             && matches!(call, Call::Item(request) if admission::needs_room(&request.operation))
         {
             let advice = "Reads and deletes still work, and writes resume when there is room.";
             return Err(Error::new(507, format!("The disk of node {full} is nearly full. {advice}")));
         }
-        self.admission.admit(admission::weight(call))
+        let container = if let Call::Item(request) = call { Some(request.partition.container) } else { None };
+        self.parts.admission.admit(container, admission::weight(call))
     }
 
     async fn submit(&self, call: Call, ticket: Option<Ticket>) -> Reply {
         let is_read = matches!(&call, Call::Item(request) if !request.operation.is_write());
         let changes_nothing = is_read || matches!(call, Call::SyncCatalog | Call::Status | Call::Survey);
         let (reply, answer) = oneshot::channel();
-        let entry = Entry::Call(call, Caller { reply, ticket });
-        // A write ends in a sync, for which the caller's thread must not wait.
-        if is_read && self.is_alone().await {
-            driver::serve_here(&self.driver, entry)
-        } else {
-            self.driver.inbox.push(entry)
-        }
+        self.parts.inbox.push(Entry::Call(call, Caller { reply, ticket }));
         answer.await.unwrap_or_else(|_| {
             let message = format!("Node {} stopped before it could answer.", self.name());
             if changes_nothing { Error::unavailable(message) } else { Error::unknown_outcome(message) }.into()
         })
     }
 
-    /// Whether the caller's is the only call in flight, once the requests that its thread has in hand have had their go.
-    async fn is_alone(&self) -> bool {
-        let is_only_call = || self.admission.calls_in_flight() == 1;
-        if is_only_call() {
-            tokio::task::yield_now().await;
-        }
-        is_only_call()
-    }
-
     pub(crate) fn state(&self) -> &Arc<State> {
-        &self.driver.state
+        &self.parts.state
     }
 
     pub(crate) fn admission(&self) -> &Admission {
-        &self.admission
+        &self.parts.admission
     }
 
     pub(crate) fn inbox(&self) -> &Arc<Inbox> {
-        &self.driver.inbox
+        &self.parts.inbox
     }
 
-    pub(crate) fn driver(&self) -> &DriverHandle {
-        &self.driver
+    pub(crate) fn parts(&self) -> &Arc<Parts> {
+        &self.parts
     }
 
     pub(crate) fn peers(&self) -> &Arc<Peers> {
-        &self.driver.peers
+        &self.parts.peers
     }
 
     pub(crate) fn metrics(&self) -> &Metrics {
-        &self.driver.metrics
+        &self.parts.metrics
     }
 }

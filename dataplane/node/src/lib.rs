@@ -1,21 +1,22 @@
 //! Drives replication with threads, a disk and sockets.
 //!
-//! One thread drives the replication state machine. Everything else hands it inputs through the inbox: the gateway's
-//! calls, other nodes' messages, and the results of jobs that ran on the worker threads. Its outputs never block it:
-//! messages go to a bounded queue for each peer, and replies to whoever is waiting. On a quiet node a read takes a short
-//! cut past the inbox, which `driver` describes.
+//! A pool of threads takes the turns of replication's lanes, and its syncs. Everything else hands it inputs through the
+//! inbox: the gateway's calls, other nodes' messages, and the results of jobs that ran on the worker threads. Its outputs
+//! never block it: messages go to a bounded queue for each peer, and replies to whoever is waiting. A read, as a rule,
+//! goes nowhere near it.
 //!
 //! ```text
-//! gateway ──admission──┐                       ┌──▶ replies
-//! peer port ───────────┼──▶ inbox ──▶ driver ──┼──▶ outboxes ──▶ peers
-//! workers ─────────────┘                │      └──▶ workers
-//!                                     RocksDB
+//! gateway ─┬─▶ direct reads ◀─────── store ◀─┐
+//!          └─admission─┐                     │   ┌──▶ replies
+//! peer port ───────────┼──▶ inbox ──▶ driver ┴───┼──▶ outboxes ──▶ peers
+//! workers ─────────────┘                         └──▶ workers
 //! ```
 
 mod admin;
 mod admission;
 mod clock;
 mod config;
+mod direct;
 mod driver;
 mod error;
 mod folder;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use arc_swap::{ArcSwap, ArcSwapOption};
 use orrery_admin::DevControl;
 use orrery_model::account::NodeIdentity;
-use orrery_replication::{Catalog, Clock, NodeStatus};
+use orrery_replication::{Catalog, Clock, NodeStatus, ReplicaStatus};
 use orrery_store::RocksDisk;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -17,7 +17,7 @@ use crate::folder::DataFolder;
 use crate::tls::Tls;
 use crate::{Config, Keys};
 
-/// A replication thread that has not reported for this long is stuck, most likely on its disk.
+/// A driver that has not reported for this long is stuck, most likely on its disk.
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,9 +39,12 @@ pub struct State {
     pub folder: DataFolder,
     pub clock: Arc<SystemClock>,
 
-    // Published by the replication thread.
+    // Published by the driver.
     pub catalog: ArcSwapOption<Catalog>,
     pub status: ArcSwap<NodeStatus>,
+    /// As they were when somebody last asked. Only one thread at a time waits for the lanes to find out.
+    pub replicas: ArcSwap<Vec<ReplicaStatus>>,
+    pub reading_replicas: Arc<tokio::sync::Mutex<()>>,
     /// `None` until the store has been opened.
     pub identity: ArcSwapOption<NodeIdentity>,
     /// Weak, so that the store closes when replication lets go of it.
@@ -78,6 +81,8 @@ impl State {
             folder,
             catalog: ArcSwapOption::empty(),
             status: ArcSwap::default(),
+            replicas: ArcSwap::default(),
+            reading_replicas: Arc::default(),
             identity: ArcSwapOption::empty(),
             disk: Mutex::default(),
             reported_at_seconds: clock.monotonic().as_secs().into(),
@@ -118,7 +123,6 @@ impl State {
         let ready = status.ready;
         self.identity.store(Some(Arc::new(identity)));
         self.status.store(Arc::new(status));
-        self.note_life();
         if ready && self.enter(Phase::Ready) {
             tracing::info!("ready");
         }

@@ -1,7 +1,7 @@
 //! Opens the store and the state machine on it, once it is clear that doing so destroys nothing.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use orrery_model::status::AccountStatus;
 use orrery_model::{Error, Reply};
@@ -30,8 +30,8 @@ pub fn open(node: &Parts) -> Result<Option<Opened>, NodeError> {
         };
         folder.raise_format()?;
         let disk = Arc::new(examined.open()?);
-        let (timed, tuning) = (Arc::new(node.metrics.timed(disk.clone())), state.config.tuning.clone());
-        let machine = Node::open(node.name(), timed, state.clock.clone(), rand::random(), tuning)?;
+        let machine =
+            Node::open(node.name(), disk.clone(), state.clock.clone(), rand::random(), state.config.tuning.clone())?;
         folder.spend_consent()?;
         Ok(Ok(Opened { disk, machine }))
     });
@@ -53,7 +53,7 @@ fn examine(node: &Parts) -> Result<Result<Examined, NodeError>, StoreError> {
         &folder.store_path(),
         RocksOptions { memory_bytes: config.store_bytes(), spare_bytes, is_cramped },
     )?;
-    let owner = examined.disk().map(Owner::of).transpose()?.flatten();
+    let owner = Owner::of(|space| examined.view(space))?;
     if let Some(Owner { name: owner, .. }) = owner.as_ref().filter(|owner| owner.name != config.name) {
         return Ok(Err(NodeError::Foreign {
             path: config.data.clone(),
@@ -71,29 +71,31 @@ fn examine(node: &Parts) -> Result<Result<Examined, NodeError>, StoreError> {
     Ok(Ok(examined))
 }
 
-/// Answers for the state machine until there is room to open it. `None` once the node is stopping.
+/// Waits until there is room to open the store. `None` once the node is stopping.
 pub fn reopen(node: &Parts) -> Result<Option<Opened>, NodeError> {
-    let (mut entries, mut due) = (Vec::new(), Instant::now());
-    while node.inbox.take(due.saturating_duration_since(Instant::now()), &mut entries) {
-        // What was meant for the machine before, such as the results of its jobs, means nothing to the next.
-        for entry in entries.drain(..) {
-            if let Entry::Call(call, caller) = entry {
-                let _ = caller.reply.send(stand_in(node, &call));
-            }
-        }
+    let mut pause = Duration::ZERO;
+    while node.inbox.pause(pause) {
         node.state.note_life();
-        if Instant::now() >= due && (node.inbox.is_empty() || due.elapsed() > RETRY_PAUSE) {
-            if let Some(opened) = open(node)? {
-                return Ok(Some(opened));
-            }
-            let _ = node.state.folder.set_ballast(0);
-            due = Instant::now() + RETRY_PAUSE;
+        if let Some(opened) = open(node)? {
+            return Ok(Some(opened));
         }
+        let _ = node.state.folder.set_ballast(0);
+        pause = RETRY_PAUSE;
     }
     Ok(None)
 }
 
-fn stand_in(node: &Parts, call: &Call) -> Reply {
+/// Answers for the state machine while there is none. What is meant for it means nothing to the next.
+pub fn stand_in(node: &Arc<Parts>) {
+    let own = Arc::downgrade(node);
+    node.inbox.deliver_to(move |entry| {
+        if let (Entry::Call(call, caller), Some(node)) = (entry, own.upgrade()) {
+            let _ = caller.reply.send(refuse(&node, &call));
+        }
+    });
+}
+
+fn refuse(node: &Parts, call: &Call) -> Reply {
     let refusal = waiting_for_room(node);
     match call {
         Call::Status => {

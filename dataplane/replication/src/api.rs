@@ -9,9 +9,11 @@ use orrery_model::recovery::Order;
 use orrery_model::schema::Command;
 use orrery_model::status::RegionState;
 use orrery_model::{PartitionId, Reply, Request, Timestamp};
+use orrery_store::BatchNumber;
 
-use crate::job::{Job, JobResult};
-use crate::message::Envelope;
+use crate::ids::{LaneId, NodeId};
+use crate::job::{Job, JobResult, Sweep};
+use crate::message::{Envelope, Message};
 use crate::state::Catalog;
 
 pub trait Clock: Send + Sync {
@@ -65,7 +67,33 @@ pub enum Call {
     Recover(Order),
 }
 
+/// What a lane's next turn is to deal with.
+pub struct Work(pub(crate) Task);
+
+pub(crate) enum Task {
+    Input(Input),
+    /// Of an envelope that has been vetted, with its sender's run. Another lane of this node names none.
+    Messages {
+        from: NodeId,
+        boot: Option<u64>,
+        messages: Vec<Message>,
+    },
+    Synced(BatchNumber),
+    /// Direct reads of the partition wait for a barrier.
+    Barrier(PartitionId),
+    /// What the lanes share has changed, or the catalog's lane has left something to do.
+    Look,
+    Report,
+    /// A replica has come a step further in a split.
+    Place,
+    Audit(Sweep),
+}
+
 pub enum Output {
+    /// For that lane. A lane's work must reach it in order, and is never lost.
+    Work(LaneId, Work),
+    /// Call [`Node::begin_sync`](crate::Node::begin_sync), once any sync that is under way has finished.
+    Sync,
     /// May be lost, delayed, reordered or duplicated. The driver should send it without waiting for `advance` to end.
     Send {
         peer: Arc<str>,
@@ -166,13 +194,14 @@ pub struct NodeStatus {
     /// The regions that the account document should list as writable, the hub first. A hub that has lost its lease
     /// names its likely successor, so that clients go and ask there.
     pub write_regions: Vec<Arc<str>>,
-    pub replicas: Vec<ReplicaStatus>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ReplicaStatus {
     pub partition: PartitionId,
     pub has_leader: bool,
+    /// Its replica set has no heartbeats, since nothing happens in it.
+    pub is_quiet: bool,
     /// Only on the leader, so that sums count a partition once in each region.
     pub leading: Option<LeaderStatus>,
 }

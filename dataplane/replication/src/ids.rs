@@ -56,3 +56,23 @@ impl fmt::Display for GroupId {
         }
     }
 }
+
+/// One of the parts of a node that take their turns by themselves. The first has the catalog, and the rest partitions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LaneId(pub usize);
+
+impl LaneId {
+    pub const CATALOG: LaneId = LaneId(0);
+    /// With the catalog's.
+    pub const COUNT_MAX: usize = 32;
+
+    /// The ranges of a container take the lanes in turn. `lanes` is the number of those for partitions.
+    pub(crate) fn of_partition(partition: PartitionId, lanes: usize) -> LaneId {
+        LaneId(1 + (partition.container.0.wrapping_add(partition.range.0.into()) % lanes as u64) as usize)
+    }
+
+    /// Of an attempt or an export, whose answer or next page must find the lane that drew the number.
+    pub(crate) fn of_number(number: u64) -> LaneId {
+        LaneId(number as usize % LaneId::COUNT_MAX)
+    }
+}

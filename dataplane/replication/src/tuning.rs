@@ -5,6 +5,8 @@ use std::time::Duration;
 /// The limits that a deployment or a test may want to change. The defaults suit production.
 #[derive(Clone, Debug)]
 pub struct Tuning {
+    /// How many lanes the partitions are spread over, and so how many threads can work on them at once.
+    pub lanes: usize,
     /// How much of a Raft log is kept for a replica that lags. Beyond it, the replica gets a snapshot.
     pub raft_log_entries_max: u64,
     pub raft_log_bytes_max: u64,
@@ -24,6 +26,7 @@ pub struct Tuning {
 impl Default for Tuning {
     fn default() -> Tuning {
         Tuning {
+            lanes: 2,
             raft_log_entries_max: 10_000,
             raft_log_bytes_max: 64 << 20,
             confirmed_log_entries_max: 1_000_000,
@@ -43,6 +46,9 @@ pub const fn millis(count: u64) -> Duration {
 /// Raft's clock, and the pace of all periodic work.
 pub const TICK: Duration = millis(100);
 
+/// The nodes of a region send each other something this often, and miss it after the second number of ticks.
+pub const PULSE_TICKS: usize = 3;
+pub const SILENT_TICKS: usize = 9;
 /// How often a node reports to the catalog's leader, and a hub pings the other regions.
 pub const HEARTBEAT: Duration = millis(500);
 
@@ -57,3 +63,8 @@ pub const NODE_SILENCE: Duration = millis(2_500);
 
 /// Without a leader for this long, a replica set counts as having no quorum. It allows for a repeated election.
 pub const PARTITION_SILENCE: Duration = millis(4_500);
+
+/// The first tick after that moment. All the lanes of a node tick together, so an idle node wakes once for them.
+pub fn next_tick(now: Duration) -> Duration {
+    millis((now.as_millis() / TICK.as_millis() + 1) as u64 * TICK.as_millis() as u64)
+}

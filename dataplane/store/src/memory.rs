@@ -1,14 +1,14 @@
 //! A disk in memory that fails as real ones do: it loses what was not synced when the power fails, its blocks go bad,
 //! it fills up, and it can be put back to an earlier state.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::disk::Step;
-use crate::{Batch, Direction, Disk, KeyRange, Result, Rows, Space, StoreError, View};
+use crate::{Batch, BatchNumber, Direction, Disk, KeyRange, Result, Rows, Space, StoreError, View};
 
 type Map = BTreeMap<Bytes, Bytes>;
 
@@ -19,8 +19,9 @@ pub struct MemoryDisk(Arc<Mutex<Contents>>);
 #[derive(Clone, Default)]
 struct Contents {
     spaces: BTreeMap<Space, Arc<Map>>,
-    /// For each batch since the last sync, the values that it overwrote.
-    unsynced: Vec<Vec<(Space, Bytes, Option<Bytes>)>>,
+    /// For each batch since the last that was synced, the values that it overwrote.
+    unsynced: VecDeque<Vec<(Space, Bytes, Option<Bytes>)>>,
+    written: u64,
     fail_next_sync: bool,
     /// The rows whose checksums fail. As in a log-structured store, a row that is written again is sound.
     bad_rows: BTreeMap<Space, Arc<BTreeSet<Bytes>>>,
@@ -55,24 +56,40 @@ impl MemoryDisk {
         self.0.lock().unsynced.len()
     }
 
-    /// Makes the next synced write fail after it has reached the cache, as if the process died waiting for it.
+    /// Makes the next sync fail, as if the process died waiting for it.
     pub fn fail_next_sync(&self) {
         self.0.lock().fail_next_sync = true;
     }
 
-    /// Loses all but the first `kept` of the unsynced batches.
-    pub fn crash(&self, kept: usize) {
+    /// Of the unsynced batches, the logs keep the first `logs_kept`, and the other spaces at least as many.
+    pub fn crash(&self, logs_kept: usize, others_kept: usize) {
         let mut contents = self.0.lock();
         contents.fail_next_sync = false;
-        let unsynced = std::mem::take(&mut contents.unsynced);
-        unsynced.into_iter().skip(kept).rev().for_each(|batch| contents.undo(batch));
+        for (place, mut batch) in std::mem::take(&mut contents.unsynced).into_iter().enumerate().skip(logs_kept).rev() {
+            batch.retain(|(space, ..)| space.is_log() || place >= others_kept);
+            contents.undo(batch);
+        }
+    }
+
+    /// Puts the logs back to those of an earlier copy, as when the journal has lost its end and the tables have not.
+    pub fn lose_logs_since(&self, copy: &MemoryDisk) {
+        let earlier: Vec<_> = copy.0.lock().spaces.clone().into_iter().filter(|(space, _)| space.is_log()).collect();
+        let mut contents = self.0.lock();
+        contents.unsynced.clear();
+        for (space, rows) in contents.spaces.clone().into_iter().filter(|(space, _)| space.is_log()) {
+            rows.keys().for_each(|key| drop(contents.set(space, key.clone(), None)));
+        }
+        for (space, rows) in earlier {
+            rows.iter().for_each(|(key, value)| drop(contents.set(space, key.clone(), Some(value.clone()))));
+        }
+        contents.has_lost_writes = true;
     }
 
     /// Another disk, with what this one holds now.
     #[must_use]
     pub fn copy(&self) -> MemoryDisk {
         MemoryDisk(Arc::new(Mutex::new(Contents {
-            unsynced: Vec::new(),
+            unsynced: VecDeque::new(),
             fail_next_sync: false,
             ..self.0.lock().clone()
         })))
@@ -126,12 +143,16 @@ impl MemoryDisk {
 }
 
 impl Disk for MemoryDisk {
-    fn write(&self, batch: Batch, sync: bool) -> Result<()> {
+    fn write(&self, batch: Batch) -> Result<BatchNumber> {
         let mut contents = self.0.lock();
         let (mut overwritten, bytes_before) = (Vec::with_capacity(batch.steps.len()), contents.bytes);
         for (space, step) in batch.steps {
             match step {
                 Step::Set(key, value) => overwritten.push((space, key.clone(), contents.set(space, key, value))),
+                Step::Rows(rows, _) => {
+                    overwritten
+                        .extend(rows.rows().map(|(key, value)| (space, key.clone(), contents.set(space, key, value))));
+                }
                 Step::Clear(range) => {
                     let rows = contents.spaces.get(&space).into_iter().flat_map(|rows| rows.range(range.bounds()));
                     for key in Vec::from_iter(rows.map(|(key, _)| key.clone())) {
@@ -144,14 +165,19 @@ impl Disk for MemoryDisk {
             contents.undo(overwritten);
             return Err(StoreError::Full("the batch does not fit".into()));
         }
-        contents.unsynced.push(overwritten);
-        if sync && contents.fail_next_sync {
+        contents.unsynced.push_back(overwritten);
+        contents.written += 1;
+        Ok(BatchNumber(contents.written))
+    }
+
+    fn sync(&self, through: BatchNumber) -> Result<()> {
+        let mut contents = self.0.lock();
+        if contents.fail_next_sync {
             return Err(StoreError::Io("the power failed".into()));
         }
-        if sync {
-            contents.unsynced.clear();
-            contents.has_lost_writes = false;
-        }
+        let synced = contents.unsynced.len().saturating_sub((contents.written - through.0) as usize);
+        contents.unsynced.drain(..synced);
+        contents.has_lost_writes = false;
         Ok(())
     }
 

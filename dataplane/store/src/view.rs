@@ -1,11 +1,13 @@
 //! Ordered rows as a reader sees them, with or without writes that have not reached the disk.
 
+use std::borrow::Borrow;
 use std::collections::{BTreeMap, VecDeque};
 use std::iter::Peekable;
 use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::Result;
 
@@ -34,7 +36,7 @@ pub enum Direction {
 }
 
 /// The keys from `start` up to, but without, `end`. Empty when `start >= end`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeyRange {
     pub start: Bytes,
     pub end: Bytes,
@@ -113,11 +115,7 @@ impl Writes {
     }
 
     fn over<'a>(&'a self, base: Rows<'a>, range: &KeyRange, direction: Direction) -> Rows<'a> {
-        let own = self.rows.range(range.bounds());
-        match direction {
-            Direction::Forward => Box::new(Merge { own: own.peekable(), base: base.peekable(), direction }),
-            Direction::Backward => Box::new(Merge { own: own.rev().peekable(), base: base.peekable(), direction }),
-        }
+        merge(self.rows.range(range.bounds()), base, direction)
     }
 }
 
@@ -172,27 +170,43 @@ impl View for Layered {
     }
 }
 
+/// `own` must ascend. Its rows hide those of `base` that have the same keys.
+pub(crate) fn merge<'a, Key, Value>(
+    own: impl DoubleEndedIterator<Item = (Key, Value)> + 'a,
+    base: Rows<'a>,
+    direction: Direction,
+) -> Rows<'a>
+where
+    Key: Borrow<Bytes> + 'a,
+    Value: Borrow<Option<Bytes>> + 'a,
+{
+    match direction {
+        Direction::Forward => Box::new(Merge { own: own.peekable(), base: base.peekable(), direction }),
+        Direction::Backward => Box::new(Merge { own: own.rev().peekable(), base: base.peekable(), direction }),
+    }
+}
+
 struct Merge<'a, Own: Iterator> {
     own: Peekable<Own>,
     base: Peekable<Rows<'a>>,
     direction: Direction,
 }
 
-impl<'a, Own: Iterator<Item = (&'a Bytes, &'a Option<Bytes>)>> Iterator for Merge<'a, Own> {
+impl<Key: Borrow<Bytes>, Value: Borrow<Option<Bytes>>, Own: Iterator<Item = (Key, Value)>> Iterator for Merge<'_, Own> {
     type Item = Result<Row>;
 
     fn next(&mut self) -> Option<Result<Row>> {
         loop {
-            let Some(&(key, value)) = self.own.peek() else { return self.base.next() };
+            let Some(key) = self.own.peek().map(|(key, _)| key.borrow()) else { return self.base.next() };
             match self.base.peek() {
                 Some(Ok((base_key, _))) if base_key == key => drop(self.base.next()),
                 Some(Ok((base_key, _))) if (base_key < key) != (self.direction == Direction::Forward) => {}
                 Some(_) => return self.base.next(),
                 None => {}
             }
-            self.own.next();
-            if let Some(value) = value {
-                return Some(Ok((key.clone(), value.clone())));
+            let (key, value) = self.own.next()?;
+            if let Some(value) = value.borrow() {
+                return Some(Ok((key.borrow().clone(), value.clone())));
             }
         }
     }

@@ -59,24 +59,25 @@ proptest! {
     #[test]
     fn disks_keep_spaces_apart_and_snapshots_still(batches in prop::collection::vec((changes(), range()), 1..5)) {
         let folder = tempfile::tempdir().unwrap();
-        let rocks = RocksDisk::open(folder.path(), RocksOptions::default()).unwrap();
-        for disk in [&MemoryDisk::default() as &dyn Disk, &rocks] {
+        let rocks = RocksDisk::open(&folder.path().join("store"), RocksOptions::default()).unwrap();
+        let memory = MemoryDisk::default();
+        for (disk, space) in [(&memory as &dyn Disk, Space::State(1)), (&rocks, Space::State(1)), (&rocks, Space::Log(3))] {
             let mut model = Model::new();
             for (changes, range) in &batches {
-                let (before, snapshot) = (model.clone(), disk.snapshot(Space::State(1)));
+                let (before, snapshot) = (model.clone(), disk.snapshot(space));
                 let mut batch = Batch::default();
-                batch.clear(Space::State(1), range.clone());
+                batch.clear(space, range.clone());
                 model.retain(|key, _| !(&range.start..&range.end).contains(&key));
                 for (key, value) in changes {
-                    batch.set(Space::State(1), key.clone(), value.clone());
-                    for other in [Space::State(0), Space::State(2), Space::Log(1), Space::Node] {
+                    batch.set(space, key.clone(), value.clone());
+                    for other in [Space::State(0), Space::State(2), Space::Log(1), Space::Applied(1), Space::Node] {
                         batch.put(other, key.clone(), "other");
                     }
                     apply(&mut model, (key.clone(), value.clone()));
                 }
-                disk.write(batch, false).unwrap();
+                disk.write(batch).unwrap();
                 assert_shows(&*snapshot, &before, range);
-                assert_shows(&*disk.live(Space::State(1)), &model, range);
+                assert_shows(&*disk.live(space), &model, range);
             }
         }
     }
@@ -109,15 +110,14 @@ proptest! {
 }
 
 #[test]
-fn a_crash_keeps_what_was_synced_and_a_prefix_of_the_rest() {
-    let disk = MemoryDisk::default();
-    for (key, sync) in [("a", false), ("b", true), ("c", false), ("d", false)] {
+fn a_crash_keeps_what_was_synced_and_a_prefix_of_the_rest_which_is_shorter_in_the_logs() {
+    let (disk, spaces) = (MemoryDisk::default(), [Space::Log(1), Space::Node]);
+    let numbers = ["a", "b", "c", "d", "e"].map(|key| {
         let mut batch = Batch::default();
-        batch.put(Space::Node, key, "");
-        disk.write(batch, sync).unwrap();
-    }
-    disk.crash(1);
-    let keys: Vec<_> =
-        disk.live(Space::Node).scan(&KeyRange::ALL, Direction::Forward).map(|row| row.unwrap().0).collect();
-    assert_eq!(keys, ["a", "b", "c"]);
+        spaces.into_iter().for_each(|space| batch.put(space, key, ""));
+        disk.write(batch).unwrap()
+    });
+    disk.sync(numbers[1]).unwrap();
+    disk.crash(1, 2);
+    assert_eq!(spaces.map(|space| disk.keys(space).concat()), [&b"abc"[..], b"abcd"]);
 }

@@ -53,8 +53,8 @@ impl World {
     /// The node that leads the first partition in a region.
     pub fn leader_in(&self, region: &str) -> String {
         let leads = |name: &String| {
-            let status = self.node(name).map(Node::status);
-            status.is_some_and(|status| status.replicas.first().is_some_and(|replica| replica.leading.is_some()))
+            let replicas = self.node(name).map(Node::replicas);
+            replicas.is_some_and(|replicas| replicas.first().is_some_and(|replica| replica.leading.is_some()))
         };
         self.names(region).into_iter().find(leads).unwrap_or_else(|| panic!("{region} has no leader"))
     }

@@ -96,8 +96,8 @@ impl DiskFaults {
             0..4 => {
                 let partition =
                     world.partitions().choose(&mut world.rng).copied().filter(|_| world.rng.random_ratio(3, 4));
-                let [rows, log] = world.spaces(&node, partition)?;
-                let space = *[rows, rows, rows, rows, log, log, Space::Node].choose(&mut world.rng)?;
+                let [rows, log, applied] = world.spaces(&node, partition)?;
+                let space = *[rows, rows, rows, rows, log, log, applied, Space::Node].choose(&mut world.rng)?;
                 self.may_harm(world, &node, space != rows).then(|| world.spoil(&node, space));
                 None
             }
@@ -108,8 +108,14 @@ impl DiskFaults {
             // Its log has lost its end, which the store notices by itself.
             6 => {
                 self.copies.get(&node).map(MemoryDisk::copy).filter(|_| self.may_harm(world, &node, true)).map(|copy| {
-                    copy.admit_lost_writes();
-                    world.put_disk(&node, copy);
+                    world.kill(&node);
+                    // The tables may have been flushed since.
+                    if world.rng.random() {
+                        world.disk(&node).lose_logs_since(&copy);
+                    } else {
+                        copy.admit_lost_writes();
+                        world.put_disk(&node, copy);
+                    }
                     Mending::Start(node)
                 })
             }

@@ -1,5 +1,7 @@
 //! What can happen to disks, and what a person does when too many are lost.
 
+use std::time::Duration;
+
 use orrery_model::PartitionId;
 use orrery_model::account::Desire;
 use orrery_model::recovery::{Order, Plan, Survey};
@@ -39,8 +41,8 @@ impl World {
         machine.kept.push(std::mem::take(&mut machine.disk));
     }
 
-    /// Where a running node keeps the rows and the log of a partition's replica, or of the catalog's.
-    pub fn spaces(&self, node: &str, partition: Option<PartitionId>) -> Option<[Space; 2]> {
+    /// Where a running node keeps the rows, the log and the applied position of a partition's replica, or of the catalog's.
+    pub fn spaces(&self, node: &str, partition: Option<PartitionId>) -> Option<[Space; 3]> {
         self.node(node)?.spaces(partition)
     }
 
@@ -54,12 +56,17 @@ impl World {
     pub fn tamper(&self, node: &str, space: Space, key: bytes::Bytes, value: Option<bytes::Bytes>) {
         let mut batch = Batch::default();
         batch.set(space, key, value);
-        self.disk(node).write(batch, true).expect("the disk has room");
+        self.disk(node).write_and_sync(batch).expect("the disk has room");
     }
 
     /// Leaves the disk that much more than it holds, beside its reserve.
     pub fn limit_disk(&self, node: &str, room_bytes: u64) {
         self.disk(node).set_capacity(Some(self.disk(node).used_bytes() + RESERVE_BYTES + room_bytes));
+    }
+
+    /// Each sync takes about that much longer.
+    pub fn slow_syncs(&mut self, selector: &str, delay: Duration) {
+        self.select(selector).into_iter().for_each(|index| self.machines[index].sync_delay = delay);
     }
 
     /// What a real node's watcher does.
@@ -70,8 +77,9 @@ impl World {
         let machine = &mut self.machines[index];
         let news = (room(&machine.disk), full);
         if let Some(process) = machine.process.as_mut().filter(|process| process.told != news) {
-            process.inbox.extend([Input::Room(news.0.unwrap_or(u64::MAX)), Input::FullDisk(news.1.clone())]);
-            process.told = news;
+            process.told = news.clone();
+            self.arrive(index, Input::Room(news.0.unwrap_or(u64::MAX)));
+            self.arrive(index, Input::FullDisk(news.1));
         }
     }
 

@@ -11,6 +11,7 @@ mod bank;
 mod client;
 mod disk_faults;
 mod disks;
+mod driver;
 mod liberties;
 mod load;
 mod machine;

@@ -1,12 +1,12 @@
 //! One computer: a disk, two clocks, and perhaps a running node.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use orrery_model::Timestamp;
-use orrery_replication::{CallId, Catalog, Clock, Input, Node};
+use orrery_model::{Request, Timestamp};
+use orrery_replication::{CallId, Catalog, Clock, DirectRead, Input, Node, PendingSync, Work};
 use orrery_store::MemoryDisk;
 
 /// The wall clock at the start of every run, in microseconds.
@@ -19,6 +19,8 @@ pub struct Machine {
     pub skew: Arc<AtomicI64>,
     /// Of the monotonic clock, against true time.
     pub rate: f64,
+    /// Added to the time that each sync takes.
+    pub sync_delay: Duration,
     pub process: Option<Process>,
     pub boots: u64,
     /// Why its node last would not start, unless it has since.
@@ -31,13 +33,46 @@ pub struct Process {
     pub node: Node,
     pub clock: Arc<DriftingClock>,
     pub catalog: Option<Arc<Catalog>>,
+    /// What has come while it was paused.
     pub inbox: Vec<Input>,
+    /// For each lane, its work and when its next turn is scheduled.
+    pub lanes: Vec<(Vec<Work>, Option<Duration>)>,
+    pub sync: Syncing,
+    /// Those that wait for their barrier, and those that have been scheduled to run.
+    pub waiting_reads: BTreeMap<CallId, (Request, DirectRead)>,
+    pub ready_reads: BTreeMap<CallId, (Request, DirectRead)>,
     pub open_calls: BTreeSet<CallId>,
     pub is_paused: bool,
-    /// When its next turn is scheduled.
-    pub turn_at: Option<Duration>,
     /// What it was last told of its own disk's room, and of any full disk.
     pub told: (Option<u64>, Option<Arc<str>>),
+}
+
+#[derive(Default)]
+pub struct Syncing {
+    pub is_wanted: bool,
+    /// Its next step is scheduled.
+    pub is_scheduled: bool,
+    pub pending: Option<PendingSync>,
+}
+
+impl Process {
+    pub fn new(node: Node, clock: Arc<DriftingClock>) -> Process {
+        let (catalog, inbox, sync, waiting_reads, ready_reads, open_calls, told) = Default::default();
+        let lanes = node.lanes().map(|_| (Vec::new(), None)).collect();
+        Process {
+            node,
+            clock,
+            catalog,
+            inbox,
+            lanes,
+            sync,
+            waiting_reads,
+            ready_reads,
+            open_calls,
+            is_paused: false,
+            told,
+        }
+    }
 }
 
 pub struct DriftingClock {
@@ -51,7 +86,17 @@ pub struct DriftingClock {
 impl Machine {
     pub fn new(name: Arc<str>) -> Machine {
         let (disk, skew, kept) = Default::default();
-        Machine { name, disk, skew, rate: 1.0, process: None, boots: 0, refusal: None, kept }
+        Machine {
+            name,
+            disk,
+            skew,
+            rate: 1.0,
+            sync_delay: Duration::ZERO,
+            process: None,
+            boots: 0,
+            refusal: None,
+            kept,
+        }
     }
 
     /// Like a real one, it starts from zero with each process.
@@ -63,8 +108,9 @@ impl Machine {
 
 impl DriftingClock {
     /// The true time at which the monotonic clock has passed the reading.
-    pub fn true_time(&self, reading: Duration) -> Duration {
-        self.started + Duration::from_micros((reading.as_micros() as f64 / self.rate) as u64 + 3)
+    pub fn true_time(&self, reading: Duration) -> Option<Duration> {
+        (reading != Duration::MAX)
+            .then(|| self.started + Duration::from_micros((reading.as_micros() as f64 / self.rate) as u64 + 3))
     }
 }
 

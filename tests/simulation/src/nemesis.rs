@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use orrery_model::ConsistencyLevel;
-use orrery_replication::{Call, Node};
+use orrery_replication::Call;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -21,6 +21,7 @@ enum Remedy {
     Unblock(String, String),
     Undelay(String, String),
     Calm,
+    QuickenSyncs(String),
     /// The node has had time to hand over.
     Restart(String),
     Disks(Mending),
@@ -70,6 +71,7 @@ impl Nemesis {
                 Remedy::Resume(nodes) => world.set_paused(&nodes, false),
                 Remedy::Unblock(from, to) => world.set_blocked(&from, &to, false),
                 Remedy::Undelay(from, to) => world.delay(&from, &to, Duration::ZERO),
+                Remedy::QuickenSyncs(nodes) => world.slow_syncs(&nodes, Duration::ZERO),
                 Remedy::Calm => world.set_weather(Weather::default()),
                 Remedy::Restart(node) => {
                     world.kill(&node);
@@ -111,7 +113,7 @@ impl Nemesis {
         let until = world.now() + millis(world.rng.random_range(shortest..longest));
         let (target, other) = (draw_target(world), draw_target(world));
         let other = if world.rng.random() || other == target { format!("!{target}") } else { other };
-        let kind = world.rng.random_range(0..25);
+        let kind = world.rng.random_range(0..27);
         let mut block = |from: &str, to: &str| {
             world.set_blocked(from, to, true);
             Remedy::Unblock(from.into(), to.into())
@@ -134,6 +136,11 @@ impl Nemesis {
             12 if world.rng.random_ratio(1, 3) => {
                 world.cut_power("*");
                 return Some(Remedy::Start("*".into()));
+            }
+            25.. => {
+                let delay = millis(*[30, 300, 4_000].choose(&mut world.rng)?);
+                world.slow_syncs(&target, delay);
+                return Some(Remedy::QuickenSyncs(target));
             }
             12 | 13 | 20.. => return self.disks.draw(world, self.liberties).map(Remedy::Disks),
             14 | 15 => {
@@ -201,9 +208,8 @@ fn draw_target(world: &mut World) -> String {
     let region =
         if world.rng.random_ratio(1, 3) { &hub } else { REGIONS[world.rng.random_range(0..world.plan.regions.len())] };
     let leads = |name: &String| {
-        let status = world.node(name).map(Node::status);
-        status.is_some_and(|status| {
-            status.leads_catalog || status.replicas.iter().any(|replica| replica.leading.is_some())
+        world.node(name).is_some_and(|node| {
+            node.status().leads_catalog || node.replicas().iter().any(|replica| replica.leading.is_some())
         })
     };
     let leaders: Vec<String> = world.names(region).into_iter().filter(leads).collect();

@@ -45,6 +45,8 @@ pub fn run_seed(seed: u64) -> Run {
     tracing::info!(?plan, ?options, ?liberties);
     let mut world = World::new(seed, plan);
     world.set_round_trip(millis(pick(&mut rng, &[2, 20, 60, 150])));
+    world.sync_time = Duration::from_micros(pick(&mut rng, &[100, 100, 2_000, 10_000]));
+    world.lane_delay_max = millis(pick(&mut rng, &[0, 5, 50]));
     if rng.random() {
         for name in world.names("*") {
             world.set_clock_rate(&name, pick(&mut rng, &[0.95, 1.0, 1.05]));

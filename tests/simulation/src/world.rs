@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use orrery_model::Reply;
-use orrery_replication::{Call, CallId, Catalog, ENVELOPE_BYTES_MAX, Envelope, Event, Input, Node, Output, Owner};
-use orrery_store::{MemoryDisk, StoreError};
+use orrery_replication::{Call, CallId, Catalog, ENVELOPE_BYTES_MAX, Envelope, Event, Input, Node, Owner, Tuning};
+use orrery_store::{Disk, MemoryDisk, StoreError};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use crate::driver::Duty;
 use crate::machine::{Machine, Process};
 use crate::network::{Network, Weather};
 use crate::plan::{Plan, REGIONS};
@@ -29,6 +30,12 @@ pub struct World {
     pub rng: Xoshiro256PlusPlus,
     /// Added to the time that each job takes.
     pub job_delay: Duration,
+    /// What a sync takes on average, and how long a lane may now and then wait for a thread.
+    pub sync_time: Duration,
+    pub lane_delay_max: Duration,
+    /// How many reads have been answered without a lane.
+    pub direct_reads: usize,
+    pub bytes_sent: usize,
     /// Each catalog that was newer than all before it, and when it first stood on any node.
     pub catalogs: Vec<(Duration, Arc<Catalog>)>,
     pub events: Vec<Event>,
@@ -50,13 +57,17 @@ pub struct World {
 }
 
 #[expect(clippy::large_enum_variant, reason = "most are arrivals, and a box for each would slow the run")]
-enum Happening {
+pub(crate) enum Happening {
     Arrival {
         to: usize,
         boot: Option<u64>,
         input: Input,
     },
-    Turn(usize),
+    Duty {
+        index: usize,
+        boot: u64,
+        duty: Duty,
+    },
     /// A node that has stopped by itself starts again, as its pod would.
     Restart(usize),
 }
@@ -69,6 +80,10 @@ impl World {
             plan,
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
             job_delay: Duration::ZERO,
+            sync_time: Duration::from_micros(100),
+            lane_delay_max: Duration::ZERO,
+            direct_reads: 0,
+            bytes_sent: 0,
             catalogs: Vec::new(),
             events: Vec::new(),
             restores: Vec::new(),
@@ -153,18 +168,9 @@ impl World {
         (!names.is_empty()).then(|| names.swap_remove(self.rng.random_range(0..names.len())))
     }
 
-    fn schedule(&mut self, at: Duration, happening: Happening) {
+    pub(crate) fn schedule(&mut self, at: Duration, happening: Happening) {
         self.serial += 1;
         self.queue.insert((at, self.serial), happening);
-    }
-
-    fn schedule_turn(&mut self, index: usize, at: Duration) {
-        if let Some(process) = &mut self.machines[index].process
-            && process.turn_at.is_none_or(|scheduled| at < scheduled)
-        {
-            process.turn_at = Some(at);
-            self.schedule(at, Happening::Turn(index));
-        }
     }
 
     /// Runs the next event, unless it lies beyond the limit. Then it moves the time there and returns false.
@@ -175,99 +181,36 @@ impl World {
         };
         let ((at, _), happening) = next.remove_entry();
         self.now.fetch_max(at.as_micros() as u64, Relaxed);
+        let runs = |machine: &Machine, boot: Option<u64>| {
+            machine.process.is_some() && boot.is_none_or(|boot| boot == machine.boots)
+        };
         match happening {
-            Happening::Arrival { to, boot, input } => {
-                let machine = &mut self.machines[to];
-                if let Some(process) =
-                    machine.process.as_mut().filter(|_| boot.is_none_or(|boot| boot == machine.boots))
-                {
-                    process.inbox.push(input);
-                    // The time of a turn, in which further inputs gather.
-                    let busy = Duration::from_micros(self.rng.random_range(0..400));
-                    self.schedule_turn(to, at + busy);
-                }
+            Happening::Arrival { to, boot, input } if runs(&self.machines[to], boot) => self.arrive(to, input),
+            Happening::Duty { index, boot, duty } if runs(&self.machines[index], Some(boot)) => {
+                self.perform(index, duty)
             }
-            Happening::Turn(index) => self.take_turn(index, at),
             Happening::Restart(index) => self.start_machine(index),
+            _ => {}
         }
         true
     }
 
-    fn take_turn(&mut self, index: usize, at: Duration) {
-        self.tell_room(index);
-        let machine = &mut self.machines[index];
-        let Some(process) = machine.process.as_mut().filter(|process| process.turn_at == Some(at)) else { return };
-        process.turn_at = None;
-        if process.is_paused {
-            return;
-        }
-        let _span = tracing::info_span!("", at = ?at, node = %machine.name).entered();
-        let mut outputs = Vec::new();
-        let outcome = process.node.advance(process.inbox.drain(..), &mut |output| outputs.push(output));
-        let wake_at = process.clock.true_time(process.node.wake_at()).max(at + Duration::from_micros(50));
-        let is_fenced = outputs.iter().any(|output| matches!(output, Output::Fenced(_)));
-        outputs.into_iter().for_each(|output| self.carry_out(index, output));
-        match outcome {
-            Ok(()) if is_fenced => {
-                self.stop_by_itself(index);
-                self.set_aside(index);
-            }
-            Ok(()) => self.schedule_turn(index, wake_at),
-            Err(StoreError::Io(_)) => self.lose_power(index),
-            Err(StoreError::Full(_) | StoreError::Corrupt(_)) => self.stop_by_itself(index),
-            Err(error) => panic!("{} failed: {error}", self.machines[index].name),
-        }
-    }
-
-    fn stop_by_itself(&mut self, index: usize) {
+    pub(crate) fn stop_by_itself(&mut self, index: usize) {
         self.kill(&self.machines[index].name.clone());
         self.schedule(self.now() + RESTART_AFTER, Happening::Restart(index));
     }
 
-    fn carry_out(&mut self, from: usize, output: Output) {
-        let (now, machine) = (self.now(), &mut self.machines[from]);
-        let (boot, process) = (Some(machine.boots), machine.process.as_mut().expect("it has just run"));
-        match output {
-            Output::Send { peer, envelope } => self.transmit(from, &peer, envelope),
-            Output::Reply(call, reply) => {
-                assert_ne!(reply.status, 500, "{reply:?}");
-                assert!(process.open_calls.remove(&call), "{call:?} was answered twice");
-                self.answers.insert(call, Some(reply));
-            }
-            Output::Job(job) => {
-                let duration = millis(if self.rng.random_ratio(1, 20) { 60 } else { 2 }).mul_f64(self.rng.random());
-                let result = job.run_if_brief().unwrap_or_else(|| job.run());
-                self.schedule(
-                    now + duration + self.job_delay,
-                    Happening::Arrival { to: from, boot, input: Input::JobDone(result) },
-                );
-            }
-            Output::Catalog(catalog) => {
-                process.catalog = Some(catalog.clone());
-                if self.catalogs.last().is_none_or(|(_, newest)| newest.version() < catalog.version()) {
-                    self.catalogs.push((now, catalog.clone()));
-                    self.record(from, Step::Catalog(catalog));
-                }
-            }
-            Output::Fenced(reason) => tracing::info!(reason, "fenced"),
-            Output::Event(Event::Replicated { .. }) => {}
-            Output::Event(event) => {
-                self.record(from, Step::Event(event.clone()));
-                self.events.push(event);
-            }
-        }
-    }
-
-    fn record(&mut self, node: usize, what: Step) {
+    pub(crate) fn record(&mut self, node: usize, what: Step) {
         let at = self.now();
         if let Some(trace) = &mut self.trace {
             trace.push(Traced { at, node: self.machines[node].name.clone(), what });
         }
     }
 
-    fn transmit(&mut self, from: usize, peer: &str, mut envelope: Envelope) {
+    pub(crate) fn transmit(&mut self, from: usize, peer: &str, mut envelope: Envelope) {
         let (Some(&to), now) = (self.indexes.get(peer), self.now()) else { return };
         let bytes = envelope.encoded_bytes();
+        self.bytes_sent += bytes;
         assert!(bytes <= ENVELOPE_BYTES_MAX, "a real network would drop this message of {bytes} bytes for ever");
         if self.serial.is_multiple_of(32) && bytes < SAMPLE_BYTES_MAX {
             let sample = envelope.encode();
@@ -301,8 +244,7 @@ impl World {
         let (id, index) = (CallId(self.serial), self.indexes[node]);
         if let Some(process) = &mut self.machines[index].process {
             process.open_calls.insert(id);
-            process.inbox.push(Input::Call(id, call));
-            self.schedule_turn(index, self.now());
+            self.arrive(index, Input::Call(id, call));
         } else {
             self.answers.insert(id, None);
         }
@@ -347,22 +289,20 @@ impl World {
             return;
         }
         let (clock, disk) = (machine.new_clock(&self.now), Arc::new(machine.disk.clone()));
-        let owner = Owner::of(&*disk);
+        let owner = Owner::of(|space| Some(disk.live(space)));
         if let Ok(Some(Owner { name, .. })) = &owner
             && *name != *machine.name
         {
             machine.refusal = Some(format!("the disk belongs to {name}"));
             return;
         }
-        match owner
-            .and_then(|_| Node::open(&machine.name, disk, clock.clone(), self.rng.random(), self.plan.tuning.clone()))
-        {
+        // A pod may come back on a machine with another number of cores.
+        let tuning = Tuning { lanes: self.rng.random_range(1..=3), ..self.plan.tuning.clone() };
+        match owner.and_then(|_| Node::open(&machine.name, disk, clock.clone(), self.rng.random(), tuning)) {
             Ok(node) => {
-                let (catalog, inbox, open_calls, told) = Default::default();
-                machine.process =
-                    Some(Process { node, clock, catalog, inbox, open_calls, is_paused: false, turn_at: None, told });
+                machine.process = Some(Process::new(node, clock));
                 (machine.boots, machine.refusal) = (machine.boots + 1, None);
-                self.schedule_turn(index, self.now());
+                self.rouse(index);
                 return self.tell_peers(index, true);
             }
             Err(StoreError::Corrupt(_)) => self.set_aside(index),
@@ -391,7 +331,7 @@ impl World {
     pub fn kill(&mut self, selector: &str) {
         for index in self.select(selector) {
             if self.end_process(index) {
-                self.machines[index].disk.crash(usize::MAX);
+                self.machines[index].disk.crash(usize::MAX, usize::MAX);
                 self.tell_peers(index, false);
             }
         }
@@ -402,10 +342,13 @@ impl World {
         self.select(selector).into_iter().for_each(|index| self.lose_power(index));
     }
 
-    fn lose_power(&mut self, index: usize) {
+    pub(crate) fn lose_power(&mut self, index: usize) {
         self.end_process(index);
         let disk = &self.machines[index].disk;
-        disk.crash(if self.rng.random() { 0 } else { self.rng.random_range(0..=disk.unsynced_batches()) });
+        let mut kept_from =
+            |least| if self.rng.random() { least } else { self.rng.random_range(least..=disk.unsynced_batches()) };
+        let logs_kept = kept_from(0);
+        disk.crash(logs_kept, kept_from(logs_kept));
     }
 
     /// The power fails after the node has sent what may leave before its next sync, and before that sync ends.
@@ -423,8 +366,13 @@ impl World {
     /// As by SIGSTOP: the clocks go on, and messages pile up.
     pub fn set_paused(&mut self, selector: &str, is_paused: bool) {
         for index in self.select(selector) {
-            self.machines[index].process.iter_mut().for_each(|process| process.is_paused = is_paused);
-            self.schedule_turn(index, self.now());
+            let was_paused = self.machines[index]
+                .process
+                .as_mut()
+                .map(|process| std::mem::replace(&mut process.is_paused, is_paused));
+            if was_paused == Some(true) && !is_paused {
+                self.rouse(index);
+            }
         }
     }
 
@@ -480,8 +428,9 @@ impl World {
     /// Undoes every fault but those of the clocks, and what has been done to the contents of disks.
     pub fn heal(&mut self) {
         self.network.heal();
-        self.machines.iter().for_each(|machine| machine.disk.crash(usize::MAX));
+        self.machines.iter().for_each(|machine| machine.disk.crash(usize::MAX, usize::MAX));
         self.machines.iter().for_each(|machine| machine.disk.set_capacity(None));
+        self.slow_syncs("*", Duration::ZERO);
         self.set_paused("*", false);
         self.start("*");
     }

@@ -105,7 +105,7 @@ impl Partition {
         let result = stage(&mut Staged::new(&*self.view(), &mut writes));
         let mut batch = Batch::default();
         writes.iter().for_each(|(key, value)| batch.set(SPACE, key.clone(), value.clone()));
-        self.disk.write(batch, true).unwrap();
+        self.disk.write(batch).unwrap();
         result
     }
 

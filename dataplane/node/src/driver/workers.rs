@@ -1,81 +1,199 @@
-//! The threads that run queries, scripts and whatever else is too slow for the replication thread.
+//! The threads that run queries, scripts and whatever else is too slow for a lane, shared fairly among containers.
+//!
+//! A container may start another job only while it runs fewer than there are free threads. So one has at most half of
+//! them, a second at most a quarter, and a newcomer finds one free. Among those that may, the one that has lately had
+//! the least time goes first.
+//!
+//! Threads alone do not share the cores: eight scripts that loop would take most of two. So only a few threads run at
+//! the normal priority, for containers that ask for little. The rest yield to whatever else wants the core.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::mpsc::{self, SyncSender};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
-use orrery_replication::Job;
-use tokio::runtime::{Builder, Handle, Runtime};
-
-use super::{DriverHandle, finish_job};
-use crate::NodeError;
+use orrery_model::ContainerId;
+use parking_lot::Mutex;
 
 /// The script engine and the query parser recurse, within limits of their own. Untouched pages cost nothing.
 const STACK_BYTES: usize = 32 << 20;
-/// More than there are cores, so that a few scripts that loop until their time limit do not stop every query.
-const THREADS_PER_CORE: usize = 4;
-const THREADS_MAX: usize = 32;
+const BACKGROUND_THREADS_PER_CORE: usize = 8;
+const BACKGROUND_THREADS_MAX: usize = 64;
+/// Such a thread gets about a thirtieth of a core that another wants.
+const BACKGROUND_NICENESS: i32 = 15;
+/// A container's use of the workers counts for half as much after this long. It asks for little while that use is less
+/// than a thread that is always busy would soon have.
+const HALF_LIFE: Duration = Duration::from_millis(500);
+const LITTLE_USE: Duration = Duration::from_millis(250);
 
-/// Only its blocking threads are used. They start when there is work for them and end when there has been none for a
-/// while. Their queue needs no bound of its own, because replication bounds the jobs that it hands out.
-pub fn pool() -> std::io::Result<Runtime> {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    Builder::new_current_thread()
-        .max_blocking_threads((cores * THREADS_PER_CORE).min(THREADS_MAX))
-        .thread_stack_size(STACK_BYTES)
-        .thread_name("worker")
-        .build()
+type Job = Box<dyn FnOnce() + Send>;
+
+pub struct Workers(Arc<Mutex<Pool>>);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Priority {
+    Normal = 0,
+    Background = 1,
 }
 
-#[derive(Clone)]
-pub struct Workers {
-    pool: Handle,
+struct Pool {
+    /// `None` is the node's own upkeep. Replication and admission bound the queues.
+    shares: BTreeMap<Option<ContainerId>, Share>,
+    /// By priority: the threads that wait for a job, and how many more may run.
+    idle: [Vec<SyncSender<Assignment>>; 2],
+    free: [usize; 2],
+    threads: Vec<JoinHandle<()>>,
+    is_stopped: bool,
+}
+
+struct Share {
+    queued: VecDeque<Job>,
+    /// By priority.
+    running: [usize; 2],
+    used: Duration,
+    used_as_of: Instant,
+}
+
+/// The thread's own sender comes with each job, so that it ends once the pool has dropped that.
+struct Assignment(Option<ContainerId>, Job, SyncSender<Assignment>);
+
+impl Share {
+    /// Adds the time of the jobs that are running.
+    fn update(&mut self, now: Instant) {
+        let elapsed = now - std::mem::replace(&mut self.used_as_of, now);
+        let running = self.running.iter().sum::<usize>() as u32;
+        self.used =
+            self.used.mul_f64(0.5_f64.powf(elapsed.div_duration_f64(HALF_LIFE))) + elapsed.min(HALF_LIFE) * running;
+    }
+
+    fn next_priority(&self, is_upkeep: bool, free: [usize; 2]) -> Option<Priority> {
+        let may_have = |priority: &Priority| self.running[*priority as usize] < free[*priority as usize];
+        let normal = (!is_upkeep && self.used < LITTLE_USE).then_some(Priority::Normal);
+        normal.into_iter().chain([Priority::Background]).find(may_have).filter(|_| !self.queued.is_empty())
+    }
 }
 
 impl Workers {
-    pub fn new(pool: &Runtime) -> Workers {
-        Workers { pool: pool.handle().clone() }
+    pub fn start() -> std::io::Result<Workers> {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let free = [cores.max(2), (cores * BACKGROUND_THREADS_PER_CORE).min(BACKGROUND_THREADS_MAX)];
+        let (shares, idle, threads) = Default::default();
+        let workers = Workers(Arc::new(Mutex::new(Pool { shares, idle, free, threads, is_stopped: false })));
+        // A thread inherits its priority and cannot raise it, so these cannot be left for a worker to start.
+        for _ in 0..free[Priority::Normal as usize] {
+            let mut pool = workers.0.lock();
+            let thread = workers.spawn(&mut pool, Priority::Normal)?;
+            pool.idle[Priority::Normal as usize].push(thread);
+        }
+        Ok(workers)
     }
 
-    pub fn run(&self, node: &DriverHandle, job: Job) {
-        let node = node.clone();
-        self.pool.spawn_blocking(move || supervise(&node, || finish_job(&node, job.run())));
+    /// After a stop the job is dropped.
+    pub fn run(&self, container: Option<ContainerId>, job: impl FnOnce() + Send + 'static) {
+        let (mut pool, now) = (self.0.lock(), Instant::now());
+        if !pool.is_stopped {
+            let none = || Share { queued: VecDeque::new(), running: [0; 2], used: Duration::ZERO, used_as_of: now };
+            pool.shares.entry(container).or_insert_with(none).queued.push_back(Box::new(job));
+            self.assign(&mut pool, now);
+        }
     }
 
-    pub fn run_here_if_brief(&self, node: &DriverHandle, job: Job) {
-        supervise(node, || match job.run_if_brief() {
-            Some(result) => finish_job(node, result),
-            None => self.run(node, job),
+    /// Drops the jobs that have not begun, and waits for the others.
+    pub fn stop(&self) {
+        let mut pool = self.0.lock();
+        pool.is_stopped = true;
+        let (dropped, threads) =
+            ((std::mem::take(&mut pool.shares), std::mem::take(&mut pool.idle)), std::mem::take(&mut pool.threads));
+        drop(pool);
+        drop(dropped);
+        threads.into_iter().for_each(|thread| drop(thread.join()));
+    }
+
+    fn assign(&self, pool: &mut Pool, now: Instant) {
+        pool.shares.retain(|_, share| {
+            share.update(now);
+            !share.queued.is_empty() || share.running != [0; 2] || share.used > LITTLE_USE / 100
         });
+        loop {
+            let ready = pool.shares.iter().filter_map(|(owner, share)| {
+                Some((share.used, *owner, share.next_priority(owner.is_none(), pool.free)?))
+            });
+            let Some((_, owner, priority)) = ready.min_by_key(|(used, ..)| *used) else { return };
+            let thread = pool.idle[priority as usize].pop().map_or_else(|| self.spawn(pool, priority), Ok);
+            // Without a thread, the job waits for the next that ends or arrives.
+            let (Ok(thread), Some(share)) = (thread, pool.shares.get_mut(&owner)) else { return };
+            share.running[priority as usize] += 1;
+            pool.free[priority as usize] -= 1;
+            share
+                .queued
+                .pop_front()
+                .into_iter()
+                .for_each(|job| drop(thread.send(Assignment(owner, job, thread.clone()))));
+        }
+    }
+
+    fn spawn(&self, pool: &mut Pool, priority: Priority) -> std::io::Result<SyncSender<Assignment>> {
+        let ((sender, assignments), workers) = (mpsc::sync_channel(1), Workers(self.0.clone()));
+        let work = move || {
+            if priority == Priority::Background {
+                lower_priority();
+            }
+            for Assignment(owner, job, sender) in assignments {
+                job();
+                workers.finish(owner, priority, sender);
+            }
+        };
+        pool.threads.push(thread::Builder::new().name("worker".into()).stack_size(STACK_BYTES).spawn(work)?);
+        Ok(sender)
+    }
+
+    fn finish(&self, owner: Option<ContainerId>, priority: Priority, thread: SyncSender<Assignment>) {
+        let (mut pool, now) = (self.0.lock(), Instant::now());
+        let Some(share) = pool.shares.get_mut(&owner) else { return };
+        share.update(now);
+        share.running[priority as usize] -= 1;
+        pool.free[priority as usize] += 1;
+        pool.idle[priority as usize].push(thread);
+        self.assign(&mut pool, now);
     }
 }
 
-/// After a panic, replication would wait for the job's result for ever, and a partition with it.
-fn supervise(node: &DriverHandle, work: impl FnOnce()) {
-    if let Err(payload) = catch_unwind(AssertUnwindSafe(work)) {
-        node.fail(NodeError::panic("a query or script", &*payload));
-    }
+/// Only Linux has a priority for each thread.
+fn lower_priority() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), BACKGROUND_NICENESS);
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::{Duration, SystemTime};
-
-    use orrery_admin::pki::Authority;
+    use std::sync::RwLock;
 
     use super::*;
-    use crate::testing::TestNode;
 
-    #[tokio::test]
-    async fn a_job_that_panics_closes_the_inbox_and_fails_the_node() {
-        let authority = Authority::generate("shop", SystemTime::now()).unwrap();
-        let mut test = TestNode::new("a", &authority, ([127, 0, 0, 1], 0).into());
-        let node = test.node.driver();
-        let is_open = || node.inbox.take(Duration::ZERO, &mut Vec::new());
+    #[test]
+    fn containers_whose_jobs_never_end_leave_a_thread_for_another() {
+        let (workers, gate, (started, starts)) =
+            (Workers::start().unwrap(), Arc::new(RwLock::new(())), mpsc::channel());
+        let closed = gate.write().unwrap();
+        for container in [1, 2, 3].map(ContainerId).into_iter().flat_map(|container| [container; 200]) {
+            let gate = gate.clone();
+            workers.run(Some(container), move || drop(gate.read()));
+        }
+        workers.run(Some(ContainerId(4)), move || started.send(()).unwrap());
+        starts.recv_timeout(Duration::from_secs(60)).unwrap();
+        drop(closed);
+        workers.stop();
+    }
 
-        supervise(node, || {});
-        assert!(is_open() && test.failures.is_empty());
-        supervise(node, || panic!("a broken invariant"));
-        assert!(!is_open());
-        let failure = test.failures.try_recv().unwrap().to_string();
-        assert!(failure.starts_with("a query or script") && failure.ends_with("a broken invariant"), "{failure}");
+    #[test]
+    fn every_job_of_a_busy_container_runs_in_the_end() {
+        let (workers, (done, all)) = (Workers::start().unwrap(), mpsc::channel());
+        for (number, done) in (0..1_000).map(|number| (number, done.clone())) {
+            workers.run(Some(ContainerId(1)), move || done.send(number).unwrap());
+        }
+        drop(done);
+        assert_eq!(all.into_iter().sum::<u32>(), 499_500);
+        workers.stop();
     }
 }

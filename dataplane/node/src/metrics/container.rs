@@ -219,7 +219,7 @@ mod tests {
 
     fn replica(range: u32, leading: Option<LeaderStatus>) -> ReplicaStatus {
         let partition = PartitionId { container: ContainerId(1), range: RangeId(range) };
-        ReplicaStatus { partition, has_leader: true, leading }
+        ReplicaStatus { partition, is_quiet: false, has_leader: true, leading }
     }
 
     fn samples(replicas: &[ReplicaStatus], name: &str) -> Vec<String> {

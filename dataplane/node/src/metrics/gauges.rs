@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use orrery_model::status::{AccountStatus, RegionState};
-use orrery_replication::{Call, Catalog, NodeStatus};
+use orrery_replication::{Call, Catalog, NodeStatus, ReplicaStatus};
 
 use super::definitions::*;
 use super::page::Page;
@@ -44,15 +44,15 @@ pub fn write_hub(page: &mut Page, catalog: &Catalog) {
     page.set(&HUB_EPOCH, &[], &[], catalog.epoch());
 }
 
-pub fn write_node(page: &mut Page, node: &NodeHandle, status: &NodeStatus) {
+pub fn write_node(page: &mut Page, node: &NodeHandle, status: &NodeStatus, replicas: &[ReplicaStatus]) {
     let state = node.state();
     let volume = state.folder.volume().ok();
-    let leaders = status.replicas.iter().filter(|replica| replica.leading.is_some());
+    let leaders = replicas.iter().filter(|replica| replica.leading.is_some());
     let readings = [
         (&READY, Some(f64::from(state.phase() == Phase::Ready))),
         (&LEADS_CATALOG, Some(status.leads_catalog.into())),
         (&HOLDS_LEASE, Some(status.holds_lease.into())),
-        (&NODE_REPLICAS, Some(status.replicas.len() as f64)),
+        (&NODE_REPLICAS, Some(replicas.len() as f64)),
         (&NODE_LEADERS, Some(leaders.count() as f64)),
         (&UNSOUND, Some(status.unsound_replicas as f64)),
         (&CALLS_IN_FLIGHT, Some(node.admission().calls_in_flight() as f64)),

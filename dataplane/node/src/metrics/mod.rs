@@ -5,7 +5,6 @@
 
 mod container;
 mod definitions;
-mod disk;
 mod gauges;
 mod latency;
 mod page;
@@ -19,14 +18,12 @@ use std::time::Duration;
 use orrery_admin::DrainReport;
 use orrery_model::{ConsistencyLevel, ContainerId, PartitionId};
 use orrery_replication::{Catalog, Event};
-use orrery_store::Disk;
 use parking_lot::RwLock;
 use prometheus::core::Collector;
-use prometheus::{Histogram, HistogramVec, IntCounter, IntCounterVec, Registry};
+use prometheus::{Histogram, HistogramTimer, HistogramVec, IntCounter, IntCounterVec, Registry};
 
 use self::container::ContainerMetrics;
 use self::definitions::*;
-use self::disk::TimedDisk;
 use self::latency::ReplicationLatency;
 use self::requests::RequestCounts;
 pub use self::requests::RequestSample;
@@ -87,9 +84,9 @@ impl Metrics {
         }
     }
 
-    /// The same disk, with its syncs measured.
-    pub fn timed<D: Disk>(&self, disk: Arc<D>) -> TimedDisk<D> {
-        TimedDisk { disk, syncs: self.fsync_duration.clone() }
+    /// Until it is dropped.
+    pub fn time_sync(&self) -> HistogramTimer {
+        self.fsync_duration.start_timer()
     }
 
     /// Adds the series of new containers, and drops those of the ones that are gone.

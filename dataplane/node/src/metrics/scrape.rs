@@ -6,12 +6,12 @@ use crate::NodeHandle;
 
 /// Everything, in Prometheus's text format.
 pub async fn text(node: &NodeHandle) -> String {
-    let account = gauges::account_status(node).await;
+    let (account, replicas) = tokio::join!(gauges::account_status(node), node.replicas());
     let (metrics, catalog, status) = (node.metrics(), node.catalog(), node.status());
     let mut page = Page::default();
     page.extend(&[], metrics.registry.gather());
     metrics.other_requests.write(&mut page, &[]);
-    gauges::write_node(&mut page, node, &status);
+    gauges::write_node(&mut page, node, &status, &replicas);
     if let Some(account) = account {
         gauges::write_regions(&mut page, &account);
     }
@@ -24,10 +24,11 @@ pub async fn text(node: &NodeHandle) -> String {
         if let Some(region) = catalog.region_of(node.name()) {
             scope.push(("region", region));
             metrics.replication_latency.write(&mut page, catalog, region);
-            // Copied, so that the replication thread does not wait for a scrape.
+            // Copied, so that replication does not wait for a scrape.
             let containers = metrics.containers.read().clone();
             for (id, container) in containers {
-                let replicas = status.replicas.iter().filter(|replica| replica.partition.container == id);
+                let first = replicas.partition_point(|replica| replica.partition.container < id);
+                let replicas = replicas[first..].iter().take_while(|replica| replica.partition.container == id);
                 container.write(&mut page, catalog.schema().throughput(id), region, replicas);
             }
         }

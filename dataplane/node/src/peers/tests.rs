@@ -1,7 +1,7 @@
 //! Links over loopback, between nodes that have no replication thread.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, SystemTime};
 
 use orrery_admin::DevControl;
@@ -17,6 +17,7 @@ use crate::{NodeHandle, bind, peer_port};
 
 struct End {
     node: NodeHandle,
+    entries: mpsc::Receiver<Entry>,
     address: SocketAddr,
     _port: JoinSet<()>,
     _folder: TempDir,
@@ -28,7 +29,9 @@ impl End {
         let TestNode { node, folder, .. } = TestNode::new(name, authority, address);
         let mut port = JoinSet::new();
         port.spawn(peer_port::serve(listener, node.clone()));
-        End { node, address, _port: port, _folder: folder }
+        let (sender, entries) = mpsc::channel();
+        node.inbox().deliver_to(move |entry| drop(sender.send(entry)));
+        End { node, entries, address, _port: port, _folder: folder }
     }
 
     fn look_for(&self, peer: &str, at: &End) {
@@ -40,11 +43,9 @@ impl End {
     /// Waits for replication to be told this.
     async fn hears(&self, name: &str, is_up: bool) {
         until(|| {
-            let mut turn = Vec::new();
-            self.node.inbox().take(Duration::ZERO, &mut turn);
             let is_it =
                 |entry| matches!(entry, Entry::Input(Input::Link { peer, up }) if &*peer == name && up == is_up);
-            turn.into_iter().any(is_it)
+            self.entries.try_iter().any(is_it)
         })
         .await;
     }

@@ -232,7 +232,7 @@ fn write<T>(disk: &MemoryDisk, stage: impl FnOnce(&mut Staged<'_>) -> T) -> T {
     let (mut writes, mut batch) = (Writes::default(), Batch::default());
     let result = stage(&mut Staged::new(&*disk.snapshot(SPACE), &mut writes));
     writes.iter().for_each(|(key, value)| batch.set(SPACE, key.clone(), value.clone()));
-    disk.write(batch, true).unwrap();
+    disk.write(batch).unwrap();
     result
 }
 

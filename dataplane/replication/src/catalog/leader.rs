@@ -18,7 +18,7 @@ use super::{placement, recovery, status};
 use crate::env::Env;
 use crate::group::{BarrierTicket, Group, Staging, Ticket};
 use crate::ids::NodeId;
-use crate::message::{Answer, Caller, CatalogCall, Grant, Health, Message, Report, Sums};
+use crate::message::{Answer, Caller, CatalogCall, Grant, Health, Message, Report, Resting, Sums};
 use crate::state::{Catalog, desired_nodes};
 use crate::tuning::{LEASE, TICK, millis};
 
@@ -27,6 +27,8 @@ const WAITING_MAX: usize = 256;
 const ANSWER_WITHIN: Duration = millis(8_000);
 /// How long it waits for a node that was answering a moment ago.
 const SPREAD_WITHIN: Duration = millis(1_000);
+/// Between two decisions while nothing is heard that is new, since each looks at every partition.
+const IDLE_DECISION_PAUSE: Duration = millis(10_000);
 const HELLO_EVERY: Duration = millis(300);
 
 pub struct Leader {
@@ -35,6 +37,8 @@ pub struct Leader {
     seen: Observations,
     regions: Regions,
     decide_at: Duration,
+    /// When it last decided, and on which version of the catalog.
+    decided: (Duration, u64),
     waiting: Vec<Waiting>,
     /// Reports that get a lease once the barrier shows that this node still led after they arrived.
     applicants: VecDeque<(BarrierTicket, Duration, NodeId, u64)>,
@@ -69,6 +73,7 @@ impl Leader {
             seen,
             regions: Regions::new(env.now),
             decide_at: env.now,
+            decided: (env.now, 0),
             waiting: Vec::new(),
             applicants: VecDeque::new(),
             hello_round: first_round,
@@ -165,6 +170,18 @@ impl Leader {
         }
     }
 
+    pub fn hear_resting(&mut self, env: &mut Env, from: NodeId, resting: Resting) {
+        let Some(region) = self.draft.catalog.topology.nodes.get(&from).and_then(|member| member.region) else {
+            return;
+        };
+        let (version, has_reports) = (resting.version, resting.reports.is_some());
+        self.seen.set_time(env.now);
+        let known = self.seen.record_resting(from, region, resting);
+        if has_reports || known != version {
+            env.mailbox.send(from, Message::RestingKnown(known));
+        }
+    }
+
     pub fn hear_health(&mut self, from: NodeId, health: Health) {
         self.seen.record_health(from, health);
     }
@@ -211,18 +228,28 @@ impl Leader {
         }
         if env.now >= self.decide_at {
             self.decide_at = env.now + TICK * 2;
-            if self.draft.staging.is_idle() && !group.is_handing_over() {
+            if self.draft.staging.is_idle() && !group.is_handing_over() && self.has_reason_to_decide(env) {
+                self.decided = (env.now, env.catalog.version());
                 self.decide(env, group);
+                for (node, Sums { partition, index, .. }) in self.seen.audits.compare(&env.catalog) {
+                    env.mailbox.send(node, Message::Outvoted { partition, index });
+                }
             }
             self.greet_silent_nodes(env);
-            for (node, Sums { partition, index, .. }) in self.seen.audits.compare(&env.catalog) {
-                env.mailbox.send(node, Message::Outvoted { partition, index });
-            }
             self.tend_group(env, group);
         }
         self.answer_waiting(env, group);
         self.draft.staging.propose(group);
         group.continue_handover(env, self.draft.staging.is_idle() && self.waiting.is_empty());
+    }
+
+    /// Between regions, time alone can call for a decision.
+    fn has_reason_to_decide(&mut self, env: &Env) -> bool {
+        let (at, version) = self.decided;
+        self.seen.take_news()
+            || env.catalog.topology.regions.len() > 1
+            || version != env.catalog.version()
+            || env.since(at) > IDLE_DECISION_PAUSE
     }
 
     fn decide(&mut self, env: &mut Env, group: &Group) {
@@ -263,9 +290,11 @@ impl Leader {
         group.reconcile(env, &wanted);
         let in_hub = |node: NodeId| topology.nodes.get(&node).is_some_and(|member| member.region == Some(topology.hub));
         let must_go = env.retiring || !wanted.voters.contains(&group.id());
-        let hub_is_well = self.seen.is_serving(&env.catalog, topology.hub)
-            && topology.regions.values().all(|region| region.state != orrery_model::status::RegionState::Leaving);
-        if must_go || (!in_hub(env.me) && hub_is_well && self.waiting.is_empty()) {
+        let hub_is_well = || {
+            self.seen.is_serving(&env.catalog, topology.hub)
+                && topology.regions.values().all(|region| region.state != orrery_model::status::RegionState::Leaving)
+        };
+        if must_go || (!in_hub(env.me) && hub_is_well() && self.waiting.is_empty()) {
             let (near, far): (Vec<_>, Vec<_>) = wanted.voters.iter().partition(|voter| in_hub(voter.node()));
             group.seek_successor(env, near.into_iter().chain(far.into_iter().filter(|_| must_go)));
         }

@@ -14,10 +14,10 @@ use crate::env::Env;
 use crate::group::{BarrierTicket, Group};
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::message::{
-    Answer, Caller, CatalogCall, DuplicateReport, Health, LeaderHint, Message, PartitionReport, Report,
+    Answer, Caller, CatalogCall, DuplicateReport, Grant, Health, LeaderHint, Message, PartitionReport, Report, Resting,
 };
 use crate::state::{Catalog, Topology};
-use crate::tuning::{HEARTBEAT, millis};
+use crate::tuning::{HEARTBEAT, LEASE, millis};
 
 const SYNC_WITHIN: Duration = millis(4_000);
 const PING_EVERY: Duration = millis(1_000);
@@ -30,6 +30,10 @@ pub struct CatalogReplica {
     report_serial: u64,
     report_at: Duration,
     reported_to: Option<LeaderHint>,
+    /// When each recent report was sent, which is when a lease that answers it begins.
+    reported: VecDeque<(u64, Duration)>,
+    /// The version of the resting partitions' reports that the leader has said that it has.
+    pub resting_known: Option<u64>,
     ping_at: Duration,
     round_trips: BTreeMap<RegionId, VecDeque<Duration>>,
 }
@@ -43,6 +47,8 @@ impl CatalogReplica {
             report_serial: env.nonce(),
             report_at: env.now,
             reported_to: None,
+            reported: VecDeque::new(),
+            resting_known: None,
             ping_at: env.now,
             round_trips: BTreeMap::new(),
         }
@@ -87,7 +93,7 @@ impl CatalogReplica {
     /// Brings `env.catalog` up to date with the applied rows, and says whether it changed.
     pub fn absorb(&mut self, env: &mut Env) -> Result<bool> {
         let changes = self.group.take_changes();
-        if (!changes.replaced && changes.rows.is_empty()) || self.group.is_void() {
+        if changes.is_empty() || self.group.is_void() {
             return Ok(false);
         }
         let loaded = if changes.replaced { Catalog::load(&**self.group.view()) } else { Ok((*env.catalog).clone()) };
@@ -95,8 +101,8 @@ impl CatalogReplica {
             self.group.make_void(env);
             return Ok(false);
         };
-        for (key, value) in changes.rows.into_iter().filter(|_| !changes.replaced) {
-            catalog.apply(&key, value)?;
+        for (key, value) in changes.rows().filter(|_| !changes.replaced) {
+            catalog.apply(&Bytes::copy_from_slice(key), value.map(Bytes::copy_from_slice))?;
         }
         if catalog.topology.regions.is_empty() {
             return Ok(false);
@@ -142,18 +148,29 @@ impl CatalogReplica {
         leader.is_some() && (env.report_soon || env.now >= self.report_at || leader != self.reported_to)
     }
 
+    pub fn has_new_leader(&self) -> bool {
+        self.group.leader() != self.reported_to
+    }
+
+    /// `resting` is the version of the reports of the resting partitions, with those reports if they are wanted.
     pub fn report(
         &mut self,
         env: &mut Env,
-        partitions: Vec<PartitionReport>,
+        mut partitions: Vec<PartitionReport>,
+        (version, mut resting): (u64, Option<Vec<PartitionReport>>),
         duplicates: Vec<DuplicateReport>,
         health: Health,
     ) {
         let Some(leader) = self.group.leader() else { return };
-        env.mailbox.send(leader.node, Message::Health(Box::new(health)));
         self.report_serial += 1;
+        self.resting_known.take_if(|_| self.reported_to != Some(leader));
         (self.report_at, self.reported_to, env.report_soon) = (env.now + HEARTBEAT, Some(leader), false);
-        env.lease.ask(self.report_serial, env.now);
+        while self.reported.pop_front_if(|(_, sent)| *sent + LEASE <= env.now).is_some() {}
+        self.reported.push_back((self.report_serial, env.now));
+        partitions.extend(resting.take_if(|_| env.mailbox.is_format_1(leader.node)).into_iter().flatten());
+        env.mailbox.send(leader.node, Message::Health(Box::new(health)));
+        let resting = Resting { serial: self.report_serial, version, reports: resting };
+        env.mailbox.send(leader.node, Message::Resting(Box::new(resting)));
         let shortest = |(region, times): (&RegionId, &VecDeque<Duration>)| Some((*region, *times.iter().min()?));
         let report = Report {
             serial: self.report_serial,
@@ -163,6 +180,12 @@ impl CatalogReplica {
             duplicates,
         };
         env.mailbox.send(leader.node, Message::Report(Box::new(report)));
+    }
+
+    pub fn hear_grant(&self, env: &mut Env, grant: Grant) {
+        if let Some((_, sent)) = self.reported.iter().find(|(serial, _)| *serial == grant.serial) {
+            env.lease.accept(grant, *sent);
+        }
     }
 
     /// The leader hears from every node, so its marks are the newest. Whoever leads next must have them too.

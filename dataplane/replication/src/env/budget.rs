@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use orrery_model::error::substatus;
 use orrery_model::{Error, PartitionId};
+use parking_lot::Mutex;
 
 use crate::message::Spending;
 use crate::state::Catalog;
@@ -19,7 +20,10 @@ enum Owner {
 }
 
 #[derive(Default)]
-pub struct Budgets {
+pub struct Budgets(Mutex<Spent>);
+
+#[derive(Default)]
+struct Spent {
     /// When each budget will be full again. A budget holds one second's units, so it is empty when that lies more
     /// than a second ahead.
     full_at: BTreeMap<Owner, Duration>,
@@ -30,11 +34,8 @@ const BURST: Duration = Duration::from_secs(1);
 
 impl Budgets {
     pub fn admit(&self, catalog: &Catalog, partition: PartitionId, now: Duration) -> Result<(), Error> {
-        if self.full_at.is_empty() {
-            return Ok(());
-        }
         let Some((owner, rate)) = budget(catalog, partition) else { return Ok(()) };
-        let overdrawn = self.full_at.get(&owner).and_then(|full_at| full_at.checked_sub(now + BURST));
+        let overdrawn = self.0.lock().full_at.get(&owner).and_then(|full_at| full_at.checked_sub(now + BURST));
         overdrawn.map_or(Ok(()), |wait| {
             let message = format!("Request rate is large: the partition's {rate:.0} request units a second are spent.");
             let wait_ms = u32::try_from(wait.as_millis() + 1).unwrap_or(u32::MAX);
@@ -42,24 +43,29 @@ impl Budgets {
         })
     }
 
-    pub fn spend(&mut self, catalog: &Catalog, partition: PartitionId, charge: u64, now: Duration) {
+    pub fn spend(&self, catalog: &Catalog, partition: PartitionId, charge: u64, now: Duration) {
         if self.record(catalog, Spending { partition, charge }, now) {
-            *self.untold.entry(partition).or_default() += charge;
+            *self.0.lock().untold.entry(partition).or_default() += charge;
         }
     }
 
     /// Returns whether the partition has a budget.
-    pub fn record(&mut self, catalog: &Catalog, spending: Spending, now: Duration) -> bool {
+    pub fn record(&self, catalog: &Catalog, spending: Spending, now: Duration) -> bool {
         let Some((owner, rate)) = budget(catalog, spending.partition) else { return false };
         let cost = Duration::try_from_secs_f64(spending.charge as f64 / 100.0 / rate).unwrap_or(BURST);
-        let full_at = self.full_at.entry(owner).or_default();
+        let mut spent = self.0.lock();
+        let full_at = spent.full_at.entry(owner).or_default();
         *full_at = (*full_at).max(now).saturating_add(cost);
         true
     }
 
-    pub fn take_untold(&mut self, now: Duration) -> Vec<Spending> {
-        self.full_at.retain(|_, full_at| *full_at > now);
-        std::mem::take(&mut self.untold).into_iter().map(|(partition, charge)| Spending { partition, charge }).collect()
+    pub fn take_untold(&self, now: Duration) -> Vec<Spending> {
+        let mut spent = self.0.lock();
+        spent.full_at.retain(|_, full_at| *full_at > now);
+        std::mem::take(&mut spent.untold)
+            .into_iter()
+            .map(|(partition, charge)| Spending { partition, charge })
+            .collect()
     }
 }
 

@@ -29,12 +29,18 @@ pub struct Exports {
     running: BTreeMap<JobId, (Caller, u64)>,
 }
 
+impl Exports {
+    pub fn is_empty(&self) -> bool {
+        self.kept.is_empty()
+    }
+}
+
 impl Env {
     pub fn begin_export(&mut self, caller: Caller, export: Export) {
-        if self.exports.kept.len() >= EXPORTS_MAX || !self.has_room_for_job() {
+        if self.exports.kept.len() >= EXPORTS_MAX || !self.has_room_for_job(export.partition) {
             return self.answer(caller, overloaded());
         }
-        let (id, export) = (self.nonce(), Arc::new(export));
+        let (id, export) = (self.lane_nonce(), Arc::new(export));
         self.exports.kept.insert(id, (export.clone(), self.now));
         self.read_page(caller, export, Bookmark { node: self.me, export: id, row: Bytes::new() });
     }
@@ -49,7 +55,7 @@ impl Env {
         *read_at = self.now;
         let export = export.clone();
         match self.budgets.admit(&self.catalog, export.partition, self.now) {
-            Ok(()) if self.has_room_for_job() => self.read_page(caller, export, bookmark),
+            Ok(()) if self.has_room_for_job(export.partition) => self.read_page(caller, export, bookmark),
             refusal => self.answer(caller, refusal.err().unwrap_or_else(overloaded)),
         }
     }

@@ -1,32 +1,21 @@
 //! A node's side of its lease.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::message::Grant;
 use crate::tuning::LEASE;
 
 /// While a node holds one, the catalog will not take that generation of its region offline.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Lease {
     generation: u32,
     until: Duration,
-    /// When each recent report was sent.
-    asked: VecDeque<(u64, Duration)>,
 }
 
 impl Lease {
-    pub fn ask(&mut self, serial: u64, now: Duration) {
-        while self.asked.pop_front_if(|(_, asked)| *asked + LEASE <= now).is_some() {}
-        self.asked.push_back((serial, now));
-    }
-
-    pub fn accept(&mut self, grant: Grant) {
-        if let Some((_, asked)) = self.asked.iter().find(|(serial, _)| *serial == grant.serial)
-            && (grant.generation, *asked + LEASE) > (self.generation, self.until)
-        {
-            (self.generation, self.until) = (grant.generation, *asked + LEASE);
-        }
+    /// `asked_at` is when the report was sent that the grant answers.
+    pub fn accept(&mut self, grant: Grant, asked_at: Duration) {
+        (self.generation, self.until) = (self.generation, self.until).max((grant.generation, asked_at + LEASE));
     }
 
     pub fn is_held(&self, now: Duration) -> bool {

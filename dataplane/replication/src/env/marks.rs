@@ -9,13 +9,17 @@
 //! [doubt](crate::group), nothing that it says counts with those who know better.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use orrery_store::{Batch, Disk, Result, Space, codec};
+use orrery_store::{Batch, BatchNumber, Disk, Result, Space, codec};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::NodeId;
 use crate::message::{Mark, Stamp};
 
+/// Among the logs, so that it is lost exactly when they are. No replica's log has this number.
+pub const SPACE: Space = Space::Log(0);
 const MARKS: &[u8] = b"marks";
 /// Beyond one peer's mark by so much as to be beyond every other's.
 const LEAP: u64 = 1 << 40;
@@ -31,23 +35,40 @@ struct Stored {
 }
 
 pub struct Marks {
-    stored: Stored,
     boot: u64,
+    disk: Arc<dyn Disk>,
+    /// Held from reading the marks until they are written, so that older ones never replace newer.
+    saving: Mutex<()>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    stored: Stored,
     /// `stored.syncs` when this run began. Above every mark of an earlier run, unless the disk has gone back.
     started: u64,
+    /// The count of the last sync that has finished.
+    synced: u64,
     is_unsaved: bool,
     is_untold: bool,
 }
 
+/// A sync that has been counted in that batch.
+pub struct Counted {
+    pub batch: BatchNumber,
+    syncs: u64,
+}
+
 impl Marks {
-    /// The batch must be synced before anything is sent.
-    pub fn open(disk: &dyn Disk, boot: u64, batch: &mut Batch) -> Result<Marks> {
-        let row = disk.live(Space::Node).get(MARKS)?;
+    /// Syncs the disk.
+    pub fn open(disk: Arc<dyn Disk>, boot: u64) -> Result<Marks> {
+        let row = disk.live(SPACE).get(MARKS)?;
         let mut stored: Stored = row.map(|row| codec::decode(&row)).transpose()?.unwrap_or_default();
         stored.has_lost_log |= disk.has_lost_writes();
         stored.is_rewound |= stored.has_lost_log;
-        let mut marks = Marks { started: stored.syncs + 1, stored, boot, is_unsaved: false, is_untold: false };
-        marks.count_sync(batch);
+        let state = State { started: stored.syncs + 1, stored, ..State::default() };
+        let marks = Marks { boot, disk, saving: Mutex::default(), state: Mutex::new(state) };
+        marks.sync(&marks.save(true)?)?;
         Ok(marks)
     }
 
@@ -56,77 +77,91 @@ impl Marks {
     }
 
     pub fn is_rewound(&self) -> bool {
-        self.stored.is_rewound
+        self.state.lock().stored.is_rewound
     }
 
     pub fn has_lost_log(&self) -> bool {
-        self.stored.has_lost_log
+        self.state.lock().stored.has_lost_log
+    }
+
+    pub fn is_unsaved(&self) -> bool {
+        self.state.lock().is_unsaved
     }
 
     pub fn stamp(&self, to: Option<NodeId>) -> Stamp {
-        let of_receiver = to.and_then(|to| self.stored.of_peers.get(&to)).copied();
-        Stamp { started: self.started, syncs: self.stored.syncs, of_receiver }
+        let state = self.state.lock();
+        let of_receiver = to.and_then(|to| state.stored.of_peers.get(&to)).copied();
+        Stamp { started: state.started, syncs: state.synced, of_receiver }
     }
 
     /// The count of a sync that the sender knows of, and that this disk has lost.
     pub fn lost_sync(&self, stamp: Stamp) -> Option<u64> {
-        stamp.of_receiver.filter(|mark| mark.boot != self.boot && mark.syncs >= self.started).map(|mark| mark.syncs)
+        let mark = stamp.of_receiver.filter(|mark| mark.boot != self.boot)?;
+        Some(mark.syncs).filter(|syncs| *syncs >= self.state.lock().started)
     }
 
     /// Says whether to heed the envelope. If not, it is a late one of an earlier run, or its sender has gone back.
-    pub fn hear(&mut self, from: NodeId, boot: u64, stamp: Stamp) -> bool {
-        let is_heeded =
-            self.stored.of_peers.get(&from).is_none_or(|mark| mark.boot == boot || mark.syncs < stamp.started);
+    pub fn hear(&self, from: NodeId, boot: u64, stamp: Stamp) -> bool {
+        let mut state = self.state.lock();
+        let mark = state.stored.of_peers.get(&from);
+        let is_heeded = mark.is_none_or(|mark| mark.boot == boot || mark.syncs < stamp.started);
         if is_heeded {
-            self.raise(from, Mark { boot, syncs: stamp.syncs });
+            state.raise(from, Mark { boot, syncs: stamp.syncs });
         }
         is_heeded
     }
 
-    pub fn raise(&mut self, node: NodeId, mark: Mark) {
+    pub fn raise(&self, node: NodeId, mark: Mark) {
+        self.state.lock().raise(node, mark);
+    }
+
+    pub fn take_untold(&self) -> Option<Vec<(NodeId, Mark)>> {
+        let mut state = self.state.lock();
+        std::mem::take(&mut state.is_untold).then(|| state.stored.of_peers.clone().into_iter().collect())
+    }
+
+    pub fn retain(&self, is_member: impl Fn(NodeId) -> bool) {
+        self.state.lock().stored.of_peers.retain(|node, _| is_member(*node));
+    }
+
+    /// Goes on as a run that began after the lost sync, which peers then heed again. No lane may send meanwhile.
+    pub fn rewind(&self, lost_sync: u64) -> Result<()> {
+        let mut state = self.state.lock();
+        state.stored.syncs = state.stored.syncs.max(lost_sync).saturating_add(LEAP);
+        (state.started, state.stored.is_rewound) = (state.stored.syncs, true);
+        drop(state);
+        self.sync(&self.save(false)?)
+    }
+
+    pub fn catch_up(&self) {
+        let mut state = self.state.lock();
+        (state.stored.is_rewound, state.stored.has_lost_log, state.is_unsaved) = (false, false, true);
+    }
+
+    /// Begins a sync. One that serves only the marks is not counted, or two idle nodes would never stop.
+    pub fn save(&self, is_counted: bool) -> Result<Counted> {
+        let (_saving, mut state, mut batch) = (self.saving.lock(), self.state.lock(), Batch::default());
+        (state.stored.syncs, state.is_unsaved) = (state.stored.syncs + u64::from(is_counted), false);
+        batch.put(SPACE, MARKS, codec::encode(&state.stored));
+        let syncs = state.stored.syncs;
+        drop(state);
+        Ok(Counted { batch: self.disk.write(batch)?, syncs })
+    }
+
+    /// Waits for the device.
+    pub fn sync(&self, counted: &Counted) -> Result<()> {
+        self.disk.sync(counted.batch)?;
+        let mut state = self.state.lock();
+        state.synced = state.synced.max(counted.syncs);
+        Ok(())
+    }
+}
+
+impl State {
+    fn raise(&mut self, node: NodeId, mark: Mark) {
         let known = self.stored.of_peers.entry(node).or_insert(Mark { boot: 0, syncs: 0 });
         if mark.syncs > known.syncs {
             (*known, self.is_unsaved, self.is_untold) = (mark, true, true);
         }
-    }
-
-    pub fn take_untold(&mut self) -> Option<Vec<(NodeId, Mark)>> {
-        std::mem::take(&mut self.is_untold).then(|| self.stored.of_peers.clone().into_iter().collect())
-    }
-
-    pub fn retain(&mut self, is_member: impl Fn(NodeId) -> bool) {
-        self.stored.of_peers.retain(|node, _| is_member(*node));
-    }
-
-    /// Goes on as a run that began after the lost sync, which peers then heed again.
-    pub fn rewind(&mut self, disk: &dyn Disk, lost_sync: u64) -> Result<()> {
-        self.stored.syncs = self.stored.syncs.max(lost_sync).saturating_add(LEAP);
-        (self.started, self.stored.is_rewound, self.is_unsaved) = (self.stored.syncs, true, true);
-        self.sync(disk)
-    }
-
-    pub fn catch_up(&mut self) {
-        (self.stored.is_rewound, self.stored.has_lost_log, self.is_unsaved) = (false, false, true);
-    }
-
-    /// For a batch that is about to be synced.
-    pub fn count_sync(&mut self, batch: &mut Batch) {
-        self.stored.syncs += 1;
-        self.save(batch);
-    }
-
-    /// For a node that has had nothing else to sync. This one is not counted, or two idle nodes would never stop.
-    pub fn sync(&mut self, disk: &dyn Disk) -> Result<()> {
-        if !self.is_unsaved {
-            return Ok(());
-        }
-        let mut batch = Batch::default();
-        self.save(&mut batch);
-        disk.write(batch, true)
-    }
-
-    fn save(&mut self, batch: &mut Batch) {
-        self.is_unsaved = false;
-        batch.put(Space::Node, MARKS, codec::encode(&self.stored));
     }
 }

@@ -1,29 +1,48 @@
 //! What a node's disk says of the node itself: who it is, which replicas it holds, and in which spaces.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use orrery_model::account::{CatalogId, DiskId};
 use orrery_store::{Batch, Direction, Disk, KeyRange, Result, Space, View, codec};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::ids::{GroupId, NodeId, ReplicaId};
+use super::marks;
+use crate::ids::{GroupId, LaneId, NodeId, ReplicaId};
 
 const IDENTITY: &[u8] = b"identity";
 const REPLICA: &[u8] = b"replica/";
 const SCRATCH: &[u8] = b"scratch/";
+/// The last space that each lane has drawn. With one row for all, a late batch could set it back.
+const DRAWN: &[u8] = b"drawn/";
 
-#[derive(Serialize, Deserialize)]
-pub struct Registry {
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Identity {
     disk: DiskId,
-    membership: Option<(CatalogId, NodeId)>,
+    pub membership: Option<(CatalogId, NodeId)>,
+    /// Under format 1.
     spaces_used: u32,
     /// Under which it joined. Format 1 has it only in the catalog.
     #[serde(default)]
-    name: Option<String>,
+    pub name: Option<String>,
     /// By a recovery, which the catalog may not have heard of.
     #[serde(default)]
-    fenced: BTreeSet<NodeId>,
+    pub fenced: BTreeSet<NodeId>,
+}
+
+impl Identity {
+    pub fn read(node: &dyn View) -> Result<Option<Identity>> {
+        node.get(IDENTITY)?.map(|row| codec::decode_json(&row)).transpose()
+    }
+}
+
+pub struct Registry {
+    /// Only the catalog's lane changes it.
+    pub(super) identity: Arc<Identity>,
+    spaces_used: Arc<AtomicU32>,
+    lane: LaneId,
 }
 
 /// One row for each replica. Pointing `state` at another space is how a snapshot goes live in one step.
@@ -43,8 +62,11 @@ pub fn spaces_in_use(disk: &dyn Disk) -> Result<Vec<Space>> {
     // From one moment, or a space could be missed as it passes from scratch to a replica.
     let view = disk.snapshot(Space::Node);
     let replicas = rows::<ReplicaRecord>(&*view, REPLICA)?.into_iter();
-    let of_replicas = replicas.flat_map(|record| [Space::Log(record.log), Space::State(record.state)]);
-    Ok(of_replicas.chain(rows(&*view, SCRATCH)?.into_iter().map(Space::State)).chain([Space::Node]).collect())
+    let of_replicas = replicas.flat_map(ReplicaRecord::spaces);
+    Ok(of_replicas
+        .chain(rows(&*view, SCRATCH)?.into_iter().map(Space::State))
+        .chain([marks::SPACE, Space::Node])
+        .collect())
 }
 
 fn rows<T: DeserializeOwned>(view: &dyn View, prefix: &'static [u8]) -> Result<Vec<T>> {
@@ -54,46 +76,50 @@ fn rows<T: DeserializeOwned>(view: &dyn View, prefix: &'static [u8]) -> Result<V
 impl Registry {
     /// Gives an empty disk its id, and clears what unfinished snapshots and duplicates left.
     pub fn open(disk: &dyn Disk, fresh_id: u64, batch: &mut Batch) -> Result<Registry> {
+        let node = disk.live(Space::Node);
         // Within 2^53, so that the id survives any JSON parser.
-        let (disk_id, fenced) = (DiskId(fresh_id >> 11), BTreeSet::new());
-        let empty = Registry { disk: disk_id, membership: None, spaces_used: 0, name: None, fenced };
-        let registry = Registry::read(disk)?.unwrap_or(empty);
+        let identity =
+            Identity::read(&*node)?.unwrap_or(Identity { disk: DiskId(fresh_id >> 11), ..Identity::default() });
+        let spaces_used = Arc::new(rows(&*node, DRAWN)?.into_iter().fold(identity.spaces_used, u32::max).into());
+        let registry = Registry { identity: Arc::new(identity), spaces_used, lane: LaneId::CATALOG };
         registry.save(batch);
-        rows(&*disk.live(Space::Node), SCRATCH)?.into_iter().for_each(|space| discard_scratch(batch, space));
+        rows(&*node, SCRATCH)?.into_iter().for_each(|space| discard_scratch(batch, space));
         Ok(registry)
     }
 
-    pub fn read(disk: &dyn Disk) -> Result<Option<Registry>> {
-        disk.live(Space::Node).get(IDENTITY)?.map(|row| codec::decode_json(&row)).transpose()
+    /// Fails if the next start would.
+    pub fn check(node: &dyn View) -> Result<()> {
+        Identity::read(node).and(rows::<u32>(node, DRAWN)).map(drop)
     }
 
-    pub fn replicas(disk: &dyn Disk) -> Result<Vec<ReplicaRecord>> {
-        rows(&*disk.live(Space::Node), REPLICA)
+    pub fn for_lane(&self, lane: LaneId) -> Registry {
+        Registry { identity: self.identity.clone(), spaces_used: self.spaces_used.clone(), lane }
     }
 
-    pub fn name(&self) -> Option<&str> {
-        self.name.as_deref()
+    pub fn replicas(node: &dyn View) -> Result<Vec<ReplicaRecord>> {
+        rows(node, REPLICA)
     }
 
     pub fn fenced(&self) -> &BTreeSet<NodeId> {
-        &self.fenced
+        &self.identity.fenced
     }
 
     pub fn fence(&mut self, batch: &mut Batch, nodes: impl IntoIterator<Item = NodeId>) {
-        self.fenced.extend(nodes);
+        Arc::make_mut(&mut self.identity).fenced.extend(nodes);
         self.save(batch);
     }
 
     pub fn disk_id(&self) -> DiskId {
-        self.disk
+        self.identity.disk
     }
 
     pub fn membership(&self) -> Option<(CatalogId, NodeId)> {
-        self.membership
+        self.identity.membership
     }
 
     pub fn join(&mut self, batch: &mut Batch, catalog: CatalogId, node: NodeId, name: &str) {
-        (self.membership, self.name) = (Some((catalog, node)), Some(name.into()));
+        let identity = Arc::make_mut(&mut self.identity);
+        (identity.membership, identity.name) = (Some((catalog, node)), Some(name.into()));
         self.save(batch);
     }
 
@@ -119,25 +145,30 @@ impl Registry {
         space
     }
 
-    /// Gives the replica an empty log. The rows of the one that it had stay on the disk, and belong to nothing.
-    pub fn move_log(&mut self, batch: &mut Batch, record: &mut ReplicaRecord) {
-        batch.set(Space::Node, numbered(REPLICA, record.log).into(), None);
-        record.log = self.allocate(batch);
-        record.save(batch);
-    }
-
-    fn allocate(&mut self, batch: &mut Batch) -> u32 {
-        self.spaces_used += 1;
-        self.save(batch);
-        self.spaces_used
+    /// The next number for a space.
+    pub fn allocate(&mut self, batch: &mut Batch) -> u32 {
+        let space = self.spaces_used.fetch_add(1, Ordering::Relaxed) + 1;
+        batch.put(Space::Node, numbered(DRAWN, self.lane.0 as u32), codec::encode_json(&space));
+        space
     }
 
     fn save(&self, batch: &mut Batch) {
-        batch.put(Space::Node, IDENTITY, codec::encode_json(self));
+        batch.put(Space::Node, IDENTITY, codec::encode_json(&*self.identity));
     }
 }
 
 impl ReplicaRecord {
+    pub fn spaces(self) -> [Space; 3] {
+        [Space::State(self.state), Space::Log(self.log), Space::Applied(self.log)]
+    }
+
+    /// The rows of the log that it had stay on the disk, and belong to nothing.
+    pub fn move_log(&mut self, batch: &mut Batch, log: u32) {
+        batch.set(Space::Node, numbered(REPLICA, self.log).into(), None);
+        self.log = log;
+        self.save(batch);
+    }
+
     pub fn adopt_scratch(&mut self, batch: &mut Batch, space: u32) {
         batch.clear(Space::State(self.state), KeyRange::ALL);
         batch.set(Space::Node, numbered(SCRATCH, space).into(), None);
@@ -151,8 +182,7 @@ impl ReplicaRecord {
     }
 
     pub fn remove(self, batch: &mut Batch) {
-        batch.clear(Space::State(self.state), KeyRange::ALL);
-        batch.clear(Space::Log(self.log), KeyRange::ALL);
+        self.spaces().into_iter().for_each(|space| batch.clear(space, KeyRange::ALL));
         batch.set(Space::Node, numbered(REPLICA, self.log).into(), None);
     }
 

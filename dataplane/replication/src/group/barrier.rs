@@ -65,6 +65,10 @@ impl Group {
         ticket.0 <= self.barriers.passed
     }
 
+    pub fn has_open_barrier(&self) -> bool {
+        self.barriers.round.is_some()
+    }
+
     pub fn advance_barriers(&mut self, env: &mut Env) {
         loop {
             if self.barriers.round.is_none() && self.barriers.wanted > self.barriers.started {

@@ -56,6 +56,7 @@ impl Doubt {
 impl Group {
     pub fn begin_doubt(&mut self, env: &mut Env) {
         self.step_down();
+        self.withhold_messages();
         self.discard_unaccepted(env);
         self.doubt.unresolved = Some((self.ask_standings(env), env.now));
         self.doubt.has_caught_up = false;
@@ -233,8 +234,9 @@ impl Group {
     }
 
     /// On the leader, when the node has started again. It may no longer have what it acknowledged, so that is asked anew.
-    pub fn forget_progress_of(&mut self, node: NodeId) {
+    pub fn forget_progress_of(&mut self, env: &Env, node: NodeId) {
         let next = self.last_point().index + 1;
+        self.wake_for(env, node);
         for (_, progress) in self.raw.raft.mut_prs().iter_mut().filter(|(id, _)| ReplicaId(**id).node() == node) {
             progress.matched = 0;
             if progress.state != raft::ProgressState::Snapshot {

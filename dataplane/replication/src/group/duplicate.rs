@@ -3,8 +3,7 @@
 //! It is filled a piece at a time, and every row that is applied meanwhile goes to it too. So once the last piece is
 //! there, it equals the original at every moment. It lives in a scratch space, and a restart begins it again.
 
-use bytes::Bytes;
-use orrery_store::{KeyRange, Result, Row, Space};
+use orrery_store::{KeyRange, Packed, Result, Row, Space};
 
 use super::log::RaftLog;
 use super::snapshot::read_chunk;
@@ -20,9 +19,9 @@ pub struct Duplicate {
 }
 
 impl Duplicate {
-    pub fn mirror(&self, env: &mut Env, key: &Bytes, value: &Option<Bytes>) {
-        if *key < self.remaining.start {
-            env.applied.set(Space::State(self.space), key.clone(), value.clone());
+    pub fn mirror(&self, env: &mut Env, rows: &Packed) {
+        for (key, value) in rows.rows().filter(|(key, _)| *key < self.remaining.start) {
+            env.batch.set(Space::State(self.space), key, value);
         }
     }
 }
@@ -33,7 +32,7 @@ pub struct DetachedRows(u32);
 
 impl DetachedRows {
     pub fn discard(self, env: &mut Env) {
-        discard_scratch(&mut env.applied, self.0);
+        discard_scratch(&mut env.batch, self.0);
     }
 }
 
@@ -49,7 +48,7 @@ impl Group {
     /// Copies the next rows, and returns them. Call only when everything applied is on the disk.
     pub fn extend_duplicate(&mut self, env: &mut Env, bytes_max: usize) -> Result<Vec<Row>> {
         let duplicate = self.duplicate.get_or_insert_with(|| Duplicate {
-            space: env.registry.add_scratch(&mut env.applied),
+            space: env.registry.add_scratch(&mut env.batch),
             remaining: KeyRange::ALL,
         });
         let (rows, is_last) = read_chunk(&*self.view, &duplicate.remaining, bytes_max)?;
@@ -58,22 +57,22 @@ impl Group {
             None => KeyRange::ALL.starting_at(KeyRange::ALL.end),
         };
         for (key, value) in &rows {
-            env.applied.put(Space::State(duplicate.space), key.clone(), value.clone());
+            env.batch.put(Space::State(duplicate.space), key.clone(), value.clone());
         }
         Ok(rows)
     }
 
     pub fn discard_duplicate(&mut self, env: &mut Env) {
         if let Some(duplicate) = self.duplicate.take() {
-            discard_scratch(&mut env.applied, duplicate.space);
+            discard_scratch(&mut env.batch, duplicate.space);
         }
     }
 
     /// Gives up the rows and their whole duplicate, and is left with one row.
     pub fn divide(&mut self, env: &mut Env, (key, value): Row) -> Option<[DetachedRows; 2]> {
         let duplicate = self.duplicate.take_if(|duplicate| duplicate.remaining.is_empty())?;
-        let original = env.registry.vacate(&mut env.applied, &mut self.record);
-        env.applied.put(Space::State(self.record.state), key, value);
+        let original = env.registry.vacate(&mut env.batch, &mut self.record);
+        env.batch.put(Space::State(self.record.state), key, value);
         self.view = env.disk.live(Space::State(self.record.state));
         self.changes = Changes::replacement();
         self.discard_unaccepted(env);
@@ -89,11 +88,11 @@ impl Group {
         rows: DetachedRows,
         (key, value): RowChange,
     ) -> Result<Group> {
-        let mut record = env.registry.add_replica(&mut env.applied, group, id);
-        record.adopt_scratch(&mut env.applied, rows.0);
-        env.applied.set(Space::State(record.state), key, value);
-        let mut log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
-        log.restart_from(&mut env.applied, Applied { point: FOUNDED, membership });
+        let mut record = env.registry.add_replica(&mut env.batch, group, id);
+        record.adopt_scratch(&mut env.batch, rows.0);
+        env.batch.set(Space::State(record.state), key, value);
+        let mut log = RaftLog::open(&*env.disk, record.log, &mut env.batch)?;
+        log.restart_from(&mut env.batch, Applied { point: FOUNDED, membership });
         Group::start(env, record, log, Changes::replacement(), true)
     }
 }

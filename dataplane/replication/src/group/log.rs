@@ -14,6 +14,7 @@ use crate::state::{Applied, LogPoint};
 
 const HARD_STATE: &[u8] = &[0];
 const CUT: &[u8] = &[1];
+/// In a space of its own, which a crash keeps along with the rows. Format 1 had it in the log.
 const APPLIED: &[u8] = &[2];
 const ENTRY: u8 = 3;
 
@@ -30,6 +31,7 @@ pub enum Salvage {
 }
 
 pub struct RaftLog {
+    number: u32,
     space: Space,
     view: Arc<dyn View>,
     hard_state: HardState,
@@ -47,11 +49,12 @@ pub struct RaftLog {
 }
 
 impl RaftLog {
-    pub fn open(disk: &dyn Disk, space: Space) -> Result<RaftLog> {
+    pub fn open(disk: &dyn Disk, number: u32, batch: &mut Batch) -> Result<RaftLog> {
+        let space = Space::Log(number);
         let view = disk.live(space);
         let (term, vote, commit): (u64, u64, u64) = read_or_default(&*view, HARD_STATE)?;
         let cut: LogPoint = read_or_default(&*view, CUT)?;
-        let applied: Applied = read_or_default(&*view, APPLIED)?;
+        let applied = read_applied(disk, number)?;
         let (mut shapes, mut cache) = (VecDeque::new(), VecDeque::new());
         // From the very start, so that this meets any bad block that a scrub would.
         for row in view.sweep(&KeyRange::ALL) {
@@ -69,10 +72,8 @@ impl RaftLog {
         let commit = commit.max(applied.point.index);
         // A snapshot can reach the disk just before the term that came with it.
         let (term, vote) = if term < applied.point.term { (applied.point.term, 0) } else { (term, vote) };
-        if commit > cut.index + shapes.len() as u64 {
-            return Err(StoreError::Bug(format!("a Raft log ends before its committed entry {commit}")));
-        }
-        Ok(RaftLog {
+        let mut log = RaftLog {
+            number,
             space,
             view,
             hard_state: HardState { term, vote, commit, ..HardState::default() },
@@ -83,14 +84,22 @@ impl RaftLog {
             cache_bytes: cache.iter().map(|entry| u64::from(size(entry))).sum(),
             cache,
             fault: Cell::new(None),
-        })
+        };
+        // The rows have outlasted the log's record of a snapshot or a founding, or the log has lost its end.
+        if log.term(log.applied.point.index) != Ok(log.applied.point.term) {
+            log.restart_from(batch, log.applied.clone());
+        }
+        if log.hard_state.commit > log.last() {
+            return Err(StoreError::Bug(format!("a Raft log ends before its committed entry {commit}")));
+        }
+        Ok(log)
     }
 
     /// Moves what can be read of a damaged log into an empty space. The entries up to the applied one are not needed.
-    pub fn salvage(disk: &dyn Disk, damaged: Space, fresh: Space, batch: &mut Batch) -> Result<(RaftLog, Salvage)> {
-        let (view, mut log) = (disk.live(damaged), RaftLog::open(disk, fresh)?);
+    pub fn salvage(disk: &dyn Disk, damaged: u32, fresh: u32, batch: &mut Batch) -> Result<(RaftLog, Salvage)> {
+        let (view, mut log) = (disk.live(Space::Log(damaged)), RaftLog::open(disk, fresh, batch)?);
         let state = read_or_default::<(u64, u64, u64)>(&*view, HARD_STATE);
-        let (Ok((term, vote, _)), Ok(applied)) = (state, read_or_default::<Applied>(&*view, APPLIED)) else {
+        let (Ok((term, vote, _)), Ok(applied)) = (state, read_applied(disk, damaged)) else {
             return Ok((log, Salvage::Nothing));
         };
         let rows = view.scan(&entry_range(applied.point.index + 1, u64::MAX), Direction::Forward);
@@ -99,7 +108,10 @@ impl RaftLog {
             let entry = row.and_then(|(_, value)| codec::decode::<RaftEntry>(&value));
             entry.inspect_err(|_| salvage = Salvage::Prefix).ok()
         });
-        let entries = readable.map(Entry::from).collect();
+        let follows = |(entry, index): (RaftEntry, u64)| {
+            (entry.index == index && entry.term >= applied.point.term).then(|| entry.into())
+        };
+        let entries = readable.zip(applied.point.index + 1..).map_while(follows).collect();
         (log.hard_state.term, log.hard_state.vote) = (term, vote);
         log.restart_from(batch, applied);
         log.append(batch, entries);
@@ -149,7 +161,7 @@ impl RaftLog {
     }
 
     pub fn save_applied(&self, batch: &mut Batch) {
-        batch.put(self.space, APPLIED, codec::encode(&self.applied));
+        batch.put(Space::Applied(self.number), APPLIED, codec::encode(&self.applied));
     }
 
     /// Replaces whatever the log holds from the first new entry on.
@@ -200,7 +212,7 @@ impl RaftLog {
     }
 
     /// Cuts the log until it is within the limits, but not beyond `last_cut`. It never passes the applied position,
-    /// whose rows went to the disk in an earlier batch and so are durable whenever the cut is.
+    /// whose rows were written earlier and so outlast any crash that the cut does.
     pub fn cut(&mut self, batch: &mut Batch, entries_max: u64, bytes_max: u64, last_cut: u64) {
         let first = self.cut.index + 1;
         while self.exceeds(entries_max, bytes_max)
@@ -280,6 +292,11 @@ impl Storage for RaftLog {
     }
 }
 
+fn read_applied(disk: &dyn Disk, number: u32) -> Result<Applied> {
+    let row = disk.live(Space::Applied(number)).get(APPLIED)?;
+    row.map_or_else(|| read_or_default(&*disk.live(Space::Log(number)), APPLIED), |row| codec::decode(&row))
+}
+
 fn read_or_default<T: Default + serde::de::DeserializeOwned>(view: &dyn View, key: &[u8]) -> Result<T> {
     view.get(key)?.map_or_else(|| Ok(T::default()), |row| codec::decode(&row))
 }
@@ -288,7 +305,7 @@ fn size(entry: &Entry) -> u32 {
     entry.data.len() as u32 + 32
 }
 
-fn entry_key(index: u64) -> Bytes {
+pub fn entry_key(index: u64) -> Bytes {
     [&[ENTRY], &index.to_be_bytes()[..]].concat().into()
 }
 

@@ -63,7 +63,7 @@ impl Group {
     }
 
     pub(super) fn answers(&self, env: &Env, replica: ReplicaId) -> bool {
-        self.heard.get(&replica).is_some_and(|heard| env.since(*heard) < HEARD_WITHIN)
+        self.quiet.includes(replica) || self.heard.get(&replica).is_some_and(|heard| env.since(*heard) < HEARD_WITHIN)
     }
 
     /// Proposes the next change. A voter leaves only after every wanted one has joined, so that a write is never on

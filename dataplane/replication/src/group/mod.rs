@@ -18,6 +18,8 @@
 //! | File | Job |
 //! |---|---|
 //! | `log`, `staging` | The stored log and vote; the leader's rows ahead of the commit |
+//! | `unsynced` | Going on while entries and votes are being synced |
+//! | `quiet` | Doing without heartbeats while nothing happens |
 //! | `opening`, `membership` | A replica's beginning and end; changing members and leaders one step at a time |
 //! | `barrier` | Learning that everything committed before some moment is applied here |
 //! | `snapshot`, `refill` | All rows, for a replica that lags or is new; and for one whose rows are damaged |
@@ -30,9 +32,11 @@ mod duplicate;
 mod log;
 mod membership;
 mod opening;
+mod quiet;
 mod refill;
 mod snapshot;
 mod staging;
+mod unsynced;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -40,7 +44,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use orrery_store::{Layered, Result, Space, Table, View, Writes};
+use orrery_store::{Layered, Packed, Result, Space, Table, View, Writes};
 use raft::eraftpb::{Entry, EntryType, MessageType};
 use raft::{RawNode, StateRole};
 
@@ -50,15 +54,17 @@ use self::doubt::Doubt;
 use self::duplicate::Duplicate;
 use self::log::RaftLog;
 use self::membership::Handover;
+use self::quiet::Quiet;
 use self::refill::Refill;
 pub use self::snapshot::read_chunk;
 use self::staging::Assembly;
 pub use self::staging::{Staging, Ticket};
+use self::unsynced::Unsynced;
 use crate::api::Event;
 use crate::env::{Env, ReplicaRecord};
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::message::{GroupMessage, LeaderHint, Message, RaftMessage};
-use crate::state::{LogPoint, Membership, RowChange};
+use crate::state::{LogPoint, Membership};
 
 /// The context of an entry whose data goes on in the next.
 const CONTINUED: &[u8] = &[1];
@@ -77,11 +83,8 @@ pub struct Group {
     assembly: Assembly,
     changes: Changes,
 
-    /// Messages that may leave only after the next sync, and the number of the last `Ready` before it.
-    held: Vec<raft::eraftpb::Message>,
-    unsynced: Option<u64>,
-    vote_unsynced: bool,
-
+    unsynced: Unsynced,
+    quiet: Quiet,
     election_ticks: usize,
     /// The term and role for which `election_ticks` was drawn.
     role: (u64, StateRole),
@@ -101,14 +104,22 @@ pub struct Group {
 /// What has been applied since the owner last asked.
 #[derive(Default)]
 pub struct Changes {
-    /// A snapshot has replaced all rows; `rows` came after it.
+    /// A snapshot has replaced all rows; `proposals` came after it.
     pub replaced: bool,
-    pub rows: Vec<RowChange>,
+    proposals: Vec<Packed>,
     /// An index whose entry asks for an audit, and the rows as they were then.
     pub audit: Option<(u64, Arc<dyn View>)>,
 }
 
 impl Changes {
+    pub fn is_empty(&self) -> bool {
+        !self.replaced && self.proposals.is_empty()
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
+        self.proposals.iter().flat_map(Packed::iter)
+    }
+
     fn replacement() -> Changes {
         Changes { replaced: true, ..Changes::default() }
     }
@@ -156,14 +167,19 @@ impl Group {
         let (log, mut assembly, mut writes) = (self.raw.store(), Assembly::default(), Writes::default());
         if self.applied_index() < log.last() {
             for entry in log.read_some(self.applied_index() + 1, log.last(), usize::MAX)? {
-                assembly.add(entry)?.into_iter().flatten().for_each(|(key, value)| writes.set(key, value));
+                assembly.add(entry)?.iter().flat_map(Packed::rows).for_each(|(key, value)| writes.set(key, value));
             }
         }
         Ok(Arc::new(Layered { base: self.snapshot(env), layers: [writes].into() }))
     }
 
-    pub fn spaces(&self) -> [Space; 2] {
-        [Space::State(self.record.state), Space::Log(self.record.log)]
+    pub fn spaces(&self) -> [Space; 3] {
+        self.record.spaces()
+    }
+
+    /// For a row that the disk can no longer read.
+    pub fn save_applied(&self, env: &mut Env) {
+        self.raw.store().save_applied(&mut env.batch);
     }
 
     pub fn leader(&self) -> Option<LeaderHint> {
@@ -190,9 +206,14 @@ impl Group {
         }
     }
 
+    /// Until a snapshot is synced, Raft would look for the entries that it has replaced.
+    fn may_campaign(&self) -> bool {
+        !self.abstains() && self.raw.raft.raft_log.applied >= self.raw.store().cut_index()
+    }
+
     fn campaign(&mut self) {
         let is_idle = matches!(self.raw.raft.state, StateRole::Follower | StateRole::PreCandidate);
-        if is_idle && self.raw.raft.promotable() && !self.abstains() {
+        if is_idle && self.raw.raft.promotable() && self.may_campaign() {
             // Raft reports no error for a campaign; it ignores one that it cannot start.
             let _ = self.raw.campaign();
         }
@@ -211,10 +232,11 @@ impl Group {
 
     pub fn receive(&mut self, env: &mut Env, from: ReplicaId, message: GroupMessage) -> Result<()> {
         self.heard.insert(from, env.now);
+        self.wake_on(env, from, &message);
         match message {
             GroupMessage::Raft { message, unneeded } => {
                 self.unneeded = self.unneeded.max(unneeded);
-                let declines = env.retiring || self.abstains() || self.flaw().is_some();
+                let declines = env.retiring || !self.may_campaign() || self.flaw().is_some();
                 let message = message.into_raft(self.id().0).and_then(|message| self.screen(message));
                 if let Some(message) = message.filter(|one| !(declines && one.msg_type == MessageType::MsgTimeoutNow)) {
                     self.step_raft(message);
@@ -230,6 +252,10 @@ impl Group {
             GroupMessage::Standing { round, standing } => self.hear_standing(env, from, round, *standing),
             GroupMessage::MayHaveLost => self.hear_may_have_lost(),
             GroupMessage::Introduce(replica) => env.mailbox.nudge(replica.node()),
+            GroupMessage::Quiet { term, index, unneeded } => {
+                self.unneeded = self.unneeded.max(unneeded);
+                self.hear_quiet(env, from, term, index);
+            }
             GroupMessage::Flawed => self.hear_flawed(env, from),
             GroupMessage::Sound { applied } => self.hear_sound(env, from, applied),
             GroupMessage::AskRefill { transfer } => drop(self.refill.wanted.insert(from, transfer)),
@@ -252,7 +278,8 @@ impl Group {
 
     /// When the connection to the leader breaks, its process has most likely died. The followers then stand for
     /// election one after another without waiting out the timeout. If it lives, their pre-votes fail and do no harm.
-    pub fn lose_link(&mut self, node: NodeId) {
+    pub fn lose_link(&mut self, env: &Env, node: NodeId) {
+        self.wake_for(env, node);
         if self.raw.raft.state == StateRole::Follower && self.leader().is_some_and(|leader| leader.node == node) {
             let ticks = election_ticks(self.record.group);
             let turn = self.membership().voters.iter().filter(|voter| voter.node() != node && **voter < self.id());
@@ -262,6 +289,13 @@ impl Group {
     }
 
     pub fn tick(&mut self, env: &mut Env) {
+        if self.tick_quiet(env) {
+            return;
+        }
+        let is_stalled = self.is_stalled(env);
+        if is_stalled {
+            self.step_down();
+        }
         // Raft draws its own timeout from the thread's generator, which a seed could not replay.
         self.raw.raft.set_randomized_election_timeout(self.election_ticks);
         // A new leader waits until it is in phase with the node's others, so that all heartbeats share one envelope.
@@ -269,7 +303,7 @@ impl Group {
         let waits = raft.state == StateRole::Leader && raft.heartbeat_elapsed() != env.ticks % HEARTBEAT_TICKS;
         let is_reluctant = self.flaw().is_some() && raft.election_elapsed < RELUCTANCE * self.election_ticks;
         if raft.state == StateRole::Follower
-            && (self.abstains() || (is_reluctant && self.membership().voters.len() > 1))
+            && (is_stalled || !self.may_campaign() || (is_reluctant && self.membership().voters.len() > 1))
         {
             // Time passes all the same, so that it gives up on a silent leader and votes for another.
             self.raw.raft.election_elapsed += 1;
@@ -309,13 +343,11 @@ impl Group {
         }
         let log = self.raw.mut_store();
         log.evict(wanted_after);
-        // Early, so that a disk can drop the entries before it has moved them anywhere.
-        if log.exceeds(u64::MAX, env.tuning.chunk_bytes as u64) {
-            log.cut(&mut env.applied, 0, 0, self.unneeded.min(wanted_after));
-        }
+        // At once, so that the entries die in the journal.
+        log.cut(&mut env.batch, 0, 0, self.unneeded.min(wanted_after));
         if log.exceeds(entries_max, bytes_max) {
             let overgrown = log.exceeds(entries_max * LOG_STRETCH, bytes_max * LOG_STRETCH);
-            log.cut(&mut env.applied, entries_max / 2, bytes_max / 2, if overgrown { u64::MAX } else { wanted_after });
+            log.cut(&mut env.batch, entries_max / 2, bytes_max / 2, if overgrown { u64::MAX } else { wanted_after });
         }
     }
 
@@ -343,44 +375,9 @@ impl Group {
         self.raw.has_ready() || !self.snapshots_wanted.is_empty() || !self.refill.wanted.is_empty() || self.can_replay()
     }
 
-    /// Takes what Raft has ready: sends what may leave now, and leaves entries and committed rows in the batches.
-    pub fn collect(&mut self, env: &mut Env) -> Result<()> {
-        self.raw.store().check()?;
-        self.replay(env)?;
-        self.note_role(env);
-        if !self.raw.has_ready() {
-            return Ok(());
-        }
-        let mut ready = self.raw.ready();
-        if !ready.snapshot().is_empty() {
-            self.install_snapshot(env);
-        }
-        let (entries, committed) = (ready.take_entries(), ready.take_committed_entries());
-        let (messages, read_states) = (ready.take_messages(), ready.take_read_states());
-        self.held.extend(ready.take_persisted_messages());
-        self.raw.mut_store().append(&mut env.appended, entries);
-        if let Some(state) = ready.hs() {
-            self.vote_unsynced |= self.raw.mut_store().set_hard_state(state);
-        }
-        // The commit index rides along with entries. That is enough for a restarted replica to know of every change
-        // of members but the last in its log, which is what Raft needs.
-        if ready.must_sync() {
-            self.raw.store().save_hard_state(&mut env.appended);
-        }
-        env.must_sync |= ready.must_sync();
-        self.unsynced = Some(ready.number());
-        self.raw.advance_append_async(ready);
-
-        // A lone voter leads before its new term is on the disk, and must not tell its learners until it is.
-        if self.vote_unsynced {
-            self.held.extend(messages);
-        } else {
-            self.dispatch(env, messages);
-        }
-        read_states.iter().for_each(|state| self.hear_read_index(state));
-        self.apply(env, committed)?;
-        self.note_catching_up();
-        Ok(())
+    /// Whether the next [`collect`](Self::collect), or the batch as it is, may change the applied rows.
+    pub fn may_change_rows(&self) -> bool {
+        self.raw.raft.raft_log.committed > self.applied_index() || !self.changes.is_empty() || self.can_replay()
     }
 
     fn note_role(&mut self, env: &mut Env) {
@@ -422,28 +419,28 @@ impl Group {
             let Some(rows) = self.assembly.add(entry)? else { continue };
             self.raw.mut_store().applied.point = point;
             if !self.is_void() {
-                self.apply_rows(env, rows)?;
+                self.apply_rows(env, rows, point.index)?;
             }
         }
         self.raw.advance_apply_to(last);
         let wanted_after = self.index_that_all_have(env);
         self.raw.mut_store().evict(wanted_after);
-        self.raw.store().save_applied(&mut env.applied);
+        self.raw.store().save_applied(&mut env.batch);
         Ok(())
     }
 
-    fn apply_rows(&mut self, env: &mut Env, rows: Vec<RowChange>) -> Result<()> {
-        let mut asks_for_audit = false;
-        for (key, value) in rows {
-            asks_for_audit |= Table::Audit.holds(&key);
-            env.applied.set(Space::State(self.record.state), key.clone(), value.clone());
-            self.duplicate.iter().for_each(|duplicate| duplicate.mirror(env, &key, &value));
-            self.changes.rows.push((key, value));
+    fn apply_rows(&mut self, env: &mut Env, rows: Packed, index: u64) -> Result<()> {
+        if rows.iter().next().is_none() {
+            return Ok(());
         }
+        let asks_for_audit = rows.iter().any(|(key, _)| Table::Audit.holds(key));
+        env.batch.set_all(self.record.state, rows.clone(), Some((self.record.log, log::entry_key(index))));
+        self.duplicate.iter().for_each(|duplicate| duplicate.mirror(env, &rows));
+        self.changes.proposals.push(rows);
         // Every replica must sum the rows of this very entry, however many more it applies with it.
         if asks_for_audit {
-            self.raw.store().save_applied(&mut env.applied);
-            env.disk.write(std::mem::take(&mut env.applied), false)?;
+            self.save_applied(env);
+            env.write()?;
             self.changes.audit = Some((self.applied_index(), self.snapshot(env)));
         }
         Ok(())
@@ -453,19 +450,5 @@ impl Group {
     pub fn step(&mut self, env: &mut Env) -> Result<()> {
         self.advance_barriers(env);
         self.start_snapshots(env)
-    }
-
-    /// Both batches have been written, and synced if that was asked for.
-    pub fn persisted(&mut self, env: &mut Env) {
-        if let Some(number) = self.unsynced.take() {
-            self.vote_unsynced = false;
-            self.raw.on_persist_ready(number);
-            // Raft counts a snapshot as applied only when it is told, and only once that is on the disk.
-            if self.applied_index() > self.raw.raft.raft_log.applied {
-                self.raw.advance_apply_to(self.applied_index());
-            }
-            let held = std::mem::take(&mut self.held);
-            self.dispatch(env, held);
-        }
     }
 }

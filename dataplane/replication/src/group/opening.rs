@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use orrery_store::{Batch, Result, Space, StoreError, codec};
+use orrery_store::{Batch, Packed, Result, Space, StoreError, codec};
 use raft::RawNode;
 use raft::eraftpb::{Entry, EntryType, HardState};
 
@@ -10,8 +10,10 @@ use super::barrier::Barriers;
 use super::doubt::Doubt;
 use super::log::{RaftLog, Salvage};
 use super::membership::{Change, Handover};
+use super::quiet::Quiet;
 use super::refill::Refill;
 use super::staging::Assembly;
+use super::unsynced::Unsynced;
 use super::{Changes, FOUNDED, Group, HEARTBEAT_TICKS, election_ticks};
 use crate::api::Event;
 use crate::env::{Env, Registry, ReplicaRecord};
@@ -27,15 +29,14 @@ impl Group {
         id: ReplicaId,
         founding: Option<(Membership, Vec<RowChange>)>,
     ) -> Result<Group> {
-        let record = env.registry.add_replica(&mut env.applied, group, id);
-        let mut log = RaftLog::open(&*env.disk, Space::Log(record.log))?;
+        let record = env.registry.add_replica(&mut env.batch, group, id);
+        let mut log = RaftLog::open(&*env.disk, record.log, &mut env.batch)?;
         let mut changes = Changes::default();
         if let Some((membership, rows)) = founding {
-            log.restart_from(&mut env.applied, Applied { point: FOUNDED, membership });
-            for (key, value) in &rows {
-                env.applied.set(Space::State(record.state), key.clone(), value.clone());
-            }
-            changes.rows = rows;
+            log.restart_from(&mut env.batch, Applied { point: FOUNDED, membership });
+            let rows = Packed::new(rows.iter().map(|(key, value)| (key, value)));
+            env.batch.set_all(record.state, rows.clone(), None);
+            changes.proposals.extend(rows.iter().next().is_some().then(|| rows.clone()));
         }
         Group::start(env, record, log, changes, true)
     }
@@ -43,16 +44,24 @@ impl Group {
     /// Also gives the damage, if a log has lost entries that it may have acknowledged.
     pub fn open_all(env: &mut Env) -> Result<(Vec<Group>, Option<StoreError>)> {
         let (mut groups, mut loss) = (Vec::new(), None);
-        for mut record in Registry::replicas(&*env.disk)? {
-            let space = Space::Log(record.log);
-            let log = match RaftLog::open(&*env.disk, space) {
+        for mut record in Registry::replicas(&*env.disk.live(Space::Node))? {
+            let log = match RaftLog::open(&*env.disk, record.log, &mut env.batch) {
                 Err(damage @ StoreError::Corrupt(_)) => {
                     tracing::error!(group = %record.group, %damage, "a replica's log is damaged");
                     env.event(Event::Damaged { partition: record.group.partition() });
-                    env.registry.move_log(&mut env.applied, &mut record);
-                    let (log, salvage) = RaftLog::salvage(&*env.disk, space, Space::Log(record.log), &mut env.applied)?;
+                    let mut copy = Batch::default();
+                    let fresh = env.registry.allocate(&mut copy);
+                    let (log, salvage) = RaftLog::salvage(&*env.disk, record.log, fresh, &mut copy)?;
+                    // A crash may keep the record and lose the log that it names. If some of the old log is lost
+                    // anyway, the replica will be in doubt by then.
+                    if salvage == Salvage::All {
+                        env.disk.write_and_sync(copy)?
+                    } else {
+                        env.batch.append(copy)
+                    }
+                    record.move_log(&mut env.batch, fresh);
                     if salvage == Salvage::Nothing {
-                        record.make_void(&mut env.applied);
+                        record.make_void(&mut env.batch);
                     }
                     loss = loss.or((salvage != Salvage::All).then_some(damage));
                     log
@@ -80,9 +89,8 @@ impl Group {
             view: env.disk.live(Space::State(record.state)),
             assembly: Assembly::default(),
             changes,
-            held: Vec::new(),
-            unsynced: None,
-            vote_unsynced: false,
+            unsynced: Unsynced::default(),
+            quiet: Quiet::default(),
             election_ticks: ticks.start + env.random_below(ticks.len()),
             heard: BTreeMap::new(),
             unneeded: 0,
@@ -113,16 +121,17 @@ impl Group {
         }
         tracing::warn!(group = %self.record.group, ?voters, "forcing the members of a group");
         self.discard_incoming(env);
-        env.disk.write(std::mem::take(&mut env.applied), false)?;
-        let mut log = RaftLog::open(&*env.disk, Space::Log(self.record.log))?;
-        let (index, context, mut batch) = (log.last() + 1, codec::encode(&Change::Only(voters)), Batch::default());
+        env.write()?;
+        let mut log = RaftLog::open(&*env.disk, self.record.log, &mut env.batch)?;
+        let (index, context) = (log.last() + 1, codec::encode(&Change::Only(voters)));
         log.append(
-            &mut batch,
+            &mut env.batch,
             vec![Entry { entry_type: EntryType::EntryConfChange, term, index, context, ..Entry::default() }],
         );
         log.set_hard_state(&HardState { term, vote: self.id().0, commit: index, ..HardState::default() });
-        log.save_hard_state(&mut batch);
-        env.disk.write(batch, true)?;
+        log.save_hard_state(&mut env.batch);
+        env.write_and_sync()?;
+        (self.unsynced, self.quiet) = Default::default();
         self.raw = new_raft(env, self.record, log)?;
         self.assembly = Assembly::default();
         self.doubt.dispel_by_force();
@@ -134,8 +143,7 @@ impl Group {
         self.discard_incoming(env);
         self.discard_replay(env);
         self.discard_duplicate(env);
-        // Behind whatever the group has left in either batch, so that nothing is written after the clearing.
-        self.record.remove(&mut env.appended);
+        self.record.remove(&mut env.batch);
     }
 }
 

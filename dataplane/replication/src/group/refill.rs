@@ -85,7 +85,7 @@ impl Group {
 
     /// Stops trusting the rows. They stay on the disk until others have taken their place.
     pub fn make_void(&mut self, env: &mut Env) {
-        self.record.make_void(&mut env.applied);
+        self.record.make_void(&mut env.batch);
         self.discard_duplicate(env);
         self.step_down();
         self.changes = Changes::replacement();
@@ -101,8 +101,8 @@ impl Group {
         }
         tracing::warn!(group = %self.record.group, "dropping a replica's outdated rows, since two copies do not fit");
         self.make_void(env);
-        let outdated = env.registry.vacate(&mut env.applied, &mut self.record);
-        discard_scratch(&mut env.applied, outdated);
+        let outdated = env.registry.vacate(&mut env.batch, &mut self.record);
+        discard_scratch(&mut env.batch, outdated);
         self.view = env.disk.live(Space::State(self.record.state));
     }
 
@@ -172,9 +172,7 @@ impl Group {
         if replay.index < applied {
             for entry in log.read_some(replay.index + 1, applied, env.tuning.chunk_bytes)? {
                 replay.index = entry.index;
-                for (key, value) in replay.assembly.add(entry)?.into_iter().flatten() {
-                    env.applied.set(Space::State(space), key, value);
-                }
+                replay.assembly.add(entry)?.into_iter().for_each(|rows| env.batch.set_all(space, rows, None));
             }
         }
         if replay.index == applied {
@@ -187,7 +185,12 @@ impl Group {
     }
 
     pub(super) fn discard_replay(&mut self, env: &mut Env) {
-        self.refill.replay.take().into_iter().for_each(|replay| discard_scratch(&mut env.applied, replay.space));
+        self.refill.replay.take().into_iter().for_each(|replay| discard_scratch(&mut env.batch, replay.space));
+    }
+
+    /// Whether no replica of the group is known to need rows.
+    pub(super) fn has_no_flaws(&self, env: &Env) -> bool {
+        self.refill.wanted.is_empty() && self.membership().all().all(|replica| !self.is_flawed(env, replica))
     }
 
     /// For when the rows have been replaced.

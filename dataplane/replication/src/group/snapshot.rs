@@ -153,7 +153,7 @@ impl Group {
 
     pub(super) fn discard_incoming(&mut self, env: &mut Env) {
         if let Some(incoming) = self.incoming.take() {
-            discard_scratch(&mut env.applied, incoming.space);
+            discard_scratch(&mut env.batch, incoming.space);
         }
     }
 
@@ -176,7 +176,7 @@ impl Group {
         if is_first {
             self.discard_incoming(env);
             self.discard_replay(env);
-            let (space, last_heard, last_stored) = (env.registry.add_scratch(&mut env.applied), env.now, env.now);
+            let (space, last_heard, last_stored) = (env.registry.add_scratch(&mut env.batch), env.now, env.now);
             self.incoming = Some(Incoming { transfer, space, pieces: 0, last_heard, last_stored, accepted: None });
         }
         let Some(incoming) = self.incoming.as_mut().filter(|incoming| incoming.transfer == transfer) else { return };
@@ -184,7 +184,7 @@ impl Group {
             incoming.last_heard = env.now;
             if !must_wait {
                 (incoming.pieces, incoming.last_stored) = (number, env.now);
-                rows.into_iter().for_each(|(key, value)| env.applied.put(Space::State(incoming.space), key, value));
+                rows.into_iter().for_each(|(key, value)| env.batch.put(Space::State(incoming.space), key, value));
             }
         }
         let (space, stored) = (incoming.space, incoming.pieces);
@@ -214,13 +214,13 @@ impl Group {
         let Some(Incoming { space, accepted: Some(applied), .. }) = self.incoming.take() else {
             unreachable!("Raft hears only of snapshots that have arrived whole");
         };
-        self.raw.mut_store().restart_from(&mut env.applied, applied);
+        self.raw.mut_store().restart_from(&mut env.batch, applied);
         self.assembly = Assembly::default();
         self.adopt_rows(env, space);
     }
 
     pub(super) fn adopt_rows(&mut self, env: &mut Env, space: u32) {
-        self.record.adopt_scratch(&mut env.applied, space);
+        self.record.adopt_scratch(&mut env.batch, space);
         self.view = env.disk.live(Space::State(space));
         self.changes = Changes::replacement();
         self.discard_duplicate(env);

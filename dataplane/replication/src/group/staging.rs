@@ -3,11 +3,10 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use orrery_store::{Layered, Result, Staged, StoreError, Writes, codec};
+use orrery_store::{Layered, Packed, Result, Staged, Writes};
 use raft::eraftpb::{Entry, EntryType};
 
 use super::{CONTINUED, Group};
-use crate::state::RowChange;
 
 /// While a proposal is in flight, further writes gather into the next. That is the group commit. The next sets off
 /// early only once it has this share of a chunk, since each costs every replica a sync.
@@ -82,7 +81,7 @@ impl Staging {
         if self.open.is_empty() || !self.can_propose() || !group.accepts_proposals() {
             return;
         }
-        if let Some(index) = group.propose(encode_rows(&self.open), self.chunk_bytes * 2) {
+        if let Some(index) = group.propose(Packed::new(self.open.iter()).bytes().clone(), self.chunk_bytes * 2) {
             self.in_flight.layers.push_back(std::mem::take(&mut self.open));
             self.indexes.push_back(index);
             self.proposed = self.next_ticket();
@@ -97,10 +96,6 @@ impl Staging {
     }
 }
 
-fn encode_rows(writes: &Writes) -> Bytes {
-    codec::encode(&writes.iter().collect::<Vec<_>>())
-}
-
 /// Gathers the parts of a proposal that spans several entries. It is applied with its last, or not at all.
 #[derive(Default)]
 pub struct Assembly(Vec<Bytes>);
@@ -108,7 +103,7 @@ pub struct Assembly(Vec<Bytes>);
 impl Assembly {
     /// `None` until the entry ends a proposal. One that holds no rows, as the first of every term, ends the proposal
     /// that an earlier leader left unfinished.
-    pub fn add(&mut self, entry: Entry) -> Result<Option<Vec<RowChange>>> {
+    pub fn add(&mut self, entry: Entry) -> Result<Option<Packed>> {
         let holds_rows = entry.entry_type == EntryType::EntryNormal && !entry.data.is_empty();
         if holds_rows && entry.context == CONTINUED {
             self.0.push(entry.data);
@@ -116,18 +111,12 @@ impl Assembly {
         }
         let mut parts = std::mem::take(&mut self.0);
         if !holds_rows {
-            return Ok(Some(Vec::new()));
+            return Ok(Some(Packed::new([])));
         }
         if parts.is_empty() {
-            return decode_rows(&entry.data).map(Some);
+            return Packed::check(entry.data).map(Some);
         }
         parts.push(entry.data);
-        decode_rows(&parts.concat().into()).map(Some)
+        Packed::check(parts.concat().into()).map(Some)
     }
-}
-
-fn decode_rows(data: &Bytes) -> Result<Vec<RowChange>> {
-    let rows: Vec<(&[u8], Option<&[u8]>)> = postcard::from_bytes(data)
-        .map_err(|error| StoreError::Bug(format!("a Raft entry does not hold rows: {error}")))?;
-    Ok(rows.into_iter().map(|(key, value)| (data.slice_ref(key), value.map(|value| data.slice_ref(value)))).collect())
 }

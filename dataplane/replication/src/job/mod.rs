@@ -16,11 +16,12 @@ use std::time::{Duration, Instant};
 
 use orrery_engine::{Context, Outcome, Resolution};
 use orrery_model::item::IdGenerator;
-use orrery_model::{Conflict, Epk, Lsn, PartitionId, Reply, Request, Timestamp};
+use orrery_model::{Conflict, ContainerId, Epk, Lsn, PartitionId, Reply, Request, Timestamp};
 use orrery_store::{Result, View};
 
 pub use self::export::{Bookmark, Export, ExportPage};
 pub use self::sweep::{Sweep, Swept};
+use crate::ids::LaneId;
 use crate::state::{Catalog, Rules};
 
 /// Further logical partitions are left to the next job once one has run for this long. Only scripts that are slow in
@@ -28,7 +29,7 @@ use crate::state::{Catalog, Rules};
 const RESOLVE_FOR: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct JobId(pub u64);
+pub(crate) struct JobId(pub LaneId, pub u64);
 
 pub struct Job {
     pub(crate) id: JobId,
@@ -64,6 +65,7 @@ impl JobContext {
 #[derive(Debug)]
 pub struct JobResult {
     pub(crate) id: JobId,
+    pub(crate) container: Option<ContainerId>,
     pub(crate) finished: Finished,
 }
 
@@ -107,18 +109,17 @@ impl Job {
         Job::new(Task::Export(page))
     }
 
-    /// What [`run`](Self::run) would give, if the job is a query that takes little work. Finding out takes no more.
-    pub fn run_if_brief(&self) -> Option<JobResult> {
-        let Task::Request(partition, context, request) = &self.task else { return None };
-        let outcome =
-            orrery_engine::run_if_brief(&context.for_engine(), &*context.view, &request.scope, &request.operation);
-        Some(JobResult {
-            id: self.id,
-            finished: Finished::ForReplica(*partition, outcome.transpose()?.map(Product::from)),
-        })
+    /// Whose share of the workers it is to use. `None` is the node's own upkeep.
+    pub fn container(&self) -> Option<ContainerId> {
+        match &self.task {
+            Task::Request(partition, ..) | Task::Resolve(partition, ..) => Some(partition.container),
+            Task::Export(page) => Some(page.export.partition.container),
+            Task::Sweep(_) => None,
+        }
     }
 
     pub fn run(self) -> JobResult {
+        let container = self.container();
         let finished = match self.task {
             Task::Request(partition, context, request) => {
                 let outcome =
@@ -132,7 +133,7 @@ impl Job {
             Task::Sweep(sweep) => Finished::Sweep(sweep.run()),
             Task::Export(page) => Finished::Export(page.read()),
         };
-        JobResult { id: self.id, finished }
+        JobResult { id: self.id, container, finished }
     }
 }
 

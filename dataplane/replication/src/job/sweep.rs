@@ -93,7 +93,7 @@ mod tests {
     fn confirmed_digest(rows: Vec<(Bytes, Bytes)>) -> Digest {
         let (disk, mut batch) = (MemoryDisk::default(), Batch::default());
         rows.into_iter().for_each(|(key, value)| batch.put(Space::State(1), key, value));
-        disk.write(batch, true).unwrap();
+        disk.write(batch).unwrap();
         let confirmed = Some((Lsn(1), Digest::default()));
         let sums = Sums { partition: PartitionId::default(), index: 1, rows: Digest::default(), confirmed };
         Sweep::audit(disk.snapshot(Space::State(1)), sums).run().unwrap().sums.unwrap().confirmed.unwrap().1

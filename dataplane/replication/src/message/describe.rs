@@ -85,6 +85,7 @@ fn in_group(message: &GroupMessage) -> Option<String> {
         GroupMessage::PieceStored { number, .. } => format!("stored piece {number}"),
         GroupMessage::MayHaveLost => "we may all have lost entries".into(),
         GroupMessage::Introduce(_) => "make yourself known to a replica in doubt".into(),
+        GroupMessage::Quiet { .. } => return None,
         GroupMessage::Flawed => "my rows are damaged".into(),
         GroupMessage::Sound { .. } => "my rows are sound".into(),
         GroupMessage::AskRefill { .. } => "send me your rows".into(),

@@ -54,6 +54,12 @@ pub enum GroupMessage {
     MayHaveLost,
     /// That replica is in doubt, and may not know where to find the receiver.
     Introduce(ReplicaId),
+    /// The leader of that term, whose log ends there, sends no more heartbeats until something happens.
+    Quiet {
+        term: u64,
+        index: u64,
+        unneeded: u64,
+    },
 }
 
 impl GroupMessage {

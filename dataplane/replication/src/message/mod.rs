@@ -31,7 +31,7 @@ pub use self::call::{
 pub use self::describe::Topic;
 pub use self::group::{Extent, GroupMessage, Piece, RaftEntry, RaftMessage, Standing};
 pub use self::region::{Ack, Append, Fork, Order, PieceId, Position, RegionMessage, SeedPiece};
-pub use self::report::{DuplicateReport, Grant, Health, PartitionReport, PeerReport, Report, Sums};
+pub use self::report::{DuplicateReport, Grant, Health, PartitionReport, PeerReport, Report, Resting, Sums};
 use crate::ids::{GroupId, NodeId, ReplicaId};
 
 /// A transport must carry an envelope of this size, and none is larger. What one transaction can change bounds the
@@ -131,6 +131,10 @@ pub(crate) enum Message {
     },
     /// A recovery has given the receiver up.
     Fenced,
+    /// Goes with each report.
+    Resting(Box<Resting>),
+    /// From the catalog's leader: the version of the resting partitions' reports that it has.
+    RestingKnown(u64),
 }
 
 impl Message {
@@ -138,6 +142,7 @@ impl Message {
     pub fn in_format_1(self) -> Option<Message> {
         match self {
             Message::Health(_) | Message::Marks(_) | Message::Outvoted { .. } | Message::Fenced => None,
+            Message::Resting(_) | Message::RestingKnown(_) => None,
             Message::Group { ref body, .. } => body.is_in_format_1().then_some(self),
             Message::Region { partition, from, term, body } => {
                 Some(Message::Region { partition, from, term, body: body.in_format_1()? })

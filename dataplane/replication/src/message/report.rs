@@ -14,7 +14,7 @@ pub struct Report {
     pub serial: u64,
     pub catalog_applied: u64,
     pub round_trips: Vec<(RegionId, Duration)>,
-    /// The partitions that it leads.
+    /// The partitions that it leads, but for those that are [`Resting`].
     pub partitions: Vec<PartitionReport>,
     pub duplicates: Vec<DuplicateReport>,
 }
@@ -32,6 +32,16 @@ pub struct Health {
     pub sums: Option<Vec<Sums>>,
 }
 
+/// The partitions that a node leads and in which nothing happens. Their reports are not repeated.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Resting {
+    /// Of the report that it goes with.
+    pub serial: u64,
+    pub version: u64,
+    /// Until the leader is known to have this version.
+    pub reports: Option<Vec<PartitionReport>>,
+}
+
 /// A replica that is ready to split.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DuplicateReport {
@@ -41,7 +51,7 @@ pub struct DuplicateReport {
 }
 
 /// All of it describes committed state.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PartitionReport {
     pub partition: PartitionId,
     pub leader: NodeId,
@@ -67,7 +77,7 @@ pub struct PartitionReport {
     pub as_hub: Option<(u32, Vec<PeerReport>)>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PeerReport {
     pub region: RegionId,
     /// It has answered lately.

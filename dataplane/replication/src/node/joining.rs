@@ -5,15 +5,16 @@ use std::sync::Arc;
 
 use orrery_model::Error;
 use orrery_model::account::{CatalogId, Founding};
-use orrery_store::{Disk, Result, Space, StoreError};
+use orrery_store::{Result, Space, StoreError, View};
 
-use super::Node;
+use super::catalog_lane::{CatalogLane, Stopped};
 use crate::api::Output;
 use crate::catalog::CatalogReplica;
-use crate::env::{Lease, Registry};
+use crate::env::{Identity, Lease, Registry};
 use crate::group::Group;
 use crate::ids::{GroupId, NodeId, ReplicaId};
 use crate::message::Message;
+use crate::partition::PartitionReplica;
 use crate::state::{Catalog, Topology};
 
 /// The member that a disk is, as far as the disk says.
@@ -26,22 +27,23 @@ pub struct Owner {
 }
 
 impl Owner {
-    /// `None` for a disk that has joined no account. It writes nothing.
-    pub fn of(disk: &dyn Disk) -> Result<Option<Owner>> {
-        let Some(registry) = Registry::read(disk)? else { return Ok(None) };
-        let Some((_, me)) = registry.membership() else { return Ok(None) };
-        let record = Registry::replicas(disk)?.into_iter().find(|record| record.id == ReplicaId::of_catalog(me));
-        let catalog = match record.map(|record| Catalog::load(&*disk.live(Space::State(record.state)))) {
+    /// `None` for a disk that has joined no account. `view` gives its spaces.
+    pub fn of(view: impl Fn(Space) -> Option<Arc<dyn View>>) -> Result<Option<Owner>> {
+        let Some(node) = view(Space::Node) else { return Ok(None) };
+        let Some(Identity { membership: Some((_, me)), name, .. }) = Identity::read(&*node)? else { return Ok(None) };
+        let record = Registry::replicas(&*node)?.into_iter().find(|record| record.id == ReplicaId::of_catalog(me));
+        let catalog = match record.and_then(|record| view(Space::State(record.state))).map(|rows| Catalog::load(&*rows))
+        {
             None | Some(Err(StoreError::Corrupt(_))) => Catalog::default(),
             Some(catalog) => catalog?,
         };
         let nodes = &catalog.topology.nodes;
-        let name = registry.name().or(nodes.get(&me).map(|member| &*member.name));
+        let name = name.as_deref().or(nodes.get(&me).map(|member| &*member.name));
         Ok(name.map(|name| Owner { name: name.into(), has_peers: nodes.len() > 1 }))
     }
 }
 
-impl Node {
+impl CatalogLane {
     pub(super) fn found(&mut self, founding: &Founding) -> Result<std::result::Result<(), Error>> {
         let env = &mut self.env;
         if let Some((catalog, _)) = env.registry.membership() {
@@ -63,24 +65,41 @@ impl Node {
     fn join(&mut self, catalog: CatalogId, id: NodeId) {
         let env = &mut self.env;
         tracing::info!(node = %env.name, id = id.0, "joining the account");
-        env.registry.join(&mut env.applied, catalog, id, &env.name);
-        (env.me, env.lease, env.must_sync) = (id, Lease::default(), true);
+        env.registry.join(&mut env.batch, catalog, id, &env.name);
+        (env.me, env.lease) = (id, Lease::default());
+        env.syncs.want();
     }
 
     /// Whether some replica holds items, or anything else that the catalog does not.
     pub(super) fn holds_rows(&self) -> bool {
-        self.groups().any(|group| group.group_id() != GroupId::Catalog && group.applied_index() > 0)
+        let holds = |group: &Group| group.applied_index() > 0;
+        self.unplaced.iter().any(holds)
+            || self.lanes.each().any(|lane| lane.replicas().values().any(|replica| holds(&replica.group)))
     }
 
     pub(super) fn fence(&mut self, reason: &str) {
-        if !std::mem::replace(&mut self.is_fenced, true) {
+        if !std::mem::replace(&mut self.env.is_halted, true) {
             self.env.outputs.push(Output::Fenced(reason.into()));
         }
     }
 
+    /// Its replicas are all empty.
+    fn start_over(&mut self, stopped: &mut Stopped<'_>, catalog: CatalogId, id: NodeId) -> Result<()> {
+        for partition in Vec::from_iter(stopped.replicas().map(PartitionReplica::partition)) {
+            stopped.of(partition).close(partition);
+        }
+        self.unplaced.drain(..).for_each(|group| group.destroy(&mut self.env));
+        self.catalog.take().into_iter().for_each(|catalog| catalog.close(&mut self.env));
+        self.join(catalog, id);
+        let group = Group::create(&mut self.env, GroupId::Catalog, ReplicaId::of_catalog(id), None)?;
+        self.catalog = Some(CatalogReplica::new(&mut self.env, group));
+        Ok(())
+    }
+
     /// Messages to a name, from or to a node whose id is not known.
     pub(super) fn hear_by_name(&mut self, catalog: CatalogId, from: &Arc<str>, message: Message) -> Result<()> {
-        let (holds_rows, env) = (self.holds_rows(), &mut self.env);
+        let holds_rows = matches!(message, Message::Welcome { .. }) && self.holds_rows();
+        let env = &mut self.env;
         let (own_disk, own_id) = (env.registry.disk_id(), env.registry.membership().map(|(_, id)| id));
         match message {
             Message::Hello { round } if *from != env.name => {
@@ -100,12 +119,7 @@ impl Node {
                 self.fence("the account has replaced the member that it was");
             }
             Message::Welcome { disk, node } if disk == own_disk && own_id < Some(node) => {
-                self.unplaced.drain(..).for_each(|group| group.destroy(env));
-                self.catalog.take().into_iter().for_each(|catalog| catalog.close(env));
-                std::mem::take(&mut self.partitions).into_values().for_each(|replica| replica.close(env));
-                self.join(catalog, node);
-                let group = Group::create(&mut self.env, GroupId::Catalog, ReplicaId::of_catalog(node), None)?;
-                self.catalog = Some(CatalogReplica::new(&mut self.env, group));
+                self.stop_lanes(|own, stopped| own.start_over(stopped, catalog, node))?;
             }
             _ => {}
         }

@@ -1,16 +1,21 @@
-//! Hands each message to the part of the node that it is for.
+//! What the catalog's lane hears: its own messages, and envelopes that say something new of a peer or of this node.
+
+use std::sync::Arc;
 
 use orrery_store::Result;
 
-use super::Node;
-use crate::ids::{GroupId, NodeId};
-use crate::job::Bookmark;
-use crate::message::{Answer, Ask, Caller, Envelope, Message};
+use super::catalog_lane::CatalogLane;
+use super::post;
+use crate::api::Task;
+use crate::ids::{LaneId, NodeId};
+use crate::message::{Ask, Caller, Envelope, Message};
 
-impl Node {
+impl CatalogLane {
     pub(super) fn open_envelope(&mut self, envelope: Envelope) -> Result<()> {
         let membership = self.env.registry.membership();
-        if membership.is_some_and(|(catalog, _)| catalog != envelope.catalog) || !self.env.mailbox.is_new(&envelope) {
+        if membership.is_some_and(|(catalog, _)| catalog != envelope.catalog)
+            || !self.env.shared.traffic.is_new(&envelope)
+        {
             return Ok(());
         }
         let from = envelope.from.filter(|_| membership.is_some());
@@ -32,13 +37,12 @@ impl Node {
         if !self.vet(from, &envelope)? {
             return Ok(());
         }
-        for message in envelope.messages {
-            match message {
-                Message::Retiring => self.env.mailbox.set_retiring(envelope.from_name.clone(), self.env.now),
-                message => self.deliver(from, message)?,
-            }
-        }
-        Ok(())
+        let (env, boot, mut own) = (&mut self.env, Some(envelope.boot), Vec::new());
+        post::sort(envelope.messages, env.shared.lanes, |lane, messages| match lane {
+            LaneId::CATALOG => own = messages,
+            _ => env.pass(lane, Task::Messages { from, boot, messages }),
+        });
+        self.deliver(from, own)
     }
 
     /// Compares [marks](crate::env::Marks), and says whether the envelope is to be heeded.
@@ -50,102 +54,74 @@ impl Node {
                 return Ok(false);
             }
         }
-        if self.env.mailbox.heed(envelope) {
-            self.each_group(|group, _| group.forget_progress_of(from));
-            // This run may get a second copy of a write that the last one ran, and then say that it did nothing.
-            self.router.lose_link(&mut self.env, from);
+        if !self.env.mailbox.expects(from, envelope) && self.env.mailbox.edit_directory().heed(envelope) {
+            self.stop_lanes(|own, stopped| {
+                own.each_group(stopped, |group, env| group.forget_progress_of(env, from));
+                // This run may get a second copy of a write that the last one ran, and then say that it did nothing.
+                own.router.lose_link(&mut own.env, from);
+                stopped.each().for_each(|lane| lane.router.lose_link(&mut lane.env, from));
+                Ok(())
+            })?;
         }
-        let leader = self.catalog.as_ref().and_then(|catalog| catalog.group.leader());
-        self.env.is_vetted |= leader.is_some_and(|leader| [from, self.env.me].contains(&leader.node));
         Ok(true)
     }
 
-    pub(super) fn deliver_own(&mut self) -> Result<()> {
-        let me = self.env.me;
-        self.env.mailbox.take_own(me).into_iter().try_for_each(|message| self.deliver(me, message))
+    pub(super) fn follow_link(&mut self, peer: Arc<str>, up: bool) -> Result<()> {
+        for node in self.env.mailbox.edit_directory().set_link(peer, up).into_iter().filter(|_| !up) {
+            self.stop_lanes(|own, stopped| {
+                own.each_group(stopped, |group, env| group.lose_link(env, node));
+                own.router.lose_link(&mut own.env, node);
+                stopped.each().for_each(|lane| lane.router.lose_link(&mut lane.env, node));
+                Ok(())
+            })?;
+        }
+        Ok(())
     }
 
-    fn deliver(&mut self, from: NodeId, message: Message) -> Result<()> {
+    pub(super) fn deliver(&mut self, from: NodeId, messages: Vec<Message>) -> Result<()> {
+        let leader = self.catalog.as_ref().and_then(|catalog| catalog.group.leader()).filter(|_| from != self.env.me);
+        self.env.is_vetted |= leader.is_some_and(|leader| [from, self.env.me].contains(&leader.node));
+        messages.into_iter().try_for_each(|message| self.hear(from, message))
+    }
+
+    fn hear(&mut self, from: NodeId, message: Message) -> Result<()> {
         let env = &mut self.env;
         let Some(catalog) = &mut self.catalog else { return Ok(()) };
-        match message {
-            Message::Group { group, from: sender, to, body } => {
-                let replica = match group {
-                    GroupId::Catalog => Some(&mut catalog.group),
-                    GroupId::Partition(partition) => {
-                        self.partitions.get_mut(&partition).map(|replica| &mut replica.group)
-                    }
-                };
-                if let Some(replica) = replica.filter(|replica| replica.id() == to && sender.node() == from) {
-                    self.touched.extend(group.partition());
-                    replica.receive(env, sender, body)?;
-                }
+        match (message, &mut catalog.leader) {
+            (Message::Group { from: sender, to, body, .. }, _) if catalog.group.id() == to && sender.node() == from => {
+                catalog.group.receive(env, sender, body)?;
             }
-            Message::Region { partition, from: region, term, body } => {
-                if env.catalog.topology.regions.contains_key(&region) {
-                    self.with_replica(partition, |replica, env| replica.receive(env, (region, from, term), body))?;
-                }
+            (Message::Forward { attempt, term, ask: Ask::Catalog(call) }, _) => {
+                catalog.call(env, Caller { node: from, attempt }, term, &call)?;
             }
-            Message::Forward { attempt, term, ask } => {
-                let caller = Caller { node: from, attempt };
-                match ask {
-                    Ask::Catalog(call) => catalog.call(env, caller, term, &call)?,
-                    Ask::Item(request) => match Bookmark::of(&request) {
-                        Some(Ok(bookmark)) => env.continue_export(caller, request.partition, bookmark),
-                        Some(Err(error)) => env.answer(caller, error),
-                        None if self.partitions.contains_key(&request.partition) => {
-                            self.with_replica(request.partition, |replica, env| {
-                                replica.call(env, caller, term, request)
-                            })?;
-                        }
-                        None => env.answer(caller, Answer::retry("The partition's replicas are not in place yet.")),
-                    },
-                }
-            }
-            Message::Answer { attempt, answer } => self.router.hear(env, attempt, *answer),
-            Message::Report(report) => {
-                if let Some(leader) = &mut catalog.leader {
-                    leader.hear_report(env, &mut catalog.group, from, *report);
-                }
-            }
-            Message::Health(health) => {
-                if let Some(leader) = &mut catalog.leader {
-                    leader.hear_health(from, *health);
-                }
-            }
-            Message::Marks(marks) => marks.into_iter().for_each(|(node, mark)| env.marks.raise(node, mark)),
-            Message::Outvoted { partition, index } => {
+            (Message::Answer { attempt, answer }, _) => self.router.hear(env, attempt, *answer),
+            (Message::Report(report), Some(leader)) => leader.hear_report(env, &mut catalog.group, from, *report),
+            (Message::Health(health), Some(leader)) => leader.hear_health(from, *health),
+            (Message::Resting(resting), Some(leader)) => leader.hear_resting(env, from, *resting),
+            (Message::RestingKnown(version), _) => catalog.resting_known = Some(version),
+            (Message::Marks(marks), _) => marks.into_iter().for_each(|(node, mark)| env.marks.raise(node, mark)),
+            (Message::Outvoted { partition, index }, _) => {
                 self.sums_at = env.now;
                 self.with_replica(partition, |replica, env| {
                     replica.hear_outvoted(env, index);
                     Ok(())
                 })?;
             }
-            Message::Fenced => self.fence("a recovery has given up the member that it was"),
-            Message::Grant(grant) => {
-                let was_held = env.lease.is_held(env.now);
-                env.lease.accept(grant);
-                self.touched.extend(self.partitions.keys().filter(|_| !was_held));
+            (Message::Fenced, _) => self.fence("a recovery has given up the member that it was"),
+            (Message::Retiring, _) => {
+                let name = env.mailbox.name(from).cloned();
+                name.into_iter().for_each(|name| env.mailbox.edit_directory().set_retiring(name, env.now));
             }
-            Message::Ping { sent } => env.mailbox.send(from, Message::Pong { sent }),
-            Message::Pong { sent } => catalog.hear_pong(env, from, sent),
-            Message::Spent(spent) => {
+            (Message::Grant(grant), _) => catalog.hear_grant(env, grant),
+            (Message::Ping { sent }, _) => env.mailbox.send(from, Message::Pong { sent }),
+            (Message::Pong { sent }, _) => catalog.hear_pong(env, from, sent),
+            (Message::Spent(spent), _) => {
                 for spending in spent {
                     env.budgets.record(&env.catalog, spending, env.now);
                 }
             }
-            Message::Hello { .. } | Message::Identity { .. } | Message::Welcome { .. } | Message::Retiring => {}
+            _ => {}
         }
         Ok(())
-    }
-
-    pub(super) fn route_answers(&mut self) {
-        for (Caller { node, attempt }, answer) in std::mem::take(&mut self.env.answers) {
-            if node == self.env.me {
-                self.router.hear(&mut self.env, attempt, answer);
-            } else {
-                self.env.mailbox.send(node, Message::Answer { attempt, answer: Box::new(answer) });
-            }
-        }
     }
 }

@@ -4,18 +4,18 @@ use orrery_model::Error;
 use orrery_model::recovery::{Order, Replica, Survey};
 use orrery_store::Result;
 
-use super::Node;
+use super::catalog_lane::CatalogLane;
 use crate::group::Group;
 use crate::ids::{NodeId, ReplicaId};
+use crate::state::State;
 
-impl Node {
+impl CatalogLane {
     pub(super) fn survey(&self) -> std::result::Result<Survey, Error> {
         let env = &self.env;
         let no_member = || Error::not_found(format!("{} has not joined an account.", env.name));
         let (catalog, member) = env.registry.membership().ok_or_else(no_member)?;
-        let describe = |group: &Group| {
+        let describe = |group: &Group, state: Option<&State>| {
             let (partition, membership) = (group.group_id().partition(), group.membership());
-            let state = partition.and_then(|partition| self.partitions.get(&partition)).map(|replica| replica.state());
             Replica {
                 id: group.id().0,
                 partition,
@@ -30,39 +30,49 @@ impl Node {
                 revision: state.and_then(|state| state.control()).map_or(0, |control| control.terms.revision),
             }
         };
+        let mut replicas = Vec::from_iter(self.own_groups().map(|group| describe(group, None)));
+        for lane in self.lanes.each() {
+            replicas.extend(lane.replicas().values().map(|replica| describe(&replica.group, Some(replica.state()))));
+        }
+        replicas.sort_by_key(|replica| replica.partition);
         Ok(Survey {
             name: env.name.to_string(),
             catalog,
             member: member.0,
             fenced: env.registry.fenced().iter().chain(&env.catalog.topology.fenced).map(|node| node.0).collect(),
             layout: env.catalog.layout(),
-            replicas: self.groups().map(describe).collect(),
+            replicas,
         })
     }
 
     /// What it has done is on the disk when it returns.
     pub(super) fn obey(&mut self, order: Order) -> Result<std::result::Result<(), Error>> {
-        let env = &mut self.env;
-        match order {
-            Order::Fence { catalog, members } => {
-                if env.registry.membership().is_none_or(|(own, me)| own != catalog || members.contains(&me.0)) {
-                    return Ok(Err(Error::conflict(format!("{} is no survivor of that account.", env.name))));
+        self.stop_lanes(|own, stopped| {
+            let name = own.env.name.clone();
+            match order {
+                Order::Fence { catalog, members } => {
+                    let env = &mut own.env;
+                    if env.registry.membership().is_none_or(|(own, me)| own != catalog || members.contains(&me.0)) {
+                        return Ok(Err(Error::conflict(format!("{name} is no survivor of that account."))));
+                    }
+                    env.registry.fence(&mut env.batch, members.into_iter().map(NodeId));
+                    env.write_and_sync().map(Ok)
                 }
-                env.registry.fence(&mut env.applied, members.into_iter().map(NodeId));
-                env.disk.write(std::mem::take(&mut env.applied), true)?;
+                Order::Force { partition, replica, voters, term } => {
+                    let found = match partition {
+                        None => own.catalog.as_mut().map(|catalog| (&mut catalog.group, &mut own.env)),
+                        Some(partition) => {
+                            stopped.of(partition).touch(partition).map(|(replica, env)| (&mut replica.group, env))
+                        }
+                    };
+                    let Some((group, env)) =
+                        found.filter(|(group, _)| group.id().0 == replica && voters.contains(&replica))
+                    else {
+                        return Ok(Err(Error::conflict(format!("{name} no longer has that replica."))));
+                    };
+                    group.force(env, voters.into_iter().map(ReplicaId).collect(), term).map(Ok)
+                }
             }
-            Order::Force { partition, replica, voters, term } => {
-                let group = match partition {
-                    None => self.catalog.as_mut().map(|catalog| &mut catalog.group),
-                    Some(partition) => self.partitions.get_mut(&partition).map(|replica| &mut replica.group),
-                };
-                let Some(group) = group.filter(|group| group.id().0 == replica && voters.contains(&replica)) else {
-                    return Ok(Err(Error::conflict(format!("{} no longer has that replica.", env.name))));
-                };
-                group.force(env, voters.into_iter().map(ReplicaId).collect(), term)?;
-                self.touched.extend(partition);
-            }
-        }
-        Ok(Ok(()))
+        })
     }
 }

@@ -16,9 +16,9 @@ use crate::api::{CallId, Output};
 use crate::catalog::local_status;
 use crate::env::Env;
 use crate::group::Group;
-use crate::ids::{GroupId, NodeId};
+use crate::ids::{GroupId, LaneId, NodeId};
 use crate::job::Bookmark;
-use crate::message::{Answer, Ask, CatalogCall, LeaderHint, Message, container_gone, range_gone};
+use crate::message::{Answer, Ask, CatalogCall, ENVELOPE_BYTES_MAX, LeaderHint, Message, container_gone, range_gone};
 use crate::tuning::millis;
 
 /// How long new attempts are made.
@@ -34,7 +34,7 @@ const DEPOSED_ATTEMPT: Duration = millis(1_000);
 const HINT_FRESH: Duration = millis(1_000);
 const REFERRALS_MAX: u32 = 7;
 
-/// This node's replica of a group, if it has one.
+/// This lane's replica of a group, if it has one.
 pub type Local<'a> = &'a dyn Fn(GroupId) -> Option<&'a Group>;
 
 pub struct Router {
@@ -147,14 +147,29 @@ impl Route {
 
 impl Router {
     pub fn new(env: &mut Env) -> Router {
-        Router { attempts: env.nonce(), flying: BTreeMap::new(), resting: Vec::new(), hints: BTreeMap::new() }
+        Router { attempts: env.lane_nonce(), flying: BTreeMap::new(), resting: Vec::new(), hints: BTreeMap::new() }
     }
 
-    pub fn take(&mut self, env: &Env, call: CallId, ask: Ask) {
+    pub fn take(&mut self, env: &mut Env, call: CallId, ask: Ask) {
+        if env.catalog.topology.regions.is_empty() {
+            return reply(env, call, not_joined(env).into());
+        }
+        if codec::encoded_bytes(&ask) > ENVELOPE_BYTES_MAX / 2 {
+            let error = Error::new(413, format!("The request is larger than {} MB.", ENVELOPE_BYTES_MAX >> 21));
+            return reply(env, call, error.into());
+        }
         let partition = if let Ask::Item(request) = &ask { Some(request.partition) } else { None };
         let (started, region, node) = (env.now, None, None);
         let route = Route { call, ask, partition, started, region, node, retries: 0, referrals: 0, error: None };
         self.resting.push((route, env.now));
+    }
+
+    pub fn needs_ticks(&self) -> bool {
+        !self.flying.is_empty() || !self.hints.is_empty()
+    }
+
+    pub fn is_due(&self, env: &Env) -> bool {
+        self.resting.iter().any(|(_, until)| *until <= env.now)
     }
 
     pub fn wake_at(&self) -> Option<Duration> {
@@ -204,7 +219,7 @@ impl Router {
             Ask::Item(request) if !route.is_write() && is_slow(&request.operation) => SLOW_READ_ATTEMPT,
             _ => READ_ATTEMPT,
         };
-        self.attempts += 1;
+        self.attempts += LaneId::COUNT_MAX as u64;
         env.mailbox.send(node, Message::Forward { attempt: self.attempts, term, ask: route.ask.clone() });
         self.flying.insert(self.attempts, (route, Flight { node, term, ends_at: env.now + patience }));
     }
@@ -315,6 +330,10 @@ impl Router {
     }
 }
 
+pub fn not_joined(env: &Env) -> Error {
+    Error::unavailable(format!("{} has not joined an account yet.", env.name))
+}
+
 fn give_up(env: &mut Env, route: Route) {
     let last = if route.is_status() {
         Reply::new(200, codec::encode_json(&local_status(env)))
@@ -324,6 +343,6 @@ fn give_up(env: &mut Env, route: Route) {
     reply(env, route.call, last);
 }
 
-fn reply(env: &mut Env, call: CallId, reply: Reply) {
+pub fn reply(env: &mut Env, call: CallId, reply: Reply) {
     env.outputs.push(Output::Reply(call, reply));
 }

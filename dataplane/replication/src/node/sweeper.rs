@@ -59,7 +59,7 @@ impl Sweeper {
         if env.room_bytes == 0 {
             self.audits.clear();
         }
-        if self.running.is_some() || !env.has_room_for_job() {
+        if self.running.is_some() {
             return Ok(());
         }
         if self.is_scrubbing && self.unscrubbed.is_empty() {

@@ -23,6 +23,7 @@ impl PartitionReplica {
         if let Err(fault) = step(self, env) {
             self.leader.take().into_iter().for_each(|leader| leader.resign(env));
             self.group.step_down();
+            self.publisher.close();
             self.note_fault(env, fault)?;
         }
         let met = self.leader.as_mut().and_then(|leader| leader.ledger.fault.take());
@@ -75,6 +76,7 @@ impl PartitionReplica {
         if self.sums.take_if(|sums| sums.index == index).is_some() {
             self.group.note_damage(env, &"its digest differs from that of most replicas");
             self.group.make_void(env);
+            self.publisher.close();
         }
     }
 }

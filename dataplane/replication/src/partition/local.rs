@@ -56,6 +56,15 @@ impl LocalPartition<'_> {
         })
     }
 
+    /// Whether [`reach`](Self::reach) would say that it has been reached, with nothing waived.
+    pub fn has_reached(&self, token: &SessionToken) -> bool {
+        let progress = &self.state.progress;
+        let seen = |origin| if origin == self.region { progress.written } else { progress.judged(origin) };
+        token.lsn <= progress.lsn
+            && self.state.contains(token.lsn)
+            && token.origins.iter().all(|&(origin, sequence)| sequence <= seen(origin))
+    }
+
     /// An LSN of an earlier epoch counts as reached even if a failover stranded it, and so does any write of a region
     /// that is no member. Whoever has seen a write of a member has also seen the entry that made it one.
     pub fn reach(&self, env: &mut Env, token: &SessionToken) -> Reach {

@@ -33,6 +33,7 @@ mod faults;
 mod leader;
 mod ledger;
 mod local;
+mod resting;
 mod serving;
 mod shipping;
 mod splits;
@@ -47,7 +48,8 @@ use orrery_store::{Result, Table, codec};
 use self::failover::RegionPoll;
 use self::leader::{Committed, Leader};
 use self::local::LocalPartition;
-use self::serving::{Freshness, HeldAnswers, Reader, Reads, Unstable, WantedExports};
+pub use self::serving::{Effort, Unserved, Window};
+use self::serving::{Freshness, HeldAnswers, Publisher, Reader, Reads, Unstable, WantedExports};
 use self::splits::Duplicator;
 use crate::api::ReplicaStatus;
 use crate::env::Env;
@@ -69,6 +71,7 @@ pub struct PartitionReplica {
     /// The engine's context has one. Reads draw nothing from it.
     ids: IdGenerator,
     reads: Reads,
+    publisher: Publisher,
     held_answers: HeldAnswers,
     unstable: Unstable,
     freshness: Freshness,
@@ -93,6 +96,7 @@ impl PartitionReplica {
             has_known_leader: false,
             ids: IdGenerator::new(region, partition.range, IdCounters::default()),
             reads: Reads::default(),
+            publisher: Publisher::default(),
             held_answers: HeldAnswers::default(),
             unstable: Unstable::default(),
             freshness: Freshness::default(),
@@ -117,7 +121,19 @@ impl PartitionReplica {
         &self.applied
     }
 
+    pub fn window(&self) -> &Arc<Window> {
+        self.publisher.window()
+    }
+
+    /// Call before [`Group::collect`], and before the batch is written.
+    pub fn protect_direct_reads(&mut self, env: &Env) {
+        if self.group.may_change_rows() {
+            self.publisher.pin(env);
+        }
+    }
+
     pub fn close(mut self, env: &mut Env) {
+        self.publisher.close();
         self.leader.into_iter().for_each(|leader| leader.resign(env));
         self.reads.abandon(env);
         self.held_answers.abandon(env);
@@ -198,6 +214,7 @@ impl PartitionReplica {
 
     pub fn tick(&mut self, env: &mut Env) -> Result<()> {
         self.group.tick(env);
+        self.publisher.tick();
         // A replica that has the freeze in its log must never be sent a snapshot of a parent that has no rows left.
         if self.split_phase() == SplitPhase::Whole {
             self.group.cut_log(env);
@@ -212,6 +229,7 @@ impl PartitionReplica {
     pub fn step(&mut self, env: &mut Env) -> Result<()> {
         self.absorb(env)?;
         let local = LocalPartition { partition: self.partition, region: self.region, state: &self.applied };
+        self.publisher.step(env, local, &mut self.group, &self.ids);
         self.duplicator.step(env, local, &mut self.group)?;
         let term = self.group.leading();
         if let Some(leader) = self.leader.take_if(|leader| Some(leader.term) != term) {
@@ -243,15 +261,20 @@ impl PartitionReplica {
 
     pub fn absorb(&mut self, env: &mut Env) -> Result<()> {
         let mut changes = self.group.take_changes();
-        if !changes.replaced && changes.rows.is_empty() {
+        if changes.is_empty() {
             return Ok(());
         }
         let Progress { rollbacks, sealed, .. } = self.applied.progress;
-        let newest = |table: Table| changes.rows.iter().rfind(|(key, _)| table.holds(key)).map(|(_, value)| value);
-        if changes.replaced || newest(Table::Control).is_some() {
+        let (mut has_control, mut progress) = (false, None);
+        for (key, value) in changes.rows() {
+            has_control |= Table::Control.holds(key);
+            progress = if Table::Progress.holds(key) { value } else { progress };
+        }
+        self.publisher.note_change();
+        if changes.replaced || has_control {
             self.load_state(env)?;
             env.report_soon |= self.leader.is_some();
-        } else if let Some(Some(progress)) = newest(Table::Progress) {
+        } else if let Some(progress) = progress {
             self.applied.progress = codec::decode(progress)?;
             env.report_soon |= self.leader.is_some() && self.applied.progress.sealed != sealed;
         }
@@ -264,6 +287,7 @@ impl PartitionReplica {
     /// Whether something here depends on time passing, more finely than ticks measure it.
     pub fn is_waiting(&self) -> bool {
         self.reads.is_waiting()
+            || (self.group.is_quiet() && self.group.has_open_barrier())
             || self.exports.is_waiting()
             || self.is_duplicating()
             || self.leader.as_ref().is_some_and(|leader| leader.writes.is_waiting())
@@ -298,6 +322,11 @@ impl PartitionReplica {
 
     pub fn status(&self, env: &Env) -> ReplicaStatus {
         let leading = self.leader.as_ref().map(|leader| leader.status(env, self.committed()));
-        ReplicaStatus { partition: self.partition, has_leader: self.group.leader().is_some(), leading }
+        ReplicaStatus {
+            partition: self.partition,
+            has_leader: self.group.leader().is_some(),
+            is_quiet: self.group.is_quiet(),
+            leading,
+        }
     }
 }

@@ -20,7 +20,7 @@ pub use self::catalog::{Catalog, placement_key};
 pub use self::group::{Applied, LogPoint, Membership, RowChange};
 pub use self::lineage::{Epochs, Stints};
 pub use self::outbox::{Write, kind_of, outbox_key, read_outbox};
-pub use self::partition::{Control, Progress, Rules, SplitPhase, State};
+pub use self::partition::{Control, Counts, Progress, Rules, SplitPhase, State};
 pub use self::placement::{Placement, REPLICAS, Range, ReplicaSet};
 pub use self::repair::{Goal, Repair, SeedEnd};
 pub use self::topology::{Member, Topology, desired_nodes};

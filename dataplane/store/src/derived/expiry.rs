@@ -62,6 +62,11 @@ impl Expiry {
         if removed.is_some() && removed == head { advance_head(rows) } else { Ok(()) }
     }
 
+    pub fn next(&self, view: &dyn View) -> Result<Option<Timestamp>> {
+        let head = self.default_ttl.map(|_| view.get(&head_key())).transpose()?.flatten();
+        head.map(|head| KeyReader::new(&head).number().map(Timestamp)).transpose()
+    }
+
     pub fn due(&self, view: &dyn View, now: Timestamp, count_max: usize) -> Result<Vec<(Epk, String)>> {
         if self.default_ttl.is_none() || view.get(&rebuild_key())?.is_some() {
             return Ok(Vec::new());

@@ -68,6 +68,11 @@ impl Derived {
         self.expiry.due(view, now, count_max)
     }
 
+    /// When the first item expires.
+    pub fn next_expiry(&self, view: &dyn View) -> Result<Option<Timestamp>> {
+        self.expiry.next(view)
+    }
+
     pub fn has_unique_keys(&self) -> bool {
         !self.unique_keys.is_empty()
     }

@@ -1,14 +1,17 @@
 //! The open database: where each space's rows lie in it, and what its errors mean.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
-use rocksdb::{ColumnFamily, DB, ErrorKind};
+use rocksdb::{DB, ErrorKind, FlushOptions, WriteBatch, properties};
 
-use crate::{KeyRange, Space, StoreError};
+use crate::disk::Step;
+use crate::{KeyRange, Result, Space, StoreError};
 
-pub const STATE: &str = "default";
-pub const LOG: &str = "log";
 pub const PREFIX_BYTES: usize = 4;
+const FLUSH_POLL: Duration = Duration::from_millis(2);
+/// How long a flush may go on after some background job has failed, which may have been another.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Database {
     pub db: DB,
@@ -16,6 +19,36 @@ pub struct Database {
 }
 
 impl Database {
+    pub fn new(db: DB) -> Database {
+        Database { db, has_bad_block: false.into() }
+    }
+
+    /// The flushes and compactions that have failed since the database was opened. RocksDB tries each again.
+    pub fn background_failures(&self) -> u64 {
+        self.db.property_int_value(properties::BACKGROUND_ERRORS).ok().flatten().unwrap_or_default()
+    }
+
+    /// Returns once all that has been written is in tables. RocksDB's own wait would never end on a full disk.
+    pub fn flush_or_fail(&self, goes_on: impl Fn() -> bool) -> Result<()> {
+        let (mut options, failures, mut failed_at) = (FlushOptions::default(), self.background_failures(), None);
+        options.set_wait(false);
+        self.db.flush_opt(&options)?;
+        while self.db.property_int_value(properties::NUM_IMMUTABLE_MEM_TABLE)? != Some(0) {
+            failed_at = failed_at.or((self.background_failures() > failures).then(Instant::now));
+            if !goes_on() || failed_at.is_some_and(|at| at.elapsed() > FLUSH_PATIENCE) {
+                return Err(StoreError::Full("the newest rows cannot be written to a table".into()));
+            }
+            std::thread::sleep(FLUSH_POLL);
+        }
+        Ok(())
+    }
+
+    /// One of the store's own rows, or zero.
+    pub fn number_at(&self, key: &[u8]) -> Result<u64> {
+        let row = self.db.get_pinned(key).map_err(|error| self.note(error))?;
+        row.map_or(Ok(0), |row| crate::codec::decode(&row))
+    }
+
     pub fn note(&self, error: rocksdb::Error) -> StoreError {
         self.has_bad_block.fetch_or(error.kind() == ErrorKind::Corruption, Ordering::Relaxed);
         error.into()
@@ -30,17 +63,41 @@ impl std::ops::Deref for Database {
     }
 }
 
-pub fn family(db: &DB, space: Space) -> &ColumnFamily {
-    let name = if matches!(space, Space::Log(_)) { LOG } else { STATE };
-    db.cf_handle(name).expect("both column families are created on opening")
-}
-
+/// Those of the node's and the states' spaces are as in format 1.
 pub fn prefix(space: Space) -> [u8; PREFIX_BYTES] {
     match space {
+        Space::State(number) => number,
+        Space::Log(number) => 2 << 30 | number,
+        Space::Applied(number) => 3 << 30 | number,
         Space::Node => u32::MAX,
-        Space::Log(number) | Space::State(number) => number,
     }
     .to_be_bytes()
+}
+
+/// The store's own rows lie beyond every space's. This one has the last batch of which the tables hold everything.
+pub const CHECKPOINT: &[u8] = b"\xFF\xFF\xFF\xFF\xFFcheckpoint";
+
+/// The row with the last batch that was written through a [slot](super::writer).
+pub fn slot_key(slot: u8) -> [u8; 7] {
+    [0xFF, 0xFF, 0xFF, 0xFF, 0xFF, b's', slot]
+}
+
+/// `scratch` spares an allocation for each key.
+pub fn add_step(batch: &mut WriteBatch, space: Space, step: &Step, scratch: &mut Vec<u8>) {
+    let mut set = |key: &[u8], value: Option<&[u8]>| {
+        scratch.clear();
+        scratch.extend_from_slice(&prefix(space));
+        scratch.extend_from_slice(key);
+        match value {
+            Some(value) => batch.put(&*scratch, value),
+            None => batch.delete(&*scratch),
+        }
+    };
+    match step {
+        Step::Set(key, value) => set(key, value.as_deref()),
+        Step::Rows(rows, _) => rows.iter().for_each(|(key, value)| set(key, value)),
+        Step::Clear(range) => batch.delete_range(prefixed(space, &range.start), prefixed(space, &range.end)),
+    }
 }
 
 pub fn prefixed(space: Space, key: &[u8]) -> Vec<u8> {

@@ -10,8 +10,10 @@ use std::sync::Arc;
 
 use rocksdb::{DB, WriteBatch};
 
-use super::database::{family, prefixed};
-use super::{RocksDisk, tally};
+use super::database::{Database, prefixed};
+use super::writer::{Copy, CopyCondition};
+use super::{RocksDisk, checkpoint};
+use crate::journal::Journal;
 use crate::{Disk, KeyRange, Result, Space, StoreError};
 
 /// Writes wait while a piece is copied.
@@ -19,17 +21,6 @@ const PIECE_BYTES: usize = 256 << 10;
 /// Extensions of the store's folder. No person would choose them for a copy of their own.
 const COPY: &str = "rewriting";
 const REPLACED: &str = "rewritten";
-
-pub struct Rewrite {
-    db: DB,
-    is_whole: bool,
-}
-
-impl Rewrite {
-    pub fn mirror(&self, batch: &WriteBatch) -> Result<()> {
-        Ok(self.db.write_without_wal(WriteBatch::from_data(batch.data()))?)
-    }
-}
 
 impl RocksDisk {
     /// `spaces` lists those in use, and is called once writes go to both stores. `goes_on` is asked between pieces.
@@ -43,49 +34,59 @@ impl RocksDisk {
                     remaining = if goes_on() { self.copy_piece(space, range)? } else { return Err(abandoned()) };
                 }
             }
-            self.writer.lock().rewrite.as_mut().map(|rewrite| rewrite.is_whole = true).ok_or_else(abandoned)
+            let copy = self.writer.gate.read().clone().ok_or_else(abandoned)?;
+            let mut condition = copy.condition.lock();
+            *condition =
+                Some(CopyCondition::Whole).filter(|_| *condition == CopyCondition::Partial).ok_or_else(abandoned)?;
+            Ok(())
         });
         if outcome.is_err() {
-            self.writer.lock().rewrite = None;
+            *self.writer.gate.write() = None;
             remove(&copy)?;
         }
         outcome
     }
 
     fn begin_rewrite(&self, copy: &Path) -> Result<()> {
+        *self.writer.gate.write() = None;
         remove(copy)?;
-        let db = DB::open_cf_descriptors(&self.settings.for_writing(), copy, self.settings.families())?;
-        let mut writer = self.writer.lock();
-        db.write_without_wal(tally::start_at(&db, writer.batches))?;
-        writer.rewrite = Some(Rewrite { db, is_whole: false });
+        let db =
+            Database::new(DB::open_cf_descriptors(&self.settings.for_writing(), copy, self.settings.families(false))?);
+        *self.writer.gate.write() = Some(Arc::new(Copy { db, condition: CopyCondition::Partial.into() }));
         Ok(())
     }
 
     /// Returns what is left of the range.
     fn copy_piece(&self, space: Space, range: KeyRange) -> Result<Option<KeyRange>> {
-        let (writer, view) = (self.writer.lock(), self.live(space));
-        let copy = &writer.rewrite.as_ref().ok_or_else(abandoned)?.db;
+        let (between_batches, view) = (self.writer.gate.write(), self.live(space));
+        let copy = &between_batches.as_ref().ok_or_else(abandoned)?.db;
         let (mut batch, mut remaining) = (WriteBatch::default(), None);
         for row in view.sweep(&range) {
             let (key, value) = row?;
-            batch.put_cf(family(copy, space), prefixed(space, &key), value);
+            batch.put(prefixed(space, &key), value);
             if batch.size_in_bytes() >= PIECE_BYTES {
                 remaining = Some(range.clone().after(&key));
                 break;
             }
         }
         copy.write_without_wal(batch)?;
-        parking_lot::MutexGuard::unlock_fair(writer);
+        parking_lot::RwLockWriteGuard::unlock_fair(between_batches);
         Ok(remaining)
     }
 
     /// Closes the store and, if a rewrite has run to its end, puts the copy in its place.
     pub fn close_and_exchange(self: Arc<Self>) -> Result<()> {
-        let (store, rewrite) = (self.folder.clone(), self.writer.lock().rewrite.take());
-        self.close();
-        let Some(Rewrite { db, is_whole: true }) = rewrite else { return Ok(()) };
-        [Space::Node, Space::Log(0)].into_iter().try_for_each(|space| db.flush_cf(family(&db, space)))?;
-        drop(db);
+        let disk = self.into_sole();
+        let (store, copy) = (disk.folder.clone(), disk.writer.gate.write().take());
+        let is_whole =
+            |copy: &Arc<Copy>| *copy.condition.lock() == CopyCondition::Whole && disk.writer.journal.check().is_ok();
+        let Some(copy) = copy.filter(is_whole) else { return Ok(()) };
+        // The copy has no journal, so it gets a checkpoint of everything.
+        let last = disk.writer.journal.last();
+        copy.db.write_without_wal(checkpoint::rows_of(&disk.writer.logs.freeze(), last, |_, _| true))?;
+        copy.db.flush_or_fail(|| true)?;
+        drop((copy, disk));
+        Journal::create_empty(&store.with_added_extension(COPY), last)?;
         fs::rename(&store, store.with_added_extension(REPLACED))?;
         finish_exchange(&store)
     }

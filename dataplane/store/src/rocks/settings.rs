@@ -2,11 +2,11 @@
 
 use rocksdb::{
     BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, DBRecoveryMode,
-    DataBlockIndexType, Env, Options,
+    DEFAULT_COLUMN_FAMILY_NAME, DataBlockIndexType, Env, Options,
 };
 
 use super::admission::BlockCache;
-use super::database::{LOG, STATE};
+use super::migration::LOG_FAMILY;
 use crate::Result;
 
 /// How many flushed files are merged at once into the level below, which is rewritten each time.
@@ -19,9 +19,9 @@ const SPARE_BYTES_MIN: u64 = 8 << 20;
 pub struct RocksOptions {
     /// Shared among the memtables and the block cache.
     pub memory_bytes: usize,
-    /// The free space that the volume is sure to have. The write-ahead log and a compaction are sized to fit in it.
+    /// The free space that the volume is sure to have. The journal and a compaction are sized to fit in it.
     pub spare_bytes: u64,
-    /// There may be no room to turn the write-ahead log into tables while opening.
+    /// There may be no room to turn the journal into tables while opening.
     pub is_cramped: bool,
 }
 
@@ -34,9 +34,9 @@ impl Default for RocksOptions {
 pub struct Settings {
     pub database: Options,
     state: Options,
-    log: Options,
     pub cache: BlockCache,
-    pub memtable_bytes: u64,
+    /// Of the journal. What one holds fits a memtable, so that as a rule only checkpoints flush.
+    pub segment_bytes: u64,
 }
 
 impl Settings {
@@ -58,11 +58,6 @@ impl Settings {
         tables.set_cache_index_and_filter_blocks(true);
         tables.set_pin_l0_filter_and_index_blocks_in_cache(true);
 
-        let mut log = Options::default();
-        log.set_block_based_table_factory(&tables);
-        log.set_compression_type(DBCompressionType::None);
-        log.set_write_buffer_size(buffer_bytes / 2);
-
         tables.set_bloom_filter(10.0, false);
         // A block that would shrink by less than a quarter is not worth expanding at each read.
         let mut state =
@@ -77,12 +72,9 @@ impl Settings {
         state.set_memtable_whole_key_filtering(true);
         state.set_memtable_prefix_bloom_ratio(0.01);
 
-        for family in [&mut log, &mut state] {
-            family.set_target_file_size_base(spare / 16);
-            family.set_max_bytes_for_level_base(spare / 4);
-            family.set_max_compaction_bytes(spare / 2);
-            *family = family.get_options_from_string("merge_operator=uint64add")?;
-        }
+        state.set_target_file_size_base(spare / 16);
+        state.set_max_bytes_for_level_base(spare / 4);
+        state.set_max_compaction_bytes(spare / 2);
 
         // Compaction can wait for requests, until it is so far behind that they wait for it.
         let mut threads = Env::new()?;
@@ -90,12 +82,10 @@ impl Settings {
 
         let mut database = Options::default();
         database.set_env(&threads);
-        database.set_max_total_wal_size(4 * buffer_bytes as u64);
-        // The default would quietly drop everything after a damaged record, votes and acknowledged entries included.
+        // For a store of format 1. The default would quietly drop everything after a damaged record, votes and acknowledged entries included.
         database.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
-        // One thread writes, and what it writes between two syncs goes to the kernel in one call.
-        database.set_allow_concurrent_memtable_write(false);
-        database.set_manual_wal_flush(true);
+        // A thread that waits for another's write sleeps, since it may share its core with that one.
+        database.set_enable_write_thread_adaptive_yield(false);
         // Or a flush would queue all of its file at once, in front of the log's next sync.
         database.set_bytes_per_sync(1 << 20);
         // Or the thread that last used a flushed memtable or a compacted file would be the one to free it.
@@ -106,17 +96,19 @@ impl Settings {
         database.set_manifest_preallocation_size(64 << 10);
         database.set_max_file_opening_threads(1);
 
-        Ok(Settings { database, state, log, cache, memtable_bytes: buffer_bytes as u64 })
+        // The journal has whatever the memtables do.
+        let database = database.get_options_from_string("avoid_flush_during_shutdown=true")?;
+        Ok(Settings { database, state, cache, segment_bytes: buffer_bytes as u64 / 8 * 7 })
     }
 
-    pub fn families(&self) -> [ColumnFamilyDescriptor; 2] {
-        [ColumnFamilyDescriptor::new(STATE, self.state.clone()), ColumnFamilyDescriptor::new(LOG, self.log.clone())]
+    pub fn families(&self, is_of_format_1: bool) -> Vec<ColumnFamilyDescriptor> {
+        let logs = is_of_format_1.then(|| ColumnFamilyDescriptor::new(LOG_FAMILY, Options::default()));
+        [ColumnFamilyDescriptor::new(DEFAULT_COLUMN_FAMILY_NAME, self.state.clone())].into_iter().chain(logs).collect()
     }
 
     pub fn for_writing(&self) -> Options {
         let mut database = self.database.clone();
         database.create_if_missing(true);
-        database.create_missing_column_families(true);
         // Or one bad block, met by a compaction, would end the writes of every replica. Reads still check every block,
         // and the files were examined with these checks on before the store was opened.
         database.set_paranoid_checks(false);

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rocksdb::{ReadOptions, Snapshot};
 
 use super::admission::{Admission, BlockCache};
-use super::database::{Database, PREFIX_BYTES, family, prefixed};
+use super::database::{Database, PREFIX_BYTES, prefixed};
 use crate::{Direction, KeyRange, Result, Rows, Space, View};
 
 type MaybeSnapshot<'a> = Option<Snapshot<'a>>;
@@ -64,7 +64,7 @@ fn read_options(pinned: &Pinned) -> ReadOptions {
 impl View for RocksView {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let (db, options) = (self.pinned.borrow_owner(), self.options_to_get(key));
-        let value = db.get_pinned_cf_opt(family(db, self.space), prefixed(self.space, key), options);
+        let value = db.get_pinned_opt(prefixed(self.space, key), options);
         Ok(value.map_err(|error| db.note(error))?.map(|value| Bytes::copy_from_slice(&value)))
     }
 
@@ -87,7 +87,7 @@ impl RocksView {
         let db = self.pinned.borrow_owner();
         options.set_iterate_lower_bound(prefixed(self.space, &range.start));
         options.set_iterate_upper_bound(prefixed(self.space, &range.end));
-        let mut cursor = db.raw_iterator_cf_opt(family(db, self.space), options);
+        let mut cursor = db.raw_iterator_opt(options);
         let (mut started, mut finished) = (false, false);
         Box::new(std::iter::from_fn(move || {
             if finished {

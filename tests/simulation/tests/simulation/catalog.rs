@@ -72,7 +72,7 @@ fn a_container_serves_everywhere_once_it_is_created_and_nowhere_once_it_is_delet
     }
     world.run_for(seconds(1));
     let spaces = world.disk("west-0").spaces().len();
-    assert_eq!(spaces, 3, "only the node's own rows and the catalog's log and state remain");
+    assert_eq!(spaces, 2 + 3, "only the node's own spaces and the catalog's remain");
 
     let declared = world.plan.declared(CONTAINER);
     assert!(world.ask("west-2", Call::Desire(declared)).unwrap().status < 300);

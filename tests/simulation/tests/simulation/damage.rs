@@ -107,6 +107,7 @@ fn a_node_whose_catalog_is_damaged_keeps_its_partitions() {
 fn a_lone_replica_serves_what_is_sound_names_what_is_not_and_drops_nothing() {
     let mut world = World::serving(5, Plan::new(1, 1, SessionLevel));
     fill(&mut world, "west", 3, 1);
+    world.settle();
     spoil_item(&world, "west-0", "i1");
     let refusal = eventual().ask(&mut world, "west", Session::read("i1")).error.unwrap();
     assert!(refusal.status == 503 && refusal.message.contains("corrupt"), "{refusal:?}");
@@ -214,7 +215,8 @@ fn deleting_frees_a_full_disk_although_changes_are_retained() {
     let (disk, used) = (world.disk("west-0").clone(), world.disk("west-0").used_bytes());
     // The real reserve has room for a delete. Another node of the account stands in for this one as the full one.
     world.edit(|plan| plan.regions.push(("east", 1)));
-    world.settle();
+    world.converge();
+    world.run_for(seconds(1));
     world.limit_disk("east-0", 0);
     world.run_for(seconds(5));
     assert!(disk.used_bytes() >= used, "history is given up only where something is deleted");
@@ -233,8 +235,8 @@ fn every_replica_finishes_its_audit_although_a_piece_takes_several_ticks() {
     let mut plan = Plan { throughput: 40_000, ..Plan::new(1, 4, SessionLevel) };
     plan.tuning.audit_pause = seconds(100);
     let mut world = World::serving(20, plan);
+    (0..100).for_each(|key| drop(session().in_key(&key.to_string()).put(&mut world, "west", "a", 1)));
     world.job_delay = seconds(1);
-    fill(&mut world, "west", 3, 1);
     world.run_for(seconds(40));
     for partition in world.partitions() {
         assert_eq!(count(&world, |event| *event == Event::Audited { partition }), 4, "{partition}");
@@ -281,7 +283,7 @@ fn a_leader_without_rows_hands_over_to_a_replica_that_has_them() {
 fn a_witness_that_has_lost_both_its_catalog_and_the_end_of_its_log_finds_the_other_voters() {
     let mut world = World::serving(1, Plan::new(2, 4, Strong));
     world.settle();
-    let [rows, _] = world.spaces(WITNESS, None).unwrap();
+    let [rows, ..] = world.spaces(WITNESS, None).unwrap();
     let copy = world.copy_disk(WITNESS);
     copy.keys(rows).into_iter().for_each(|key| copy.spoil(rows, key));
     copy.admit_lost_writes();

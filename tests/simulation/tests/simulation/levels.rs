@@ -277,8 +277,7 @@ fn a_region_reports_how_long_each_other_has_lacked_its_write() {
         world.isolate(region);
         session().put(&mut world, region, "a", 1);
         world.run_for(seconds(1));
-        let lags =
-            world.node(&format!("{region}-0")).unwrap().status().replicas.remove(0).leading.unwrap().unreplicated;
+        let lags = world.node(&format!("{region}-0")).unwrap().replicas().remove(0).leading.unwrap().unreplicated;
         assert_eq!(lags.len(), 2);
         assert!(lags.iter().all(|lag| lag.writes == 1 && lag.oldest_age >= millis(800)), "{region}: {lags:?}");
     }

@@ -12,12 +12,14 @@ mod golden;
 mod identity;
 mod levels;
 mod messages;
+mod quiet;
 mod recovery;
 mod regions;
 mod replica_sets;
 mod rewinds;
 mod seeds;
 mod splits;
+mod syncs;
 mod tentative;
 
 use orrery_model::ConsistencyLevel;

@@ -104,7 +104,7 @@ fn a_snapshot_is_all_or_nothing_to_readers_and_to_a_crash() {
     );
     world.cut_power(&laggard);
     outcome(&mut world);
-    assert_eq!(world.disk(&laggard).spaces().len(), 5, "what the interrupted snapshots left has been cleared");
+    assert_eq!(world.disk(&laggard).spaces().len(), 2 + 3 + 3, "what the interrupted snapshots left has been cleared");
 }
 
 #[test]

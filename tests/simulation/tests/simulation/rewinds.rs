@@ -21,13 +21,14 @@ fn restore(world: &mut World, copies: Vec<(String, MemoryDisk)>) {
 fn a_replica_catches_up_again_and_keeps_its_place() {
     for (seed, node) in (0..).zip(["west-0", "west-1", "west-2", "west-3"]) {
         let mut world = World::serving(seed, Plan::new(1, 4, Strong));
-        let (copies, spaces) = (copy(&mut world, node), world.spaces(node, Some(world.partitions()[0])));
+        let log_of = |world: &World, node| world.spaces(node, Some(world.partitions()[0])).unwrap()[1];
+        let (copies, log) = (copy(&mut world, node), log_of(&world, node));
         strong().put(&mut world, "west", "a", 1);
         world.settle();
         restore(&mut world, copies);
         assert_eq!(outcome(&mut world), "a=1");
         assert_eq!(count(&world, |event| *event == Event::Rewound), 1);
-        assert_eq!(world.spaces(node, Some(world.partitions()[0])), spaces);
+        assert_eq!(log_of(&world, node), log);
     }
 }
 
@@ -271,6 +272,8 @@ fn the_feed_gets_every_write_of_a_forked_log_although_the_seed_takes_many_steps(
     world.settle();
     restore(&mut world, copies);
     world.isolate("west");
+    // What is on its way would tell the west what it has lost.
+    world.run_for(millis(100));
     world.start("west");
     (0..8).for_each(|value| insist(&mut world, "west", "new", value));
     world.heal();

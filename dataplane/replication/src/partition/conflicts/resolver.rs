@@ -52,7 +52,7 @@ impl Resolver {
         }
         if let Some(run) = self.run.as_mut().filter(|run| run.started.is_none())
             && ledger.staging.is_applied(run.ticket)
-            && env.has_room_for_job()
+            && env.has_room_for_job(ledger.partition)
         {
             let now = ledger.tick_clock(env.wall);
             let context = job_context(env, group, &ledger.rules()?, ledger.progress(), &ledger.ids, now);

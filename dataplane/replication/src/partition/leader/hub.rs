@@ -51,11 +51,17 @@ impl Hub {
         self.pruner.step(env, ledger)
     }
 
-    /// Asks every replica for a [digest](crate::job::Sweep), unless nothing has changed since the last.
+    /// `None` while nothing has changed since the last, or no client has ever written.
+    pub fn audit_at(&self, ledger: &Ledger) -> Option<Duration> {
+        self.audit_at.filter(|_| ledger.progress().lsn != self.audited && ledger.progress().writes() > 0)
+    }
+
+    /// Asks every replica for a [digest](crate::job::Sweep).
     fn audit(&mut self, env: &Env, ledger: &mut Ledger) -> Result<()> {
         // Spread by the clock's last digits, so that the partitions of a node do not all ask at once.
         let first = || env.tuning.audit_pause.mul_f64(0.1 + (env.wall.0 % 1_000) as f64 / 10_000.0);
-        if env.now < *self.audit_at.get_or_insert_with(|| env.now + first()) || ledger.progress().lsn == self.audited {
+        self.audit_at.get_or_insert_with(|| env.now + first());
+        if self.audit_at(ledger).is_none_or(|due| env.now < due) {
             return Ok(());
         }
         let reading = Duration::from_secs(ledger.progress().counts.item_bytes / AUDITED_BYTES_PER_SECOND);

@@ -33,7 +33,7 @@ use crate::group::Group;
 use crate::ids::NodeId;
 use crate::job::JobId;
 use crate::message::{Ack, Append, Fork, Order, RegionMessage};
-use crate::state::{Membership, SplitPhase, State};
+use crate::state::{Counts, Membership, SplitPhase, State};
 use crate::tuning::millis;
 
 /// Two ticks this far apart show that the process was stopped.
@@ -255,6 +255,30 @@ impl Leader {
         let stand_ins = set.leaving.iter().filter(|_| env.retiring);
         let successors = set.wanted.iter().chain(stand_ins).take(if must_go { usize::MAX } else { 1 });
         group.seek_successor(env, successors.copied());
+    }
+
+    /// Whether ticks would do nothing before its alarm. Links between regions need them.
+    pub fn can_rest(&self, env: &Env, group: &Group) -> bool {
+        let (ledger, progress) = (&self.ledger, self.ledger.progress());
+        let Some(set) = env.catalog.replica_set(ledger.partition, ledger.region) else { return false };
+        let is_in_place = group.membership().same_members(&Membership::new(set.wanted.clone(), Vec::new(), 0))
+            && set.wanted.first().is_some_and(|first| *first == group.id() || !env.mailbox.is_present(first.node()));
+        let is_pruned = ledger.state().control().is_some_and(|control| control.pruned_for == ledger.partition.range);
+        let Counts { unresolved, tombstones, reissues, .. } = progress.counts;
+        matches!(self.role, Role::Hub(..))
+            && self.links.is_empty()
+            && is_in_place
+            && is_pruned
+            && ledger.is_idle()
+            && self.writes.is_idle()
+            && !(self.chores_due || ledger.is_on_hold || progress.has_seed_rows)
+            && unresolved + tombstones + reissues == 0
+    }
+
+    pub fn alarm(&self, env: &Env, group: &Group) -> Result<Option<Duration>> {
+        let audit = if let Role::Hub(hub, _) = &self.role { hub.audit_at(&self.ledger) } else { None };
+        let expiry = self.ledger.rules()?.derived.next_expiry(&**group.view())?;
+        Ok(audit.into_iter().chain(expiry.map(|deadline| env.now + deadline.since(env.wall))).min())
     }
 
     pub fn hand_on_committed(&mut self, env: &mut Env, group: &Group, held_answers: &mut HeldAnswers) {

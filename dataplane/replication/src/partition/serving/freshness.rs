@@ -67,6 +67,10 @@ impl Freshness {
         bound(local).is_none_or(|bound| self.age(env).is_some_and(|age| age < bound.div_f64(DRIFT_MARGIN)))
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.sources.is_empty() && self.askers.is_empty()
+    }
+
     pub fn hear_question(&mut self, group: &mut Group, from: NodeId, probe: u64) {
         self.askers.drain(..self.askers.len().saturating_sub(ASKERS_MAX));
         self.askers.push_back((from, probe, group.request_barrier()));

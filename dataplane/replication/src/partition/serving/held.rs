@@ -113,7 +113,7 @@ impl Unstable {
             *self = Unstable { untracked: lsn, ..Unstable::default() };
             return Ok(());
         }
-        for (row_key, _) in changes.rows.iter().filter(|(row_key, _)| Table::Item.holds(row_key)) {
+        for (row_key, _) in changes.rows().filter(|(row_key, _)| Table::Item.holds(row_key)) {
             let key = KeyReader::new(row_key).epk()?;
             if self.keys.insert(key.clone(), lsn) != Some(lsn) {
                 self.order.push_back((lsn, key));

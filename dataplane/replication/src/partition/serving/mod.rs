@@ -12,7 +12,8 @@
 //!    entry is stable, and on a hub that could be replaced only under its lease.
 //!
 //! **A read** runs on any replica, once that has what the table in `reads` asks for. `freshness` tells bounded
-//! staleness how old the replica's view is. Under Strong the answer then waits in `held` too.
+//! staleness how old the replica's view is. Under Strong the answer then waits in `held` too. A read that has
+//! nothing to wait for but a barrier runs outside the lane, through the replica's `window`.
 //!
 //! **Why even a 404 waits.** The hub commits a delete, and ships it. A Strong read in the hub finds nothing. If it said
 //! so at once, the client could next ask a satellite that the delete has not reached, and find the item. So every
@@ -27,6 +28,7 @@ mod freshness;
 mod held;
 mod hidden;
 mod reads;
+mod window;
 mod writes;
 
 pub use self::admission::staleness_used;
@@ -34,4 +36,5 @@ pub use self::exports::WantedExports;
 pub use self::freshness::Freshness;
 pub use self::held::{HeldAnswers, Unstable};
 pub use self::reads::{Reader, Reads};
+pub use self::window::{Effort, Publisher, Unserved, Window};
 pub use self::writes::Writes;

@@ -184,6 +184,14 @@ impl Reads {
     }
 }
 
+/// Whether it could show a version that a verdict will replace.
+pub(super) fn shows_items(operation: &Operation) -> bool {
+    matches!(
+        operation,
+        Operation::Item { .. } | Operation::ItemByRid { .. } | Operation::List(_) | Operation::Query { .. }
+    )
+}
+
 fn usage(rules: &Rules, progress: &Progress, view: &dyn View) -> Result<Reply> {
     let is_indexing = !rules.derived.index().earlier(view)?.is_empty();
     let body =
@@ -237,17 +245,16 @@ fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Op
             });
         }
     }
-    let shows_items = matches!(
-        operation,
-        Operation::Item { .. } | Operation::ItemByRid { .. } | Operation::List(_) | Operation::Query { .. }
-    );
     let since = *read.fresh_at.get_or_insert(local.state.progress.lsn);
-    if shows_items && *level >= ConsistentPrefix && local.awaits_verdict(&**reader.group.view(), scope, since)? {
+    if shows_items(operation)
+        && *level >= ConsistentPrefix
+        && local.awaits_verdict(&**reader.group.view(), scope, since)?
+    {
         let reason = "A write of this region clashes with another's, and the hub's verdict has not arrived.";
         return Ok(Some(Obstacle::Regional(hub, reason)));
     }
-    Ok((is_slow(operation) && !env.has_room_for_job())
-        .then_some(Obstacle::Local("The node is busy with other queries.")))
+    Ok((is_slow(operation) && !env.has_room_for_job(local.partition))
+        .then_some(Obstacle::Local("The node is busy with other queries of this container.")))
 }
 
 /// For the two levels that make promises about other regions.

@@ -99,7 +99,7 @@ impl Writes {
         for script in self.scripts.values_mut().filter(|script| script.started.is_none()) {
             if let Some(rules) = ledger.state().serving().cloned()
                 && ledger.staging.is_applied(script.ticket)
-                && env.has_room_for_job()
+                && env.has_room_for_job(ledger.partition)
             {
                 let now = ledger.tick_clock(env.wall);
                 let context = job_context(env, group, &rules, ledger.progress(), &ledger.ids, now);

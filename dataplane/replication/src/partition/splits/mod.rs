@@ -70,6 +70,7 @@ impl PartitionReplica {
         env: &mut Env,
         exists: impl Fn(orrery_model::PartitionId) -> bool,
     ) -> Result<Vec<PartitionReplica>> {
+        self.publisher.close();
         let remains = Progress { split_phase: SplitPhase::Divided, ..Progress::default() };
         let copies = self.group.divide(env, (Table::Progress.key().into(), codec::encode(&remains)));
         let revived =
