@@ -223,8 +223,8 @@ def overview() -> dict[str, list[Panel]]:
         graph("Leaders", "", f"sum by (node) (orrery_leaders{{{REGION}}})", "short", "{{node}}"),
         graph("Elections", "", increase("orrery_elections_total", REGION, "group"), "short", "{{group}}"),
         graph(
-            "Replication thread busy",
-            "A node is at its capacity when this nears 100%.",
+            "Replication threads busy",
+            "100% is one core. One partition can use no more than that.",
             rate("orrery_replication_turn_duration_seconds_sum", REGION, "node"),
             "percentunit",
             "{{node}}",

@@ -9,6 +9,7 @@ use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::tools::orrery_at;
 use crate::turn::Turn;
 use crate::{Ports, orrery, succeed, wait_for};
 
@@ -20,6 +21,8 @@ pub struct Builder {
     yaml: String,
     arguments: Vec<String>,
     variables: Vec<(String, String)>,
+    /// In place of the binary under test.
+    program: Option<PathBuf>,
 }
 
 impl Builder {
@@ -32,6 +35,11 @@ impl Builder {
     pub fn env(mut self, name: &str, value: &str) -> Builder {
         self.variables.push((name.to_owned(), value.to_owned()));
         self
+    }
+
+    /// `dev` starts each node from whatever that file is at the time.
+    pub fn program(self, program: &Path) -> Builder {
+        Builder { program: Some(program.to_owned()), ..self }
     }
 
     /// Returns once `dev` has said that it is ready.
@@ -71,12 +79,17 @@ pub struct Dev {
 impl Dev {
     /// With an empty text, `dev` is given no file.
     pub fn builder(yaml: &str) -> Builder {
-        Builder { yaml: yaml.to_owned(), arguments: Vec::new(), variables: Vec::new() }
+        Builder { yaml: yaml.to_owned(), arguments: Vec::new(), variables: Vec::new(), program: None }
     }
 
     #[track_caller]
     pub fn start(yaml: &str) -> Dev {
         Dev::builder(yaml).start()
+    }
+
+    #[track_caller]
+    pub fn pid(&self) -> i32 {
+        self.process.as_ref().expect("dev is running").id().cast_signed()
     }
 
     /// The port of the first region.
@@ -116,7 +129,7 @@ impl Dev {
 
     /// `orrery` with these arguments, aimed at this account.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = orrery();
+        let mut command = self.settings.program.as_deref().map_or_else(orrery, orrery_at);
         command.args(arguments).args(["--port", &self.port().to_string()]);
         command
     }

@@ -22,7 +22,11 @@ pub fn orrery() -> Command {
         let test = std::env::current_exe().ok()?;
         test.ancestors().skip(1).take(2).map(|folder| folder.join("orrery")).find(|binary| binary.is_file())
     });
-    let mut command = Command::new(binary.expect("there is no orrery binary: run `make test`, or set ORRERY_BIN"));
+    orrery_at(&binary.expect("there is no orrery binary: run `make test`, or set ORRERY_BIN"))
+}
+
+pub(crate) fn orrery_at(binary: &Path) -> Command {
+    let mut command = Command::new(binary);
     command.env_remove("ORRERY_KEY").env_remove("ORRERY_PORT");
     command
 }

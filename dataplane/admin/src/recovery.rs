@@ -61,7 +61,7 @@ trait Survivor: Sync {
 }
 
 impl Survivor for AdminClient {
-    /// Every release answers this, and does so even while its replication thread is stuck.
+    /// Every release answers this, and does so even while its replication is stuck.
     async fn is_alive(&self) -> bool {
         !matches!(self.clone().with_timeout(NODE_TIMEOUT).identity().await, Err(AdminError::Unreachable { .. }))
     }

@@ -10,14 +10,15 @@ use std::time::Duration;
 use orrery_command::StopSignals;
 use orrery_gateway::Gateway;
 use orrery_node::{Config, Server, Tuning};
+use orrery_rest::server::{HANDOVER_VARIABLE, Handover};
 
 use crate::logging;
 use crate::terminal::TERMINAL;
 
 const MEMORY_BYTES_MIN: u64 = 32 << 20;
-/// Longer than any call takes, so only a slow client is cut off.
 /// More lanes would only wait for each other at the journal and the memtable.
 const LANES_MAX: usize = 16;
+/// Longer than any call takes, so only a slow client is cut off.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(15);
 
 const AFTER_HELP: &str = "\
@@ -79,6 +80,9 @@ pub struct Args {
     /// The file through which `orrery dev` injects faults
     #[arg(long, value_name = "FILE", hide = true)]
     dev_control: Option<PathBuf>,
+    /// The socket on which `orrery dev` hands over its clients' connections
+    #[arg(long, value_name = "FILE", hide = true, env = HANDOVER_VARIABLE)]
+    handover: Option<PathBuf>,
     #[command(flatten)]
     limits: Limits,
 }
@@ -125,11 +129,11 @@ impl Args {
     }
 }
 
-/// Returns only if the node could not start its threads.
 fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// Returns only if the node could not start its threads.
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     logging::init_with_audit(args.log_format, args.audit_log);
     let threads = args.limits.network_threads.map_or(cores(), usize::from);
@@ -152,7 +156,10 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     let options =
         orrery_rest::Options { memory_bytes: args.memory, advertise_request_host: args.dev_control.is_some() };
     let core = Arc::new(Gateway::new(server.handle()));
-    let gateway = gateway_listener.map(|listener| orrery_rest::spawn(listener, core, options));
+    // Without it, `dev` forwards the requests.
+    let bind = |socket| Handover::bind(socket, std::fs::read_to_string(args.tls.join("ca.crt"))?);
+    let handover = args.handover.as_deref().and_then(|socket| bind(socket).ok());
+    let gateway = gateway_listener.map(|listener| orrery_rest::spawn(listener, handover, core, options));
 
     let (peer, metrics) = (server.peer_address(), server.metrics_address());
     TERMINAL.say(serde_json::json!({"peer": peer, "gateway": gateway_address, "metrics": metrics}));

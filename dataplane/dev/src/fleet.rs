@@ -13,8 +13,9 @@ use anyhow::Context;
 use nix::sys::signal::Signal;
 use orrery_admin::{AdminClient, Credentials};
 use orrery_command::Output;
+use orrery_proxy::HANDOVER_VARIABLE;
 
-use crate::control::ProcessState;
+use crate::control::{ProcessState, socket_path};
 use crate::folder::Folder;
 use crate::process::{self, End, KeptPort, Process};
 
@@ -32,6 +33,8 @@ pub struct Member {
     pub peer: KeptPort,
     pub gateway: KeptPort,
     pub metrics: KeptPort,
+    /// Where its node takes the connections of a region that has no other.
+    pub handover: PathBuf,
     pub admin: AdminClient,
     /// Why its node last ended by itself, unless it has been ready since.
     pub last_crash: Option<String>,
@@ -76,6 +79,12 @@ impl Member {
     /// The number that its name ends in.
     pub fn ordinal(&self) -> u32 {
         self.name.rsplit('-').next().and_then(|ordinal| ordinal.parse().ok()).unwrap_or(0)
+    }
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.handover);
     }
 }
 
@@ -124,14 +133,15 @@ impl Fleet {
     /// A member with ports of its own, which is not yet part of the fleet.
     pub fn recruit(&self, name: &str, region: Option<&str>) -> anyhow::Result<Member> {
         let port = || KeptPort::new().with_context(|| format!("cannot find a port for {name}"));
-        let peer = port()?;
+        let (peer, gateway) = (port()?, port()?);
         Ok(Member {
             name: name.to_owned(),
             region: region.map(str::to_owned),
             leaving: false,
             admin: AdminClient::new(&peer.address.to_string(), &self.credentials)?,
             peer,
-            gateway: port()?,
+            handover: socket_path(gateway.address.port())?.with_extension("node.sock"),
+            gateway,
             metrics: port()?,
             last_crash: None,
             node: None,
@@ -300,7 +310,7 @@ impl Fleet {
         command.args((has_peers || member.region.is_none()).then_some("--rebuild-when-corrupt"));
         if member.region.is_some() {
             command.args(["--gateway-listen", &member.gateway.address.to_string()]);
-            command.arg("--keys").arg(self.folder.keys());
+            command.arg("--keys").arg(self.folder.keys()).env(HANDOVER_VARIABLE, &member.handover);
             command.args(self.audit_log.then_some("--audit-log"));
         }
         let process = self.spawn(command, member, Part::Whole)?;

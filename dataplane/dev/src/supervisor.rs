@@ -21,7 +21,7 @@ use tokio::sync::{Mutex, Notify, watch};
 
 use crate::control::ProcessState;
 use crate::faults::LinkFaults;
-use crate::fleet::{Fleet, Part};
+use crate::fleet::{Fleet, Member, Part};
 use crate::folder::{Folder, Saved};
 use crate::ports::Ports;
 use crate::process::says_ready;
@@ -252,8 +252,10 @@ impl State {
             // A node that is leaving a region which stays takes no new requests, so that none dies with it.
             let staying = nodes.clone().any(|member| !member.leaving);
             let nodes = nodes.filter(|member| !(staying && member.leaving));
+            let runs_alone = |member: &&Member| nodes.clone().count() == 1 && member.state() == ProcessState::Running;
             Route {
                 region: region.to_owned(),
+                handover: nodes.clone().find(runs_alone).map(|member| member.handover.clone()),
                 nodes: nodes.map(|member| (member.gateway.address, member.state())).collect(),
                 is_hub: self.status.hub == region,
                 is_former_hub: self.status.hub != region && self.former_hubs.contains(region),

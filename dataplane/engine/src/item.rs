@@ -140,6 +140,7 @@ fn patch(transaction: &mut Transaction<'_>, step: Step<'_>) -> Attempt<Reply> {
     let slot = transaction.slot(step.id)?;
     let item = slot.existing()?;
     step.check_etags(item)?;
+    transaction.admit_patch(item)?;
     if let Some(condition) = &patch.condition
         && !Condition::parse(condition)?.matches(
             &item.body,

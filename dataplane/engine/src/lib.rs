@@ -15,8 +15,11 @@ mod query;
 mod scripts;
 mod transaction;
 
+use std::cell::Cell;
+
 use orrery_model::request::{FeedStart, ItemOperation, Scope, Triggers};
 use orrery_model::{Epk, Error, Operation, Reply};
+pub use orrery_query::is_on_credit;
 use orrery_store::{Result, View};
 
 pub use self::charge::{page as page_charge, replicated_charge};
@@ -29,14 +32,18 @@ use self::outcome::{Attempt, split};
 use self::transaction::Transaction;
 pub use self::transaction::{LOGICAL_PARTITION_BYTES_MAX, TRANSACTION_BYTES_MAX};
 
+/// What a lane may parse for one write: of its body, and as much again of the items that it patches.
+const BRIEF_BYTES_MAX: usize = 128 << 10;
+
 /// Whether the operation may take long enough to hold up replication, and so runs on another thread.
 pub fn is_slow(operation: &Operation) -> bool {
     match operation {
         Operation::Item { operation, triggers } | Operation::ItemByRid { operation, triggers, .. } => {
             *triggers != Triggers::default()
+                || Step::from(operation).body.len() > BRIEF_BYTES_MAX
                 || matches!(operation, ItemOperation::Patch { body, .. } if may_hold_condition(body))
         }
-        Operation::Batch { body } => may_hold_condition(body),
+        Operation::Batch { body } => body.len() > BRIEF_BYTES_MAX || may_hold_condition(body),
         Operation::ChangeFeed { start, .. } => *start != FeedStart::Now,
         Operation::Procedure { .. }
         | Operation::DeleteKey
@@ -57,8 +64,30 @@ fn may_hold_condition(body: &[u8]) -> bool {
 }
 
 pub fn run(context: &Context<'_>, view: &dyn View, scope: &Scope, operation: &Operation) -> Result<Outcome> {
+    run_within(context, view, (scope, operation), &Cell::new(Some(usize::MAX)))
+}
+
+/// For a write that is not [slow](is_slow) by its looks. `None` if the items that it patches make it so.
+pub fn write_if_brief(
+    context: &Context<'_>,
+    view: &dyn View,
+    scope: &Scope,
+    operation: &Operation,
+) -> Result<Option<Outcome>> {
+    let patchable_bytes = Cell::new(Some(BRIEF_BYTES_MAX));
+    let outcome = run_within(context, view, (scope, operation), &patchable_bytes)?;
+    Ok(patchable_bytes.get().map(|_| outcome))
+}
+
+fn run_within(
+    context: &Context<'_>,
+    view: &dyn View,
+    (scope, operation): (&Scope, &Operation),
+    patchable_bytes: &Cell<Option<usize>>,
+) -> Result<Outcome> {
+    let begin = || whole_key(scope).map(|key| Transaction::new(context, view, key).metered(patchable_bytes));
     let refused = |error| Reply { charge: charge::LOOKUP, ..Reply::from(error) }.into();
-    Ok(split(attempt(context, view, scope, operation))?.unwrap_or_else(refused))
+    Ok(split(attempt(context, view, (scope, operation), begin))?.unwrap_or_else(refused))
 }
 
 /// What [`run`] would give, if the operation is a query that takes little work. Finding out takes no more.
@@ -72,8 +101,12 @@ pub fn run_if_brief(
     Ok(query::run_if_brief(context, view, scope, request)?.map(Outcome::from))
 }
 
-fn attempt(context: &Context<'_>, view: &dyn View, scope: &Scope, operation: &Operation) -> Attempt<Outcome> {
-    let begin = || whole_key(scope).map(|key| Transaction::new(context, view, key));
+fn attempt<'a>(
+    context: &Context<'_>,
+    view: &dyn View,
+    (scope, operation): (&Scope, &Operation),
+    begin: impl FnOnce() -> std::result::Result<Transaction<'a>, Error>,
+) -> Attempt<Outcome> {
     Ok(match operation {
         Operation::Item { operation, triggers } => run_item(begin()?, operation.into(), triggers)?,
         Operation::ItemByRid { rid, operation, triggers } => run_item_by_rid(begin()?, *rid, operation, triggers)?,

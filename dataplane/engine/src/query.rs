@@ -2,16 +2,17 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use orrery_model::request::{Page, Scope};
 use orrery_model::schema::ScriptKind;
 use orrery_model::{Epk, Error, Item, Reply};
-use orrery_query::index::{Coverage, Indexer, split_entry};
+use orrery_query::index::{Coverage, Definition, Indexer, split_entry};
 use orrery_query::{Keys, Partition, Rids, Source};
 use orrery_script::Functions;
+use orrery_store::derived::index::{Overlay, backlog};
 use orrery_store::derived::rids::Listed;
 use orrery_store::derived::{index, rids};
 use orrery_store::{Direction, KeyRange, Result, StoreError, Table, View, items};
@@ -20,20 +21,28 @@ use crate::context::Context;
 
 /// For all the calls of user-defined functions in one request to a partition.
 const UDF_TIME_LIMIT: Duration = Duration::from_secs(4);
+/// After this a request to a partition stops between two items.
+const TIME_LIMIT: Duration = Duration::from_secs(2);
 const ADDRESSES_MAX: usize = 1024;
+
+/// As the earlier definitions, it leaves a query no index to use.
+static NO_INDEX: LazyLock<Arc<[Indexer]>> = LazyLock::new(|| Arc::new([Indexer::new(Definition::disabled())]));
 
 type Answer<T> = std::result::Result<T, Error>;
 
 pub fn run(context: &Context<'_>, view: &dyn View, scope: &Scope, request: &[u8]) -> Result<Reply> {
-    with_partition(context, view, scope, |partition| partition.answer(request)).map(or_refusal)
+    with_partition(context, view, scope, None, |partition| partition.answer(request)).map(or_refusal)
 }
 
 pub fn run_if_brief(context: &Context<'_>, view: &dyn View, scope: &Scope, request: &[u8]) -> Result<Option<Reply>> {
-    with_partition(context, view, scope, |partition| partition.answer_if_brief(request))
+    if !backlog::is_empty(view)? {
+        return Ok(None);
+    }
+    with_partition(context, view, scope, Some(Overlay::default()), |partition| partition.answer_if_brief(request))
 }
 
 pub fn run_in_script(context: &Context<'_>, view: &dyn View, key: &Epk, spec: &[u8], page: &Page) -> Result<Reply> {
-    with_partition(context, view, &Scope::Key(key.clone()), |partition| {
+    with_partition(context, view, &Scope::Key(key.clone()), None, |partition| {
         let page = partition.page(spec, page, context.now)?;
         let rows = Reply::new(200, page.json_array());
         Ok(Reply {
@@ -50,19 +59,27 @@ fn or_refusal(answer: Answer<Reply>) -> Reply {
     answer.unwrap_or_else(Reply::from)
 }
 
+/// `overlay` is worked out here unless it is known.
 fn with_partition<T>(
     context: &Context<'_>,
     view: &dyn View,
     scope: &Scope,
+    overlay: Option<Overlay>,
     query: impl FnOnce(Partition<'_>) -> T,
 ) -> Result<T> {
-    let earlier = context.derived.index().earlier(view)?;
+    let (index, in_scope) = (context.derived.index(), Table::Item.scope(scope));
+    let (overlay, earlier) = match overlay.map_or_else(|| index.overlay(view, &in_scope), |known| Ok(Some(known)))? {
+        Some(overlay) => (overlay, index.earlier(view)?),
+        None => (Overlay::default(), NO_INDEX.clone()),
+    };
     let rows = Rows {
         context,
         view,
         scope,
-        in_scope: Table::Item.scope(scope),
+        in_scope,
         earlier,
+        overlay,
+        deadline: Instant::now() + TIME_LIMIT,
         addresses: RefCell::default(),
         fault: Cell::new(None),
     };
@@ -83,6 +100,8 @@ struct Rows<'a> {
     scope: &'a Scope,
     in_scope: KeyRange,
     earlier: Arc<[Indexer]>,
+    overlay: Overlay,
+    deadline: Instant,
     /// The addresses that listings and index entries have lately shown, by rid. Each spares a lookup.
     addresses: RefCell<HashMap<u64, Bytes>>,
     /// The query crate knows only refusals, so a fault of the disk passes around it.
@@ -133,8 +152,12 @@ impl Source for Rows<'_> {
         Coverage { current: self.context.derived.index().indexer(), earlier: &self.earlier }
     }
 
+    fn is_late(&self) -> bool {
+        Instant::now() > self.deadline
+    }
+
     fn entries(&self, start: &[u8], end: &[u8], backward: bool) -> Keys<'_> {
-        Box::new(index::scan(self.view, start, end, direction(backward)).map(|row| {
+        Box::new(index::scan(self.view, &self.overlay, start, end, direction(backward)).map(|row| {
             let (entry, address) = self.checked(row)?;
             if !address.is_empty() {
                 self.remember(split_entry(&entry)?.1, address);

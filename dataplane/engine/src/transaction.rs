@@ -1,11 +1,13 @@
 //! Changes to the items of one logical partition, which later steps see and which are kept all together or not at all.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use orrery_model::document::Document;
 use orrery_model::error::substatus;
 use orrery_model::patch::{self, Path};
 use orrery_model::{Epk, Error, Item, ItemChange, Reply};
+use orrery_store::derived::index::Allowance;
 use orrery_store::derived::{rids, size};
 use orrery_store::{Result, Staged, View, Writes, items};
 
@@ -26,6 +28,9 @@ pub(crate) struct Transaction<'a> {
     staged: Writes,
     /// The items that `staged` is behind on, each with the version that it has of them.
     unstaged: BTreeMap<String, Option<Item>>,
+    allowance: Allowance,
+    /// Counts down, to `None` once a patch has been refused for lack of it.
+    patchable_bytes: Option<&'a Cell<Option<usize>>>,
 }
 
 struct Changed {
@@ -57,8 +62,19 @@ impl Slot {
 
 impl<'a> Transaction<'a> {
     pub fn new(context: &'a Context<'a>, base: &'a dyn View, key: &'a Epk) -> Transaction<'a> {
-        let (changed, staged, unstaged) = Default::default();
-        Transaction { context, key, base, changed, bytes: 0, staged, unstaged }
+        let (changed, staged, unstaged, allowance) = Default::default();
+        Transaction { context, key, base, changed, bytes: 0, staged, unstaged, allowance, patchable_bytes: None }
+    }
+
+    #[must_use]
+    pub fn metered(self, patchable_bytes: &'a Cell<Option<usize>>) -> Transaction<'a> {
+        Transaction { patchable_bytes: Some(patchable_bytes), ..self }
+    }
+
+    pub fn admit_patch(&self, item: &Item) -> std::result::Result<(), Error> {
+        let Some(left) = self.patchable_bytes else { return Ok(()) };
+        left.update(|left| left?.checked_sub(item.body.len()));
+        left.get().map(drop).ok_or_else(|| Error::internal("The patch must run on a worker."))
     }
 
     pub fn slot(&self, id: &str) -> Result<Slot> {
@@ -80,7 +96,14 @@ impl<'a> Transaction<'a> {
         let mut rows = Staged::new(self.base, &mut self.staged);
         for (id, before) in std::mem::take(&mut self.unstaged) {
             let after = self.changed.get(&id).and_then(|changed| changed.after.as_ref());
-            items::write(&mut rows, self.context.derived, self.key, &id, before.as_ref(), after)?;
+            items::write(
+                &mut rows,
+                self.context.derived,
+                &mut self.allowance,
+                (self.key, &id),
+                before.as_ref(),
+                after,
+            )?;
         }
         Ok(rows)
     }

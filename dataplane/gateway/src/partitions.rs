@@ -11,10 +11,11 @@ use std::time::Instant;
 use orrery_model::request::Scope;
 use orrery_model::schema::Container;
 use orrery_model::{ConsistencyLevel, Epk, Error, Operation, PartitionId, RangeId, Reply, Request, Rid, SessionToken};
+use orrery_query::on_credit;
 use orrery_replication::{Call, Range};
 use parking_lot::Mutex;
 
-use crate::budget_wait::BudgetWait;
+use crate::budget_wait::{BudgetWait, Retry};
 use crate::exchange::Exchange;
 use crate::stop::Stop;
 
@@ -127,12 +128,15 @@ impl<'a> Partitions<'a> {
     }
 
     /// For a read that may be one of several that a request needs.
-    pub async fn ask(&self, range: RangeId, scope: Scope, operation: Operation) -> Reply {
+    pub async fn ask(&self, range: RangeId, scope: Scope, mut operation: Operation) -> Reply {
         self.budget_wait.count_call();
+        let mut can_borrow = matches!(operation, Operation::Query { .. });
         loop {
             let reply = self.ask_once(range, scope.clone(), operation.clone()).await;
-            match reply.error.as_ref().and_then(|error| self.budget_wait.pause(error, Instant::now())) {
-                Some(pause) => tokio::time::sleep(pause).await,
+            self.budget_wait.count_charge(reply.charge);
+            match reply.error.as_ref().and_then(|error| self.budget_wait.retry(error, can_borrow, Instant::now())) {
+                Some(Retry::After(pause)) => tokio::time::sleep(pause).await,
+                Some(Retry::OnCredit) => (operation, can_borrow) = (on_credit(&operation).unwrap_or(operation), false),
                 None => return reply,
             }
         }

@@ -1,5 +1,7 @@
 //! Queries and their plans. The query crate does the work, and reads partitions through the gateway.
 
+use std::time::{Duration, Instant};
+
 use bytes::Bytes;
 use orrery_model::request::{Page, Scope};
 use orrery_model::{EpkRange, Error};
@@ -8,6 +10,9 @@ use tokio::sync::Semaphore;
 
 use crate::clock::now;
 use crate::partitions::Partitions;
+
+/// After this a page ends as soon as it can, empty if need be.
+const PAGE_TIME: Duration = Duration::from_secs(4);
 
 /// Each may take a core and its limit of memory.
 static HEAVY_WORK: Semaphore = Semaphore::const_new(2);
@@ -27,6 +32,7 @@ pub async fn over_items(partitions: &Partitions<'_>, query: ItemQuery<'_>) -> Re
     let ItemQuery { body, scope, cross_partition, page, continuation_bytes_max } = query;
     let ranges = partitions.ranges();
     let keys: Vec<EpkRange> = ranges.iter().map(|range| range.keys.clone()).collect();
+    let deadline = Instant::now() + PAGE_TIME;
     let query = Query {
         container: partitions.container,
         body,
@@ -37,6 +43,7 @@ pub async fn over_items(partitions: &Partitions<'_>, query: ItemQuery<'_>) -> Re
         continuation_bytes_max,
         now: now(),
         heavy: |work| tokio::task::block_in_place(work),
+        is_late: &|| Instant::now() >= deadline,
     };
     orrery_query::execute(query, |index: usize, scope, operation| partitions.ask(ranges[index].id, scope, operation))
         .await

@@ -26,7 +26,8 @@ pub mod substatus {
     pub const CONTAINER_RID_MISMATCH: u32 = 1024;
     pub const REQUEST_UNITS_EXCEEDED: u32 = 3200;
     pub const OVERLOADED: u32 = 3201;
-    /// Our own: a region would pass the K or T of bounded staleness, or an origin holds too many unconfirmed writes.
+    /// Our own: a region would pass the K or T of bounded staleness, an origin holds too many unconfirmed writes,
+    /// or a partition too many items that await indexing.
     pub const REPLICATION_BEHIND: u32 = 3202;
     /// Our own, with 410: the moment that an export was reading is no longer kept.
     pub const EXPORT_GONE: u32 = 3203;

@@ -49,7 +49,7 @@ pub struct Volume {
 }
 
 impl Volume {
-    /// Room for the write-ahead log and a compaction, which deletes need before they free anything.
+    /// Room for the journal and a compaction, which deletes need before they free anything.
     pub fn default_reserve_bytes(self) -> u64 {
         (self.capacity_bytes / 8).min(1 << 30)
     }

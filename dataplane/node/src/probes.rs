@@ -43,7 +43,7 @@ async fn answer(node: &NodeHandle, method: &Method, path: &str) -> (StatusCode, 
         _ if method != Method::GET && method != Method::HEAD => (StatusCode::METHOD_NOT_ALLOWED, "only GET is served"),
         "/metrics" => return (StatusCode::OK, metrics::scrape::text(node).await),
         "/healthz" | "/readyz" if !node.state().is_responsive() => {
-            (StatusCode::SERVICE_UNAVAILABLE, "the replication thread is stuck")
+            (StatusCode::SERVICE_UNAVAILABLE, "replication is stuck")
         }
         "/healthz" => (StatusCode::OK, "ok"),
         "/readyz" => match node.state().phase() {

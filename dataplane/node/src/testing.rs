@@ -1,4 +1,4 @@
-//! A node for unit tests. It has no replication thread, and listens on nothing.
+//! A node for unit tests. It runs no replication, and listens on nothing.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use orrery_model::request::Page;
-use orrery_model::{Error, Timestamp};
+use orrery_model::{Error, Operation, Timestamp};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -59,6 +59,20 @@ pub struct Unfinished {
     pub entry: Option<Vec<u8>>,
     /// The next rid, inverted when rids run downwards.
     pub next: u64,
+}
+
+/// It follows the [`Task`], where a node of format 1 does not look.
+const ON_CREDIT: &[u8] = &[1];
+
+/// The same part of a query, to be run even though the partition's request units are spent.
+pub fn on_credit(operation: &Operation) -> Option<Operation> {
+    let Operation::Query { request } = operation else { return None };
+    Some(Operation::Query { request: [request, ON_CREDIT].concat().into() })
+}
+
+pub fn is_on_credit(operation: &Operation) -> bool {
+    let Operation::Query { request } = operation else { return false };
+    postcard::take_from_bytes::<Task>(request).is_ok_and(|(_, rest)| rest == ON_CREDIT)
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {

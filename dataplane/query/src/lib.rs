@@ -49,6 +49,7 @@ pub use self::condition::Condition;
 use self::error::Result;
 pub use self::eval::Udfs;
 use self::fetch::{Fetched, Task, Work, decode};
+pub use self::fetch::{is_on_credit, on_credit};
 pub use self::limits::{Effort, LIGHT_BODY_BYTES_MAX};
 pub use self::metrics::Metrics;
 use self::need::routing;
@@ -75,6 +76,8 @@ pub struct Query<'a> {
     pub now: Timestamp,
     /// Runs work that may take long in a way that does not hold up the caller's other tasks.
     pub heavy: fn(&mut dyn FnMut()),
+    /// Once it says so, the page ends as soon as it has a continuation that loses no work.
+    pub is_late: &'a (dyn Fn() -> bool + Sync),
 }
 
 /// Answers with one page. `ask` reads from the partition at that place in `query.ranges`.
@@ -93,7 +96,7 @@ pub async fn execute_with<Answer: Future<Output = Reply>>(
 ) -> Result<QueryPage> {
     let is_long = query.body.len() > LIGHT_BODY_BYTES_MAX;
     let (request, targets) = maybe_heavy(query.heavy, is_long, || prepare(effort, &query))?;
-    let mut answer = pin!(answer(&request, targets, query.body, query.page, ask));
+    let mut answer = pin!(answer(&request, targets, &query, ask));
     poll_fn(|context| maybe_heavy(query.heavy, is_long || request.is_heavy(), || answer.as_mut().poll(context))).await
 }
 
@@ -138,11 +141,10 @@ pub fn cross_partition_disabled() -> Error {
 async fn answer<Answer: Future<Output = Reply>>(
     request: &Request,
     mut targets: Vec<Target>,
-    body: &[u8],
-    page: &Page,
+    query: &Query<'_>,
     ask: impl Fn(usize, Scope, Operation) -> Answer,
 ) -> Result<QueryPage> {
-    let body = Bytes::copy_from_slice(body);
+    let body = Bytes::copy_from_slice(query.body);
     let send = |range, scope, work| {
         ask(range, scope, Operation::Query { request: compact::encode(&Task { body: body.clone(), work }) })
     };
@@ -154,7 +156,7 @@ async fn answer<Answer: Future<Output = Reply>>(
                  subquery in FROM that sorts, groups or limits them.",
             ));
         };
-        let reply = send(target.range, target.scope, Work::Page(page.clone(), request.clock.now)).await;
+        let reply = send(target.range, target.scope, Work::Page(query.page.clone(), request.clock.now)).await;
         return Ok(QueryPage { charge: reply.charge, ..read(reply)? });
     }
     // What partitions charge is not only their work: a read of two replicas costs double.
@@ -167,7 +169,7 @@ async fn answer<Answer: Future<Output = Reply>>(
             Ok(fetched)
         })
     };
-    let page = request.page(targets, fetch, eval::no_udfs).await?;
+    let page = request.page(targets, fetch, eval::no_udfs, query.is_late).await?;
     Ok(QueryPage { charge: page.charge + surcharge.into_inner(), ..page })
 }
 

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use orrery_store::derived::index::Allowance;
+
 /// The limits that a deployment or a test may want to change. The defaults suit production.
 #[derive(Clone, Debug)]
 pub struct Tuning {
@@ -17,6 +19,8 @@ pub struct Tuning {
     pub outbox_writes_max: u64,
     /// The size to aim for in a proposal, a message between regions, or a piece of a snapshot.
     pub chunk_bytes: usize,
+    /// An item with more index entries than this is indexed after its write, in slices of half as many.
+    pub index_entries_max: usize,
     /// The least time between two readings of every row of a node.
     pub scrub_pause: Duration,
     /// The least time between two audits of a partition. A new hub leader starts one after a tenth of it.
@@ -33,6 +37,7 @@ impl Default for Tuning {
             confirmed_log_bytes_max: 256 << 20,
             outbox_writes_max: 1_000_000,
             chunk_bytes: 512 << 10,
+            index_entries_max: Allowance::ENTRIES_MAX,
             scrub_pause: Duration::from_secs(30),
             audit_pause: Duration::from_mins(10),
         }

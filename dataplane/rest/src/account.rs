@@ -25,7 +25,7 @@ impl Origin {
         Some(Origin {
             scheme: if is_tls { "https" } else { "http" },
             authority: headers.host.map_or_else(|| head.uri.authority().cloned(), |host| host.parse().ok())?,
-            is_forwarded: headers.forwarded_proto.is_some(),
+            is_forwarded: headers.forwarded_proto.is_some() || arrival.is_handed_over,
         })
     }
 

@@ -14,7 +14,7 @@ use rustls::ServerConfig;
 use crate::answer::{Answer, activity_id};
 use crate::authentication::authenticate;
 use crate::headers::Headers;
-use crate::server::{Arrival, Bodies, Handler, Response, Stranger};
+use crate::server::{Arrival, Bodies, Handler, Handover, Response, Stranger, certificate};
 use crate::{Options, account, data, resources, route};
 
 /// Our own, on a read of the schema: whether the catalog's leader has confirmed the copy that it was answered from.
@@ -24,6 +24,7 @@ pub struct Rest {
     pub gateway: Arc<Gateway>,
     pub options: Options,
     pub bodies: Bodies,
+    pub handover: Option<Handover>,
 }
 
 impl Handler for Rest {
@@ -31,7 +32,15 @@ impl Handler for Rest {
         self.gateway.node().gateway_tls()
     }
 
+    fn handover(&self) -> Option<&Handover> {
+        self.handover.as_ref()
+    }
+
     async fn respond(&self, request: Request<Incoming>, arrival: Arrival, admission: Result<(), Error>) -> Response {
+        let handover = self.handover.as_ref().filter(|_| arrival.is_handed_over && admission.is_ok());
+        if let Some(response) = handover.and_then(|handover| certificate(&request, &handover.authority_pem)) {
+            return response;
+        }
         let started = Instant::now();
         let (head, body) = request.into_parts();
         let (headers, admission) = match Headers::read(&head.headers) {

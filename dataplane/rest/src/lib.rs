@@ -30,7 +30,7 @@ use tokio::task::JoinHandle;
 
 pub use crate::answer::refusal;
 use crate::handler::Rest;
-use crate::server::{Bodies, Limits};
+use crate::server::{Bodies, Handover, Limits};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -42,10 +42,15 @@ pub struct Options {
 }
 
 /// Serves until the node closes, and ends once the requests in flight have been answered.
-pub fn spawn(listener: TcpListener, gateway: Arc<Gateway>, options: Options) -> JoinHandle<()> {
+pub fn spawn(
+    listener: TcpListener,
+    handover: Option<Handover>,
+    gateway: Arc<Gateway>,
+    options: Options,
+) -> JoinHandle<()> {
     let limits = Limits::for_memory(options.memory_bytes);
     let node = gateway.node().clone();
-    let rest = Arc::new(Rest { gateway, options, bodies: Bodies::new(&limits) });
+    let rest = Arc::new(Rest { gateway, options, bodies: Bodies::new(&limits), handover });
     // A future is compiled in the crate that polls it. Spawning it here keeps the whole protocol out of the caller's.
     tokio::spawn(async move { server::serve(listener, rest, limits, node.closing()).await })
 }

@@ -33,6 +33,8 @@ pub enum Table {
     Size = 0x15,
     /// (key, rid) → id.
     KeyRid = 0x16,
+    /// (key, id) → which index entries a costly item has, until it has the right ones.
+    Unindexed = 0x17,
 
     // This region's own.
     /// One row: positions and counters.

@@ -2,24 +2,23 @@
 
 use std::time::{Duration, Instant};
 
-use nix::time::ClockId;
-use nix::unistd::Pid;
 use orrery_client::Request;
 use orrery_model::ConsistencyLevel::Eventual;
 use orrery_tests::{Dev, Node, insist};
 use serde_json::json;
 
 use crate::Settings;
-use crate::items::{Items, PLAIN, account};
-use crate::measure::{Keys, block_on};
-use crate::speed::peak;
+use crate::items::{Items, PLAIN, account, processes};
+use crate::measure::{Keys, Sample, block_on};
+use crate::processor::Processes;
 use crate::table::Target::{AtMost, RatioAtLeast, RatioAtMost};
 use crate::table::{Figure, compare, row};
+use crate::turns::{Pace, Side, take_turns};
 
 /// The default of `orrery node --memory`.
 pub const MEMORY_BUDGET: Figure = Figure::Bytes((512 << 20) as f64);
-/// Lets what a load or a start has set off come to its end.
-const REST: Duration = Duration::from_secs(3);
+/// Lets what a start has set off come to its end.
+const REST: Duration = Duration::from_secs(10);
 const REFILL_TIME_MAX: Duration = Duration::from_secs(3600);
 
 pub fn largest(dev: &Dev, measure: impl Fn(&Node) -> f64) -> f64 {
@@ -33,44 +32,44 @@ pub fn peak_memory(node: &Node) -> f64 {
     kilobytes.trim().parse::<f64>().unwrap() * 1024.0
 }
 
-/// From the kernel, since a scrape of the node's own metric would be counted in it.
-fn processor_seconds(node: &Node) -> f64 {
-    let clock = ClockId::pid_cpu_clock_id(Pid::from_raw(node.pid.unwrap())).unwrap();
-    Duration::from(clock.now().unwrap()).as_secs_f64()
-}
-
 pub fn scale(settings: &Settings) {
-    let (few, many) = (settings.items, settings.items * 10);
-    let [small, large] = [few, many].map(|count| {
+    let counts = [settings.items * 10, settings.items];
+    let accounts = counts.map(|count| {
         let dev = Dev::start(&account(1).yaml());
-        let (items, keys) = (Items::in_region(&dev, 0, PLAIN), Keys::uniform(count));
+        let items = Items::in_region(&dev, 0, PLAIN);
         block_on(items.fill(count));
-        std::thread::sleep(REST);
-        let reads = peak(settings, &keys, async |client, key| drop(items.read(client, key, Eventual, "").await));
-        [reads, peak(settings, &keys, async |client, key| drop(items.upsert(client, key).await))]
+        (format!("among {count}"), processes(&dev), items, Keys::uniform(count), dev)
     });
-    for ((kind, small), large) in ["Point reads", "Upserts"].into_iter().zip(small).zip(large) {
-        let (measure, other) = (format!("{kind} among {many} items"), format!("among {few}"));
-        compare(&measure, large.rate(), (&other, small.rate()), &[RatioAtLeast(0.7)]);
+    let reads = accounts.each_ref().map(|(name, nodes, items, keys, _)| {
+        Side::new(name, nodes, |client| items.read(client, keys.draw(), Eventual, ""))
+    });
+    let upserts = accounts
+        .each_ref()
+        .map(|(name, nodes, items, keys, _)| Side::new(name, nodes, |client| items.upsert(client, keys.draw())));
+    for (kind, sides) in [("Point reads", reads), ("Upserts", upserts)] {
+        let [large, small] = take_turns(settings, Pace::Clients(settings.clients), sides);
+        large.compare(&format!("{kind} {} items", large.name), &small, Sample::rate, &[RatioAtLeast(0.8)]);
     }
 }
 
 pub fn idle(settings: &Settings) {
-    let dev = Dev::start(&account(1).yaml());
-    for number in 1..settings.containers {
+    let (dev, each) = (Dev::start(&account(1).yaml()), settings.partitions.div_ceil(settings.containers));
+    for number in 0..settings.containers {
         let definition = json!({"id": format!("idle-{number}"), "partitionKey": {"paths": ["/pk"]}});
-        let status = insist(&dev.client(0), &Request::post("/dbs/bench/colls", definition.to_string())).status;
+        let request = Request::post("/dbs/bench/colls", definition.to_string());
+        let request = request.header("x-ms-offer-throughput", (each * 6_000).to_string());
+        let status = insist(&dev.client(0), &request).status;
         assert!(matches!(status, 201 | 409), "creating a container was answered with {status}");
     }
     dev.wait_until_settled();
     std::thread::sleep(REST);
-    let nodes = dev.all_nodes();
-    let used = || nodes.iter().map(processor_seconds).sum::<f64>();
-    let (began, before) = (Instant::now(), used());
+    let nodes = Processes::under(dev.all_nodes().iter().filter_map(|node| node.pid));
+    let (began, before) = (Instant::now(), nodes.time());
     std::thread::sleep(settings.duration());
-    let share = Figure::Share((used() - before) / began.elapsed().as_secs_f64());
-    let measure = format!("Share of one core for {} idle containers on four nodes", settings.containers);
-    row(&measure, share, &[AtMost(Figure::Share(0.1))]);
+    let share = Figure::Share((nodes.time() - before).div_duration_f64(began.elapsed()));
+    let measure = format!("Share of one core for {} idle partitions on four nodes", each * settings.containers);
+    row(&measure, share, &[AtMost(Figure::Share(0.02))]);
+    row("Peak memory of one of those nodes", Figure::Bytes(largest(&dev, peak_memory)), &[AtMost(MEMORY_BUDGET)]);
 }
 
 pub fn refill(settings: &Settings) {

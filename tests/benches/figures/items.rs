@@ -12,6 +12,7 @@ use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
 use crate::measure::each;
+use crate::processor::Processes;
 
 pub const REGIONS: [&str; 3] = ["East", "West", "North"];
 /// A container with no index.
@@ -30,11 +31,16 @@ pub fn account(regions: usize) -> Account {
     Account::new("bench", &REGIONS[..regions]).nodes(4).container(PLAIN, no_index)
 }
 
+/// `dev` itself and its nodes.
+pub fn processes(dev: &Dev) -> Processes {
+    Processes::under([dev.pid()])
+}
+
 pub fn container(name: &str) -> Container {
     Container::new("bench", name)
 }
 
-fn key(number: u64) -> String {
+pub fn key(number: u64) -> String {
     (number / ITEMS_PER_KEY).to_string()
 }
 

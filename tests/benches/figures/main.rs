@@ -3,17 +3,21 @@
 
 mod capacity;
 mod conflicts;
+mod isolation;
 mod items;
 mod latency;
 mod measure;
 mod peers;
 mod postgres;
+mod processor;
 mod queries;
 mod recovery;
 mod soak;
 mod socket;
 mod speed;
 mod table;
+mod turns;
+mod ycsb;
 
 use std::time::Duration;
 
@@ -21,8 +25,18 @@ use clap::{Parser, ValueEnum, value_parser};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Benchmark {
-    /// Throughput and latency against etcd and a bare hyper server
+    /// Throughput and latency against etcd and PostgreSQL
     Speed,
+    /// The mixes A, B, C and F against etcd
+    Ycsb,
+    /// Reads through a region's port of `orrery dev`, against the nodes' own and a bare hyper server
+    Ports,
+    /// Reads beside a writer while syncs are slow
+    SlowDisk,
+    /// One container's latency beside another that is abused
+    Fairness,
+    /// Each kind of thread's share of a node's processor time
+    Threads,
     /// Replication latency between two regions under load
     Replication,
     /// Throughput with ten times the items
@@ -35,7 +49,7 @@ enum Benchmark {
     Recovery,
     /// How long a backlog of conflicts takes to resolve
     Conflicts,
-    /// The processor time of idle containers
+    /// The processor time of idle partitions
     Idle,
     /// The time and memory to refill an empty node
     Refill,
@@ -50,7 +64,7 @@ enum Benchmark {
 struct Settings {
     /// [default: all but soak and load]
     benchmarks: Vec<Benchmark>,
-    /// The length of each measurement
+    /// The length of each measurement, over all its turns
     #[arg(long, default_value_t = 10, value_parser = value_parser!(u64).range(1..))]
     seconds: u64,
     /// Requests in flight
@@ -65,15 +79,18 @@ struct Settings {
     /// Requests a second in `replication` [default: half of etcd's peak] and `load` [default: its peak]
     #[arg(long, value_parser = value_parser!(u32).range(1..))]
     rate: Option<u32>,
-    /// Repetitions of each fault in `recovery`
+    /// The turns of each side in a comparison, and the repetitions of each fault in `recovery`
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
     rounds: u32,
     /// The backlog in `conflicts`
     #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u64).range(1..))]
     conflicts: u64,
     /// The containers in `idle`
-    #[arg(long, default_value_t = 200)]
+    #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(1..))]
     containers: u32,
+    /// Their partitions in all
+    #[arg(long, default_value_t = 2_000, value_parser = value_parser!(u32).range(1..))]
+    partitions: u32,
     /// The length of `soak`
     #[arg(long, default_value_t = 1800, value_parser = value_parser!(u64).range(6..))]
     soak_seconds: u64,
@@ -92,6 +109,10 @@ impl Settings {
     fn duration(&self) -> Duration {
         Duration::from_secs(self.seconds)
     }
+
+    fn turn(&self) -> Duration {
+        self.duration() / self.rounds
+    }
 }
 
 fn main() {
@@ -107,6 +128,11 @@ fn main() {
     for benchmark in Benchmark::value_variants().iter().filter(is_chosen) {
         match benchmark {
             Benchmark::Speed => speed::against_peers(&settings),
+            Benchmark::Ycsb => ycsb::run(&settings),
+            Benchmark::Ports => speed::ports(&settings),
+            Benchmark::SlowDisk => isolation::slow_disk(&settings),
+            Benchmark::Fairness => isolation::fairness(&settings),
+            Benchmark::Threads => isolation::thread_shares(&settings),
             Benchmark::Replication => speed::replication(&settings),
             Benchmark::Scale => capacity::scale(&settings),
             Benchmark::Queries => queries::run(&settings),

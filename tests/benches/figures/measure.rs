@@ -99,7 +99,6 @@ pub async fn each(count: u64, clients: u64, request: impl AsyncFn(u64)) {
 
 /// Draws the numbers of items.
 pub struct Keys {
-    pub name: &'static str,
     count: u64,
     /// The running sums of the weights. Empty if they are equal.
     sums: Vec<f64>,
@@ -108,7 +107,7 @@ pub struct Keys {
 
 impl Keys {
     pub fn uniform(count: u64) -> Keys {
-        Keys { name: "uniform", count, sums: Vec::new(), rng: SmallRng::seed_from_u64(0).into() }
+        Keys { count, sums: Vec::new(), rng: SmallRng::seed_from_u64(0).into() }
     }
 
     pub fn zipfian(count: u64) -> Keys {
@@ -116,7 +115,7 @@ impl Keys {
             *sum += (rank as f64).powf(-ZIPF_EXPONENT);
             Some(*sum)
         };
-        Keys { name: "Zipfian", sums: (1..=count).scan(0.0, add).collect(), ..Keys::uniform(count) }
+        Keys { sums: (1..=count).scan(0.0, add).collect(), ..Keys::uniform(count) }
     }
 
     pub fn draw(&self) -> u64 {

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::fs::File;
 use std::net::{Ipv4Addr, TcpStream};
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
@@ -10,12 +11,13 @@ use bytes::Bytes;
 use http_body_util::Full;
 use hyper::http::uri::PathAndQuery;
 use hyper_util::rt::TokioIo;
-use orrery_tests::{DEADLINE, Ports, wait_for};
+use orrery_tests::{DEADLINE, Ports, succeed, wait_for};
 use tempfile::TempDir;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::items::{is_item, item};
-use crate::measure::block_on;
+use crate::measure::{block_on, each};
+use crate::processor::Processes;
 
 const MEMBERS: u16 = 4;
 
@@ -53,6 +55,9 @@ struct Answer {
 }
 
 pub struct Etcd {
+    /// With its version.
+    pub name: String,
+    pub processes: Processes,
     channels: Vec<Channel>,
     _members: Vec<Process>,
     _folder: TempDir,
@@ -60,25 +65,43 @@ pub struct Etcd {
 }
 
 impl Etcd {
+    pub fn debian() -> Etcd {
+        Etcd::start(Path::new("etcd"))
+    }
+
+    pub fn current() -> Etcd {
+        let home = || std::env::home_dir().unwrap().join(".cache");
+        Etcd::start(&std::env::var_os("XDG_CACHE_HOME").map_or_else(home, PathBuf::from).join("orrery/etcd/etcd"))
+    }
+
+    #[must_use]
+    pub fn filled(self, items: u64) -> Etcd {
+        block_on(each(items, 256, async |number| self.put(number, number).await));
+        self
+    }
+
     /// With etcd's defaults, which sync the log and leave the peers' traffic in the clear.
-    pub fn start() -> Etcd {
+    fn start(program: &Path) -> Etcd {
         let (ports, folder) = (Ports::reserve(), tempfile::tempdir().unwrap());
         let url = |offset: u16| format!("http://127.0.0.1:{}", ports.first() + offset);
         let cluster: Vec<_> = (0..MEMBERS).map(|member| format!("m{member}={}", url(MEMBERS + member))).collect();
         let start = |member: u16| {
             let (name, clients, peers) = (format!("m{member}"), url(member), url(MEMBERS + member));
             let log = File::create(folder.path().join(format!("{name}.log"))).unwrap();
-            let mut command = Command::new("etcd");
+            let mut command = Command::new(program);
             command.current_dir(folder.path()).args(["--name", &name, "--initial-cluster", &cluster.join(",")]);
             command.args(["--listen-client-urls", &clients, "--advertise-client-urls", &clients]);
             command.args(["--listen-peer-urls", &peers, "--initial-advertise-peer-urls", &peers]);
             command.args(["--quota-backend-bytes", &(8_u64 << 30).to_string()]).stderr(log);
             Process(command.spawn().expect("etcd is installed: `scripts/setup benchmark-peers` does that"))
         };
-        let members = (0..MEMBERS).map(start).collect();
+        let members: Vec<_> = (0..MEMBERS).map(start).collect();
+        let processes = Processes::under(members.iter().map(|member| member.0.id().cast_signed()));
+        let version = succeed(Command::new(program).arg("--version"));
+        let name = format!("etcd {}", version.split_whitespace().nth(2).unwrap());
         let connect = |member| Endpoint::from_shared(url(member)).unwrap().timeout(DEADLINE).connect_lazy();
         let channels = block_on(async { (0..MEMBERS).map(connect).collect() });
-        let etcd = Etcd { channels, _members: members, _folder: folder, _ports: ports };
+        let etcd = Etcd { name, processes, channels, _members: members, _folder: folder, _ports: ports };
         let began = Instant::now();
         for member in 0..MEMBERS {
             while let Err(status) = block_on(etcd.call(member.into(), "/etcdserverpb.KV/Range", 0, String::new())) {
@@ -109,6 +132,7 @@ impl Etcd {
 
 /// A process that answers every request with item 0.
 pub struct Bare {
+    pub processes: Processes,
     _process: Process,
     ports: Ports,
 }
@@ -118,7 +142,7 @@ impl Bare {
         let (ports, mut command) = (Ports::reserve(), Command::new(std::env::current_exe().unwrap()));
         let process = Process(command.args(["--serve-bare", &ports.first().to_string()]).spawn().unwrap());
         wait_for("the bare server", || TcpStream::connect((Ipv4Addr::LOCALHOST, ports.first())).ok());
-        Bare { _process: process, ports }
+        Bare { processes: Processes::under([process.0.id().cast_signed()]), _process: process, ports }
     }
 
     pub fn endpoint(&self) -> String {

@@ -1,4 +1,4 @@
-//! One region of four replicas against four members of etcd. Only one side runs at a time.
+//! One region of four replicas against four members of etcd, and against PostgreSQL with three standbys.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -9,114 +9,97 @@ use serde_json::json;
 
 use crate::Settings;
 use crate::capacity::{MEMORY_BUDGET, largest, peak_memory};
-use crate::items::{Items, PLAIN, REGIONS, account};
-use crate::measure::{Keys, Sample, block_on, closed_loop, each, fixed_rate};
+use crate::items::{Items, PLAIN, REGIONS, account, processes};
+use crate::measure::{Keys, Sample, block_on, closed_loop, fixed_rate};
 use crate::peers::{Bare, Etcd};
+use crate::postgres::{Postgres, Table};
 use crate::table::Target::{AtMost, RatioAtLeast, RatioAtMost};
-use crate::table::{Figure, compare, millis, row};
+use crate::table::{Figure, millis, row};
+use crate::turns::{Pace, Side, take_turns};
 
 /// More than one node admits.
 const OVERLOAD_CLIENTS_PER_CLIENT: u64 = 32;
 const ROUND_TRIP_MS: u64 = 100;
 
-/// What both sides are measured for. The peaks are over uniform keys, and then Zipfian ones.
-struct Results {
-    writes: [Sample; 2],
-    reads: [Sample; 2],
-    paced_writes: Sample,
-    paced_reads: Sample,
-    lone_writes: Sample,
-}
-
-/// The paced requests come at half of the peaks of `pacer`, or else of this side's own.
-fn measure(
-    settings: &Settings,
-    pacer: Option<&Results>,
-    write: impl AsyncFn(u64, u64),
-    read: impl AsyncFn(u64, u64),
-) -> Results {
-    let (keys, length) = ([Keys::uniform(settings.items), Keys::zipfian(settings.items)], settings.duration());
-    let reads = keys.each_ref().map(|keys| peak(settings, keys, &read));
-    let writes = keys.each_ref().map(|keys| peak(settings, keys, &write));
-    let [write_rate, read_rate] =
-        pacer.map_or([&writes, &reads], |pacer| [&pacer.writes, &pacer.reads]).map(|peaks| peaks[0].per_second() / 2.0);
-    let draw = || keys[0].draw();
-    Results {
-        paced_writes: block_on(fixed_rate(write_rate, length, async |client| write(client, draw()).await)),
-        paced_reads: block_on(fixed_rate(read_rate, length, async |client| read(client, draw()).await)),
-        // It takes the members in turn, so that it does not matter which one leads.
-        lone_writes: block_on(closed_loop(1, length, async |_| write(draw(), draw()).await)),
-        writes,
-        reads,
-    }
-}
-
-pub fn peak(settings: &Settings, keys: &Keys, request: impl AsyncFn(u64, u64)) -> Sample {
-    block_on(closed_loop(settings.clients, settings.duration(), async |client| request(client, keys.draw()).await))
-}
-
 pub fn against_peers(settings: &Settings) {
-    let etcd = {
-        let etcd = Etcd::start();
-        block_on(each(settings.items, settings.clients, async |number| etcd.put(number, number).await));
-        measure(
-            settings,
-            None,
-            async |client, key| etcd.put(client, key).await,
-            async |client, key| etcd.get(client, key).await,
-        )
-    };
-    let bare = {
-        let server = Bare::start();
-        let items = Items::at([server.endpoint()], PLAIN);
-        peak(settings, &Keys::uniform(1), async |client, key| drop(items.read(client, key, Session, "0:1#1").await))
-    };
-
+    let (keys, peak) = (&Keys::uniform(settings.items), Pace::Clients(settings.clients));
+    let [debian, current] = &[Etcd::debian, Etcd::current].map(|start| start().filled(settings.items));
     let dev = Dev::start(&account(1).level("Strong").container("indexed", json!({})).yaml());
-    let idle = largest(&dev, |node| node.metric("process_resident_memory_bytes"));
-    let (plain, indexed) = (Items::in_region(&dev, 0, PLAIN), Items::in_region(&dev, 0, "indexed"));
-    block_on(plain.fill(settings.items));
-    let ours = measure(
-        settings,
-        Some(&etcd),
-        async |client, key| drop(plain.upsert(client, key).await),
-        async |client, key| drop(plain.read(client, key, Strong, "").await),
-    );
-    let token = block_on(plain.upsert(0, 0)).session().to_owned();
-    let keys = [Keys::uniform(settings.items), Keys::zipfian(settings.items)];
-    let session_read = async |client, key| drop(plain.read(client, key, Session, &token).await);
-    let session_reads = keys.each_ref().map(|keys| peak(settings, keys, session_read));
-    block_on(indexed.fill(settings.items));
-    let indexed_write = async |client, key| drop(indexed.upsert(client, key).await);
-    let indexed_writes = keys.each_ref().map(|keys| peak(settings, keys, indexed_write));
+    let (nodes, idle) = (&processes(&dev), largest(&dev, |node| node.metric("process_resident_memory_bytes")));
+    let [plain, indexed] = &[PLAIN, "indexed"].map(|name| Items::in_region(&dev, 0, name));
+    [plain, indexed].into_iter().for_each(|items| block_on(items.fill(settings.items)));
 
-    for (index, Keys { name, .. }) in keys.iter().enumerate() {
-        for (measure, ours, peer, theirs, ratio) in [
-            ("Upserts, indexing off", &ours.writes, "etcd", &etcd.writes[index], 2.5),
-            ("Upserts, default indexing", &indexed_writes, "etcd", &etcd.writes[index], 1.0),
-            ("Strong point reads", &ours.reads, "etcd", &etcd.reads[index], 2.5),
-            ("Session point reads", &session_reads, "bare hyper", &bare, 0.5),
-        ] {
-            compare(
-                &format!("{measure}, {name} keys"),
-                ours[index].rate(),
-                (peer, theirs.rate()),
-                &[RatioAtLeast(ratio)],
-            );
-        }
+    let upserts = || Side::new("Orrery", nodes, |client| plain.upsert(client, keys.draw()));
+    let strong_reads = || Side::new("Orrery", nodes, |client| plain.read(client, keys.draw(), Strong, ""));
+    let reads = take_turns(settings, peak, [strong_reads(), gets(debian, keys), gets(current, keys)]);
+    reads[0].compare("Strong point reads", &reads[1], Sample::rate, &[RatioAtLeast(4.0)]);
+    reads[0].compare("Strong point reads", &reads[2], Sample::rate, &[]);
+
+    let postgres = Postgres::start().with_standbys();
+    let (table, servers) = (Table::filled(&postgres, settings.items, settings.clients), postgres.processes());
+    let sides = [
+        Side::new("Orrery", nodes, |client| plain.upsert(client, keys.draw())),
+        puts(debian, keys),
+        Side::new("Orrery", nodes, |client| indexed.upsert(client, keys.draw())),
+        puts(current, keys),
+        Side::new("PostgreSQL", &servers, |client| table.upsert(client, keys.draw())),
+    ];
+    let [ours, of_debian, ours_indexed, of_current, of_postgres] = take_turns(settings, peak, sides);
+    drop((table, postgres));
+    ours.compare("Upserts, indexing off", &of_debian, Sample::rate, &[RatioAtLeast(3.0)]);
+    ours.compare("Upserts, indexing off", &of_current, Sample::rate, &[]);
+    ours.compare("Upserts, indexing off", &of_postgres, Sample::rate, &[RatioAtLeast(1.5)]);
+    ours_indexed.compare("Upserts, default indexing", &of_debian, Sample::rate, &[RatioAtLeast(1.5)]);
+    ours_indexed.compare("Upserts, default indexing", &of_current, Sample::rate, &[]);
+
+    // The client takes the members in turn, so that it does not matter which one leads.
+    let lone = [upserts(), puts(debian, keys), puts(current, keys)].map(Side::roaming);
+    let (lone, median) = (take_turns(settings, Pace::Clients(1), lone), |sample: &Sample| sample.percentile(50));
+    lone[0].compare("Median write of one client", &lone[1], median, &[RatioAtMost(0.8)]);
+    lone[0].compare("Median write of one client", &lone[2], median, &[]);
+
+    for (kind, sides, peaks) in [
+        ("writes", [upserts(), puts(debian, keys)], &of_debian),
+        ("Strong reads", [strong_reads(), gets(debian, keys)], &reads[1]),
+    ] {
+        let rate = peaks.median(Sample::rate).value() / 2.0;
+        let ([ours, theirs], targets) =
+            (take_turns(settings, Pace::PerSecond(rate), sides), [AtMost(millis(10)), RatioAtMost(1.0)]);
+        ours.compare(&format!("p99 of {kind} at {rate:.0}/s"), &theirs, |sample| sample.percentile(99), &targets);
     }
-    for (kind, ours, theirs) in
-        [("writes", &ours.paced_writes, &etcd.paced_writes), ("Strong reads", &ours.paced_reads, &etcd.paced_reads)]
-    {
-        let (measure, targets) =
-            (format!("p99 of {kind} at {}", theirs.rate()), [AtMost(millis(10)), RatioAtMost(1.0)]);
-        compare(&measure, ours.percentile(99), ("etcd", theirs.percentile(99)), &targets);
-    }
-    let (lone, theirs) = (ours.lone_writes.percentile(50), etcd.lone_writes.percentile(50));
-    compare("Median write of one client", lone, ("etcd", theirs), &[RatioAtMost(1.0)]);
     row("Memory of an idle node", Figure::Bytes(idle), &[AtMost(Figure::Bytes(100e6))]);
     row("Peak memory of a node under load", Figure::Bytes(largest(&dev, peak_memory)), &[AtMost(MEMORY_BUDGET)]);
     overload(settings, &dev);
+}
+
+fn puts<'a>(etcd: &'a Etcd, keys: &'a Keys) -> Side<'a> {
+    Side::new(&etcd.name, &etcd.processes, |client| etcd.put(client, keys.draw()))
+}
+
+fn gets<'a>(etcd: &'a Etcd, keys: &'a Keys) -> Side<'a> {
+    Side::new(&etcd.name, &etcd.processes, |client| etcd.get(client, keys.draw()))
+}
+
+/// Session reads through the port that users of `orrery dev` get, and through the nodes' own.
+pub fn ports(settings: &Settings) {
+    let (keys, bare) = (Keys::uniform(settings.items), Bare::start());
+    let bare_items = Items::at([bare.endpoint()], PLAIN);
+    for (nodes, least) in [(4, 0.6), (1, 0.9)] {
+        let dev = Dev::start(&account(1).nodes(nodes).yaml());
+        let (own, region, servers) =
+            (Items::in_region(&dev, 0, PLAIN), Items::at([dev.endpoint(0)], PLAIN), processes(&dev));
+        block_on(own.fill(settings.items));
+        let token = block_on(own.upsert(0, 0)).session().to_owned();
+        let sides = [
+            Side::new("the region's port", &servers, |client| region.read(client, keys.draw(), Session, &token)),
+            Side::new("the nodes' ports", &servers, |client| own.read(client, keys.draw(), Session, &token)),
+            Side::new("bare hyper", &bare.processes, |client| bare_items.read(client, 0, Session, &token)),
+        ];
+        let [region, own, bare] = take_turns(settings, Pace::Clients(settings.clients), sides);
+        let measure = |side: &str| format!("Session reads through {side}, {nodes} to a region");
+        region.compare(&measure(&region.name), &own, Sample::rate, &[RatioAtLeast(least)]);
+        own.compare(&measure(&own.name), &bare, Sample::rate, &[]);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -176,8 +159,9 @@ fn overload(settings: &Settings, dev: &Dev) {
 pub fn replication(settings: &Settings) {
     let (keys, length) = (Keys::uniform(settings.items), settings.duration());
     let rate = settings.rate.map(f64::from).unwrap_or_else(|| {
-        let etcd = Etcd::start();
-        peak(settings, &keys, async |client, key| etcd.put(client, key).await).per_second() / 2.0
+        let etcd = Etcd::debian();
+        let peak = closed_loop(settings.clients, length, async |client| etcd.put(client, keys.draw()).await);
+        block_on(peak).per_second() / 2.0
     });
     let dev = Dev::start(&account(2).yaml());
     dev.fault(&["delay", REGIONS[0], REGIONS[1], &ROUND_TRIP_MS.to_string()]);

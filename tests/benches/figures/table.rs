@@ -13,7 +13,7 @@ pub enum Figure {
 }
 
 impl Figure {
-    fn value(self) -> f64 {
+    pub fn value(self) -> f64 {
         match self {
             Figure::Time(time) => time.as_secs_f64(),
             Figure::Rate(value) | Figure::Bytes(value) | Figure::Share(value) | Figure::Count(value) => value,
@@ -46,8 +46,17 @@ pub enum Target {
     AtMost(Figure),
 }
 
+pub struct Comparison<'a> {
+    pub name: &'a str,
+    pub figure: Figure,
+    pub ratio: f64,
+    /// For one request, on each side.
+    pub processor: Option<(Duration, Duration)>,
+}
+
 pub fn begin() {
-    println!("| Measure | Orrery | Compared with | Ratio | Target | Met |\n|---|---|---|---|---|---|");
+    println!("| Measure | Orrery | Compared with | Ratio | Processor time a request | Target | Met |");
+    println!("|---|---|---|---|---|---|---|");
 }
 
 pub fn row(measure: &str, figure: Figure, targets: &[Target]) {
@@ -55,11 +64,12 @@ pub fn row(measure: &str, figure: Figure, targets: &[Target]) {
 }
 
 pub fn compare(measure: &str, figure: Figure, (name, other): (&str, Figure), targets: &[Target]) {
-    print(measure, figure, Some((name, other)), targets);
+    let comparison = Comparison { name, figure: other, ratio: figure.value() / other.value(), processor: None };
+    print(measure, figure, Some(comparison), targets);
 }
 
-fn print(measure: &str, figure: Figure, other: Option<(&str, Figure)>, targets: &[Target]) {
-    let ratio = other.map_or(f64::NAN, |(_, other)| figure.value() / other.value());
+pub fn print(measure: &str, figure: Figure, other: Option<Comparison<'_>>, targets: &[Target]) {
+    let ratio = other.as_ref().map_or(f64::NAN, |other| other.ratio);
     let judge = |target: &Target| match *target {
         Target::RatioAtLeast(least) => (format!("≥ {least} ×"), ratio >= least),
         Target::RatioAtMost(most) => (format!("≤ {most} ×"), ratio <= most),
@@ -67,6 +77,8 @@ fn print(measure: &str, figure: Figure, other: Option<(&str, Figure)>, targets: 
     };
     let (wanted, met): (Vec<_>, Vec<_>) = targets.iter().map(judge).unzip();
     let met = met.into_iter().reduce(|all, one| all && one).map_or("", |met| if met { "yes" } else { "**no**" });
-    let comparison = other.map_or("|".to_owned(), |(name, other)| format!("{name}: {other} | {ratio:.2}"));
-    println!("| {measure} | {figure} | {comparison} | {} | {met} |", wanted.join(", "));
+    let times = other.as_ref().and_then(|other| other.processor);
+    let times = times.map(|(own, other)| format!("{} µs against {}", own.as_micros(), other.as_micros()));
+    let comparison = other.map_or("|".to_owned(), |other| format!("{}: {} | {ratio:.2}", other.name, other.figure));
+    println!("| {measure} | {figure} | {comparison} | {} | {} | {met} |", times.unwrap_or_default(), wanted.join(", "));
 }

@@ -1,12 +1,15 @@
 //! Looks at every replica's rows once the account has healed, and at what the catalog said along the way.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use orrery_history::{Outage, Replica};
 use orrery_model::item::ChangeKind;
+use orrery_model::schema::Container;
 use orrery_model::status::RegionState;
 use orrery_model::{Conflict, Item, PartitionId};
 use orrery_replication::spaces_in_use;
+use orrery_store::derived::Derived;
 use orrery_store::{Direction, Row, Table, View, codec, items};
 
 use crate::{REGIONS, World, millis, seconds};
@@ -24,11 +27,31 @@ const SHARED: [Table; 9] = [
     Table::Feed,
 ];
 /// These hold work in progress, which must come to an end.
-const TRANSIENT: [Table; 7] =
-    [Table::Unresolved, Table::Tombstone, Table::Outbox, Table::Shadow, Table::Clash, Table::Seed, Table::Reissue];
+const TRANSIENT: [Table; 8] = [
+    Table::Unindexed,
+    Table::Unresolved,
+    Table::Tombstone,
+    Table::Outbox,
+    Table::Shadow,
+    Table::Clash,
+    Table::Seed,
+    Table::Reissue,
+];
 
 fn rows(view: &dyn View, table: Table) -> Vec<Row> {
     view.scan(&table.range(), Direction::Forward).map(|row| row.expect("memory does not fail")).collect()
+}
+
+fn is_indexed_as_if_new(view: &dyn View) -> bool {
+    let Some((_, control)) = rows(view, Table::Control).pop() else { return false };
+    let control: serde_json::Value = codec::decode_json(&control).expect("the row is JSON");
+    let container: Container = serde_json::from_value(control["container"].clone()).expect("it names its container");
+    let derived = Derived::new(&container);
+    let entries = rows(view, Table::Item).into_iter().flat_map(|(_, value)| {
+        let item: Item = codec::decode(&value).expect("the row holds an item");
+        derived.index().indexer().entries(Table::Index as u8, &item.body, item.rid)
+    });
+    entries.collect::<BTreeSet<_>>().into_iter().eq(rows(view, Table::Index).into_iter().map(|(key, _)| key))
 }
 
 impl World {
@@ -76,6 +99,9 @@ impl World {
             let is_foreign = |(key, _): &Row| !keys.contains(&items::locate(key).expect("the key is an item's").0);
             if rows(&*views[0].0, Table::Item).iter().any(is_foreign) {
                 return Some(format!("{partition} has items that belong to another"));
+            }
+            if !is_indexed_as_if_new(&*views[0].0) {
+                return Some(format!("the index of {partition} does not follow from its items"));
             }
             for table in SHARED {
                 let first = rows(&*views[0].0, table);

@@ -48,6 +48,7 @@ impl KeyQuery {
             continuation_bytes_max: None,
             now: Timestamp::default(),
             heavy: |work| work(),
+            is_late: &|| false,
         };
         let (reply, asked) = (RefCell::new(reply), RefCell::new(None));
         let ask = |_, _, operation| {

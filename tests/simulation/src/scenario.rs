@@ -154,6 +154,7 @@ fn draw(seed: u64, rng: &mut Rng) -> (Plan, Options, Liberties) {
             confirmed_log_entries_max: pick(rng, &[2, 8, 40]),
             outbox_writes_max: pick(rng, &[20, 1_000]),
             chunk_bytes: pick(rng, &[1_000, 4_000, 100_000]),
+            index_entries_max: pick(rng, &[2, 12, 2_048]),
             ..Tuning::default()
         };
     }

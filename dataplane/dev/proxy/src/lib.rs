@@ -1,11 +1,12 @@
 //! The regions' ports in `orrery dev`. Each is served as a gateway's is, with the same limits, and hands its requests to
-//! the region's nodes.
+//! the region's nodes. A region of one node needs no balancing, so while that runs it gets the connections themselves.
 //!
 //! It is a crate of its own because requests pass through it, so it is optimised where the rest of `dev` is not.
 
 mod forward;
 mod routes;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use hyper::body::Incoming;
@@ -15,6 +16,8 @@ use orrery_rest::server::{self, Bodies, Handler, Limits, Response, Stranger};
 use rustls::ServerConfig;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
+
+pub use orrery_rest::server::HANDOVER_VARIABLE;
 
 use crate::forward::{Arrival, Forwarder};
 pub use crate::routes::{ProcessState, Route, Routes};
@@ -27,6 +30,7 @@ const BUFFERED_BYTES_MAX: usize = 256 << 20;
 pub struct Proxy {
     forwarder: Forwarder,
     tls: Arc<ServerConfig>,
+    authority_pem: String,
     limits: Limits,
     /// A whole body is held, since it may have to be sent twice.
     bodies: Bodies,
@@ -36,7 +40,11 @@ impl Proxy {
     /// `authority_pem` is what a client must trust for `tls`.
     pub fn new(routes: watch::Receiver<Routes>, tls: Arc<ServerConfig>, authority_pem: String) -> Arc<Proxy> {
         let limits = Limits { buffered_bytes_max: BUFFERED_BYTES_MAX, ..Limits::for_memory(MEMORY_BYTES) };
-        Arc::new(Proxy { forwarder: Forwarder::new(routes, authority_pem), tls, limits, bodies: Bodies::new(&limits) })
+        let (forwarder, bodies) = (Forwarder::new(routes), Bodies::new(&limits));
+        let proxy = Arc::new(Proxy { forwarder, tls, authority_pem, limits, bodies });
+        let own = proxy.clone();
+        tokio::spawn(async move { own.forwarder.pool.close_idle_links().await });
+        proxy
     }
 
     /// Serves a port for as long as the runtime lives.
@@ -56,7 +64,14 @@ impl Handler for Port {
         self.proxy.tls.clone()
     }
 
+    fn successor(&self) -> Option<PathBuf> {
+        self.proxy.forwarder.handover_of(self.port)
+    }
+
     async fn respond(&self, request: Request<Incoming>, by: server::Arrival, admission: Result<(), Error>) -> Response {
+        if let Some(response) = server::certificate(&request, &self.proxy.authority_pem).filter(|_| admission.is_ok()) {
+            return response;
+        }
         let (head, body) = request.into_parts();
         let arrival = Arrival { port: self.port, scheme: if by.is_tls { "https" } else { "http" } };
         let outcome = match self.proxy.bodies.take(admission, &head.headers, body).await {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +13,8 @@ pub type Routes = BTreeMap<u16, Route>;
 pub struct Route {
     pub region: String,
     pub nodes: Vec<(SocketAddr, ProcessState)>,
+    /// The socket of the region's only node, while that runs.
+    pub handover: Option<PathBuf>,
     pub is_hub: bool,
     /// Clients may still take it for the hub.
     pub is_former_hub: bool,

@@ -94,7 +94,7 @@ fn a_tentative_version_stays_out_of_the_feed() {
     partition.upsert(json!({"id": "x", "n": 1}));
     let (key, confirmed) = (partition.key("a"), partition.stored("x"));
     partition.write(|rows| {
-        items::write(rows, &partition.derived, &key, "x", confirmed.as_ref(), None).unwrap();
+        items::write(rows, &partition.derived, &mut <_>::default(), (&key, "x"), confirmed.as_ref(), None).unwrap();
         let shadow = Shadow { confirmed, sequence: 1 };
         rows.put(items::row_key(Table::Shadow, &key, "x"), codec::encode(&shadow));
     });

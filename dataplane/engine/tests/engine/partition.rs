@@ -67,7 +67,7 @@ impl Partition {
 
     /// Says whether work remains.
     pub fn upkeep(&self) -> bool {
-        self.write(|rows| self.derived.upkeep(rows).unwrap())
+        self.write(|rows| self.derived.upkeep(rows, &mut <_>::default()).unwrap())
     }
 
     pub fn add_procedure(&mut self, id: &str, body: &str) {
@@ -136,7 +136,8 @@ impl Partition {
             for ItemChange { id, before, after, patched } in changes {
                 assert_eq!(items::get(rows, key, &id).unwrap(), before, "a change names what it replaces");
                 let item = after.map(|item| Item { lsn, confirmed, ..item });
-                items::write(rows, &self.derived, key, &id, before.as_ref(), item.as_ref()).unwrap();
+                items::write(rows, &self.derived, &mut <_>::default(), (key, &id), before.as_ref(), item.as_ref())
+                    .unwrap();
                 before.iter().for_each(|before| rows.delete(changes::feed_key(before.lsn, key, &id)));
                 item.iter().for_each(|_| rows.put(changes::feed_key(lsn, key, &id), Bytes::new()));
                 logged.entry.items.push(Version { id, item, patched });

@@ -120,8 +120,8 @@ define! {
             "Snapshots installed, of the catalog or of a partition.";
         CALLS_IN_FLIGHT: GAUGE "orrery_calls_in_flight" [] "Clients' calls that have been admitted and not answered.";
         TURN_DURATION: HISTOGRAM "orrery_replication_turn_duration_seconds" []
-            "One turn of replication. Turns never overlap, so the rate of the sum is how busy it is.";
-        FSYNC_DURATION: HISTOGRAM "orrery_fsync_duration_seconds" [] "A write to the disk, with its sync.";
+            "One turn of replication. The rate of the sum is how many cores it keeps busy.";
+        FSYNC_DURATION: HISTOGRAM "orrery_fsync_duration_seconds" [] "A sync of the journal.";
         DISK_USED: GAUGE "orrery_disk_used_bytes" [] "The size of the node's data.";
         DISK_AVAILABLE: GAUGE "orrery_disk_available_bytes" [] "The free space on the node's volume.";
         DISK_CAPACITY: GAUGE "orrery_disk_capacity_bytes" [] "The size of the node's volume.";

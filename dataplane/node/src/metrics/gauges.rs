@@ -12,7 +12,7 @@ use super::page::Page;
 use crate::state::Phase;
 use crate::{NodeHandle, clock};
 
-/// A scrape must be answered most of all when the replication thread is not answering.
+/// A scrape must be answered most of all when replication is not answering.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Only the catalog's leader knows how the regions are, and the others' copies would add nothing.

@@ -1,4 +1,4 @@
-//! The streams that other nodes open to this one. Envelopes are decoded here, off the replication thread.
+//! The streams that other nodes open to this one. Envelopes are decoded here, outside the lanes.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -125,7 +125,7 @@ impl Queue {
     }
 }
 
-/// The HTTP/2 connection polls this itself, so no task stands between the replication thread and the socket.
+/// The HTTP/2 connection polls this itself, so no task stands between a lane and the socket.
 pub struct Frames {
     outbox: Arc<Outbox>,
     connection: u64,

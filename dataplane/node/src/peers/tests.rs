@@ -1,4 +1,4 @@
-//! Links over loopback, between nodes that have no replication thread.
+//! Links over loopback, between nodes that run no replication.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, mpsc};

@@ -22,6 +22,7 @@ use orrery_model::schema::{ComputedProperty, ContainerSettings, IndexingPolicy};
 use orrery_model::{Error, path};
 use serde::{Deserialize, Serialize};
 
+pub use self::entries::Few;
 use self::rules::Rule;
 use crate::bind::bind_computed;
 use crate::bound::{Expr, ITEM};

@@ -198,6 +198,7 @@ impl Request {
         targets: Vec<Target>,
         fetch: impl Fn(usize, Scope, Fetch) -> Answer,
         udfs: impl Udfs,
+        is_late: impl Fn() -> bool,
     ) -> Result<QueryPage>
     where
         Answer: Future<Output = Result<Fetched>>,
@@ -221,7 +222,7 @@ impl Request {
         if let Some(subtotal) = filler.mark.subtotal.take().filter(|_| head.is_total()) {
             merge.resume(subtotal)?;
         }
-        let continuation = self.fill(&mut filler, &mut merge, &fetch, &udfs).await?;
+        let continuation = self.fill(&mut filler, &mut merge, &fetch, &udfs, is_late).await?;
         let mut metrics = merge.metrics;
         if is_paged {
             return Ok(QueryPage::new(filler.rows, continuation, metrics));
@@ -240,6 +241,7 @@ impl Request {
         merge: &mut Merge<'_>,
         fetch: &impl Fn(usize, Scope, Fetch) -> Answer,
         udfs: &impl Udfs,
+        is_late: impl Fn() -> bool,
     ) -> Result<Option<String>>
     where
         Answer: Future<Output = Result<Fetched>>,
@@ -252,7 +254,7 @@ impl Request {
             has_seen_row |= self.take_rows(filler, merge, !has_seen_row, udfs)?;
             let frontier = filler.turned_away.as_ref().or(merge.frontier()).filter(|_| !filler.has_ended());
             let Some(mut next) = frontier.map(|frontier| filler.continuation(frontier)) else { return Ok(None) };
-            let is_late = self.program.tails.is_empty() && merge.waited >= page_rounds * partition_steps;
+            let is_late = self.program.tails.is_empty() && (merge.waited >= page_rounds * partition_steps || is_late());
             let has_advanced = next.consumed > self.start.consumed || next.from > self.from;
             if filler.wanted() == 0 || (is_late && has_advanced) {
                 return Ok(Some(next.encode(&self.program)));

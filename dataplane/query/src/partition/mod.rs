@@ -50,7 +50,8 @@ impl Partition<'_> {
         let request = Request::new(body, self.settings, page, now, Effort::DEFAULT)?;
         let fetch = |_, _, fetch: Fetch| std::future::ready(run::fetch(self, &request.program, &fetch, ITEM_STEPS_MAX));
         let targets = page::targets(&[EpkRange::ALL], self.scope, None);
-        let answer = futures::FutureExt::now_or_never(request.page(targets, fetch, self.udfs));
+        let answer =
+            futures::FutureExt::now_or_never(request.page(targets, fetch, self.udfs, || self.source.is_late()));
         answer.unwrap_or_else(|| Err(Error::internal("A query waited, with nothing to wait for.")))
     }
 }

@@ -112,7 +112,7 @@ impl<'a> Run<'a> {
     }
 
     fn is_spent(&self) -> bool {
-        self.steps() >= self.fetch.steps_max
+        self.steps() >= self.fetch.steps_max || (self.metrics.items_read > 0 && self.reader.source.is_late())
     }
 
     fn has_enough(&self) -> bool {

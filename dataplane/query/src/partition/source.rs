@@ -15,6 +15,11 @@ pub type Rids<'a> = Box<dyn Iterator<Item = Result<u64>> + 'a>;
 pub trait Source {
     fn coverage(&self) -> Coverage<'_>;
 
+    /// Whether the request has had its time, whatever steps it has left. It then answers with what it has.
+    fn is_late(&self) -> bool {
+        false
+    }
+
     /// The index entries from `start` up to, but without, `end`.
     fn entries(&self, start: &[u8], end: &[u8], backward: bool) -> Keys<'_>;
 

@@ -1,6 +1,6 @@
 //! A container whose partitions apply every write at once.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -14,6 +14,8 @@ use orrery_model::schema::{self, DeclaredContainer, Schema};
 use orrery_model::{EpkRange, Error, Item, Lsn, Operation, RangeId, RegionId, Reply, Timestamp};
 use orrery_query::{Effort, Query, QueryPage};
 use orrery_store::derived::Derived;
+use orrery_store::derived::index::Allowance;
+use orrery_store::derived::index::backlog::Plan;
 use orrery_store::{
     Batch, Direction, Disk, KeyRange, MemoryDisk, Rows, Space, Staged, Table, View, Writes, codec, items,
 };
@@ -32,6 +34,9 @@ pub struct Container {
     ids: IdGenerator,
     pub now: Timestamp,
     pub last_cost: Cell<Cost>,
+    /// Items with more entries join the backlog, which [`Self::index_some`] works off.
+    pub entries_max: Option<usize>,
+    plans: RefCell<Vec<Plan>>,
 }
 
 /// Of one request to a partition.
@@ -65,11 +70,12 @@ pub struct Options {
     pub scope: Scope,
     pub page_size: u32,
     pub effort: Effort,
+    pub is_late: bool,
 }
 
 impl Default for Options {
     fn default() -> Options {
-        Options { scope: Scope::Range(EpkRange::ALL), page_size: 10_000, effort: Effort::DEFAULT }
+        Options { scope: Scope::Range(EpkRange::ALL), page_size: 10_000, effort: Effort::DEFAULT, is_late: false }
     }
 }
 
@@ -91,6 +97,8 @@ impl Container {
             ids: IdGenerator::new(RegionId(1), RangeId(0), IdCounters::default()),
             now: Timestamp(1_800_000_000_000_000),
             last_cost: Cell::default(),
+            entries_max: None,
+            plans: RefCell::default(),
         }
     }
 
@@ -98,13 +106,36 @@ impl Container {
     pub fn redefine(&mut self, field: &str, value: Value) {
         self.declared.definition[field] = value;
         self.definition = declare(&mut self.schema, &self.declared);
+        self.plans.take();
         let previous = std::mem::replace(&mut self.derived, Derived::new(&self.definition));
         self.disks.iter().for_each(|disk| write(disk, |rows| self.derived.adopt(rows, Some(&previous)).unwrap()));
     }
 
     /// One step in each partition. Says whether work remains.
     pub fn upkeep(&self) -> bool {
-        self.disks.iter().filter(|disk| write(disk, |rows| self.derived.upkeep(rows).unwrap())).count() > 0
+        self.disks
+            .iter()
+            .filter(|disk| write(disk, |rows| self.derived.upkeep(rows, &mut self.allowance()).unwrap()))
+            .count()
+            > 0
+    }
+
+    fn allowance(&self) -> Allowance {
+        let mut allowance = Allowance::default();
+        allowance.entries_max = self.entries_max;
+        allowance
+    }
+
+    /// In the first partition: makes plans, or stages that many rows of one. Says whether there was anything to do.
+    pub fn index_some(&self, mut rows_max: usize) -> bool {
+        let (disk, mut plans) = (&self.disks[0], self.plans.borrow_mut());
+        if plans.is_empty() {
+            let until = std::time::Instant::now() + std::time::Duration::from_hours(1);
+            *plans = self.derived.index().plan(&*disk.snapshot(SPACE), until).unwrap().0;
+            return !plans.is_empty();
+        }
+        plans.pop_if(|plan| write(disk, |rows| plan.stage(rows, &mut rows_max).unwrap()));
+        true
     }
 
     pub fn add_script(&mut self, is_function: bool, id: &str, body: &str) {
@@ -121,7 +152,9 @@ impl Container {
         for (row_key, value) in old.iter().flat_map(|disk| table(disk, Table::Item)) {
             let ((key, id), item) = (items::locate(&row_key).unwrap(), codec::decode(&value).unwrap());
             let disk = &self.disks[self.ranges.iter().position(|range| range.contains(&key)).unwrap()];
-            write(disk, |rows| items::write(rows, &self.derived, &key, &id, None, Some(&item)).unwrap());
+            write(disk, |rows| {
+                items::write(rows, &self.derived, &mut self.allowance(), (&key, &id), None, Some(&item)).unwrap()
+            });
         }
     }
 
@@ -144,7 +177,15 @@ impl Container {
         write(&self.disks[self.ranges.iter().position(|range| range.contains(&key)).unwrap()], |rows| {
             let before = items::get(rows, &key, id).unwrap().unwrap();
             let body = str::from_utf8(&before.body).unwrap().replace("\"?\"", text).into();
-            items::write(rows, &self.derived, &key, id, Some(&before), Some(&Item { body, ..before.clone() })).unwrap();
+            items::write(
+                rows,
+                &self.derived,
+                &mut self.allowance(),
+                (&key, id),
+                Some(&before),
+                Some(&Item { body, ..before.clone() }),
+            )
+            .unwrap();
         });
     }
 
@@ -177,7 +218,9 @@ impl Container {
         for change in &outcome.changes {
             let Scope::Key(key) = scope else { panic!("a write has a key") };
             let (before, after) = (change.before.as_ref(), change.after.as_ref());
-            write(disk, |rows| items::write(rows, derived, key, &change.id, before, after).unwrap());
+            write(disk, |rows| {
+                items::write(rows, derived, &mut self.allowance(), (key, &change.id), before, after).unwrap()
+            });
         }
         outcome.reply
     }
@@ -194,6 +237,7 @@ impl Container {
             continuation_bytes_max: Some(1024),
             now: self.now,
             heavy: |work| work(),
+            is_late: &|| options.is_late,
         };
         let ask = |partition, scope, operation| std::future::ready(self.run(partition, &scope, &operation));
         let page = orrery_query::execute_with(options.effort, query, ask).now_or_never().unwrap()?;

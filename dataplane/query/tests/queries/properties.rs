@@ -43,7 +43,7 @@ fn windowed(random: &mut Random) -> Value {
 fn cramped(random: &mut Random) -> Options {
     let effort =
         Effort { partition_steps: random.pick(&[1, 700, 5000, 100_000]), page_rounds: 3, rounds_max: 10_000_000 };
-    Options { page_size: random.pick(&[2, 7, 30, 1000]), effort, ..Options::default() }
+    Options { page_size: random.pick(&[2, 7, 30, 1000]), effort, is_late: random.one_in(4), ..Options::default() }
 }
 
 #[track_caller]
@@ -159,6 +159,34 @@ fn results_stay_right_while_policies_change_and_the_index_ends_as_if_new() {
         let rebuilt = changing.index_rows();
         changing.repartition(1);
         assert!(rebuilt == changing.index_rows());
+    });
+}
+
+#[test]
+fn results_stay_right_while_costly_items_are_indexed_in_slices_and_the_index_ends_as_if_new() {
+    for_each_seed(12, |random| {
+        let (mut plain, mut lagging) = (unindexed(), container(1, random.policy()));
+        lagging.entries_max = Some([0, 4, 9][random.below(3)]);
+        for round in 0..40 {
+            let count = if round == 30 && random.one_in(3) { 400 } else { 4 };
+            write(random, count, &mut [&mut plain, &mut lagging]);
+            if random.one_in(8) {
+                lagging.redefine("indexingPolicy", random.policy());
+            }
+            for _ in 0..random.below(60) {
+                lagging.index_some(1 + random.below(6));
+                lagging.upkeep();
+            }
+            for _ in 0..3 {
+                let (body, whole) = (windowed(random), Options::default());
+                assert_same(&body, &(), &lagging.rows(&body, &whole).unwrap(), &plain.rows(&body, &whole).unwrap());
+            }
+        }
+        while lagging.index_some(5) | lagging.upkeep() {}
+        let caught_up = lagging.index_rows();
+        lagging.entries_max = None;
+        lagging.repartition(1);
+        assert!(caught_up == lagging.index_rows());
     });
 }
 

@@ -6,8 +6,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use orrery_engine::is_on_credit;
 use orrery_model::error::substatus;
-use orrery_model::{Error, PartitionId};
+use orrery_model::{Error, PartitionId, Request};
 use parking_lot::Mutex;
 
 use crate::message::Spending;
@@ -41,6 +42,12 @@ impl Budgets {
             let wait_ms = u32::try_from(wait.as_millis() + 1).unwrap_or(u32::MAX);
             Err(Error::throttled(substatus::REQUEST_UNITS_EXCEEDED, wait_ms, message))
         })
+    }
+
+    /// A query that has paid for the first part of a page may have the rest on credit.
+    pub fn admit_read(&self, catalog: &Catalog, request: &Request, now: Duration) -> Result<(), Error> {
+        let admitted = self.admit(catalog, request.partition, now);
+        admitted.or_else(|refusal| if is_on_credit(&request.operation) { Ok(()) } else { Err(refusal) })
     }
 
     pub fn spend(&self, catalog: &Catalog, partition: PartitionId, charge: u64, now: Duration) {

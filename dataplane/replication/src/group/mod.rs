@@ -193,6 +193,11 @@ impl Group {
         (self.raw.raft.state == StateRole::Leader && established).then(|| self.term())
     }
 
+    /// The only voter, just after a start: one sync from now it will have applied all that it has ever acknowledged.
+    pub fn is_resuming_alone(&self) -> bool {
+        self.raw.raft.state == StateRole::Leader && self.leading().is_none() && self.membership().voters == [self.id()]
+    }
+
     pub fn take_changes(&mut self) -> Changes {
         std::mem::take(&mut self.changes)
     }

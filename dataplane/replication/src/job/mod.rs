@@ -1,8 +1,8 @@
-//! Work that may take long: a query, a script, a page of a backup, a piece of a scrub.
+//! Work that may take long: a query, a script, the index entries of a costly item, a page of a backup, a piece of a scrub.
 //!
 //! A [`Job`] owns a snapshot and all else that it needs, and changes nothing. So the driver can run it on any thread,
 //! and give its result back whenever it likes. The replica decides only then whether the result still counts. Time
-//! limits on scripts are the one place where the crate reads a real clock.
+//! limits on users' code are the one place where the crate reads a real clock.
 //!
 //! Running a script in place would be simpler, but one that loops would stop the node's heartbeats, and every replica
 //! set on it would hold an election. The price of not doing so is that the rows may move on meanwhile. So a write's
@@ -17,6 +17,7 @@ use std::time::{Duration, Instant};
 use orrery_engine::{Context, Outcome, Resolution};
 use orrery_model::item::IdGenerator;
 use orrery_model::{Conflict, ContainerId, Epk, Lsn, PartitionId, Reply, Request, Timestamp};
+use orrery_store::derived::index::backlog::{Plan, Size};
 use orrery_store::{Result, View};
 
 pub use self::export::{Bookmark, Export, ExportPage};
@@ -24,9 +25,9 @@ pub use self::sweep::{Sweep, Swept};
 use crate::ids::LaneId;
 use crate::state::{Catalog, Rules};
 
-/// Further logical partitions are left to the next job once one has run for this long. Only scripts that are slow in
-/// real time reach it, so it costs a simulation no determinism that they would leave it.
-const RESOLVE_FOR: Duration = Duration::from_millis(500);
+/// Further conflicts or items are left to the next job once one has run for this long. Only scripts and computed
+/// properties that are slow in real time reach it, so it costs a simulation no determinism that they would leave it.
+const WORK_FOR: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct JobId(pub LaneId, pub u64);
@@ -39,6 +40,7 @@ pub struct Job {
 enum Task {
     Request(PartitionId, JobContext, Arc<Request>),
     Resolve(PartitionId, JobContext, Vec<ConflictCase>),
+    Index(PartitionId, Arc<dyn View>, Arc<Rules>),
     Sweep(Sweep),
     Export(ExportPage),
 }
@@ -80,6 +82,7 @@ pub(crate) enum Finished {
 pub(crate) enum Product {
     Outcome(Box<Outcome>),
     Resolutions(Vec<Resolution>),
+    Plans(Vec<Plan>, Size),
 }
 
 impl From<Outcome> for Product {
@@ -101,6 +104,10 @@ impl Job {
         Job::new(Task::Resolve(partition, context, cases))
     }
 
+    pub(crate) fn index(partition: PartitionId, view: Arc<dyn View>, rules: Arc<Rules>) -> Job {
+        Job::new(Task::Index(partition, view, rules))
+    }
+
     pub(crate) fn sweep(sweep: Sweep) -> Job {
         Job::new(Task::Sweep(sweep))
     }
@@ -112,7 +119,9 @@ impl Job {
     /// Whose share of the workers it is to use. `None` is the node's own upkeep.
     pub fn container(&self) -> Option<ContainerId> {
         match &self.task {
-            Task::Request(partition, ..) | Task::Resolve(partition, ..) => Some(partition.container),
+            Task::Request(partition, ..) | Task::Resolve(partition, ..) | Task::Index(partition, ..) => {
+                Some(partition.container)
+            }
             Task::Export(page) => Some(page.export.partition.container),
             Task::Sweep(_) => None,
         }
@@ -130,6 +139,10 @@ impl Job {
                 let resolutions = resolve(&context.for_engine(), &*context.view, &cases);
                 Finished::ForReplica(partition, resolutions.map(Product::Resolutions))
             }
+            Task::Index(partition, view, rules) => {
+                let plans = rules.derived.index().plan(&*view, Instant::now() + WORK_FOR);
+                Finished::ForReplica(partition, plans.map(|(plans, unplanned)| Product::Plans(plans, unplanned)))
+            }
             Task::Sweep(sweep) => Finished::Sweep(sweep.run()),
             Task::Export(page) => Finished::Export(page.read()),
         };
@@ -143,7 +156,7 @@ fn resolve(context: &Context<'_>, view: &dyn View, cases: &[ConflictCase]) -> Re
         let resolution = orrery_engine::resolve(context, view, key, conflicts)?;
         bytes += resolution.changes.iter().flat_map(|change| &change.after).map(|item| item.body.len()).sum::<usize>();
         resolutions.push(resolution);
-        if started.elapsed() > RESOLVE_FOR || bytes > orrery_engine::TRANSACTION_BYTES_MAX {
+        if started.elapsed() > WORK_FOR || bytes > orrery_engine::TRANSACTION_BYTES_MAX {
             break;
         }
     }

@@ -63,7 +63,7 @@ impl Node {
         let scope = facts.catalog.range(request.partition).and_then(|range| request.scope.within(&range.keys));
         let scope = scope.filter(|_| read.is_ready() && is_routine(&facts, request)).ok_or(Unserved::NeedsLane)?;
         let now = shared.clock.monotonic();
-        if let Err(refusal) = shared.budgets.admit(&facts.catalog, request.partition, now) {
+        if let Err(refusal) = shared.budgets.admit_read(&facts.catalog, request, now) {
             return Ok(refusal.into());
         }
         let reply = read.window.read(shared, &facts, request, &scope, effort)?;

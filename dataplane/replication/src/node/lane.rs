@@ -110,6 +110,7 @@ impl Lane {
 
     pub fn close(&mut self, partition: PartitionId) {
         self.roster.remove(partition);
+        self.unsynced.remove(&partition);
         self.replicas.remove(&partition).into_iter().for_each(|replica| replica.close(&mut self.env));
     }
 
@@ -178,7 +179,8 @@ impl Lane {
             Task::Input(Input::JobDone(result)) => self.finish_job(result)?,
             Task::Synced(batch) => {
                 self.env.syncs.hear(batch);
-                for partition in std::mem::take(&mut self.unsynced) {
+                // They stay listed, since this turn may hear of the next sync too.
+                for partition in self.unsynced.clone() {
                     self.touch(partition).into_iter().for_each(|(replica, env)| replica.group.follow_syncs(env));
                 }
             }
@@ -285,7 +287,11 @@ impl Lane {
         for partition in &self.touched {
             let Some(replica) = self.replicas.get_mut(partition) else { continue };
             replica.group.collect(env)?;
-            self.unsynced.extend(replica.group.awaits_sync().then_some(partition));
+            if replica.group.awaits_sync() {
+                self.unsynced.insert(*partition);
+            } else {
+                self.unsynced.remove(partition);
+            }
         }
         env.write()
     }

@@ -165,7 +165,7 @@ impl PartitionReplica {
             }
         } else if self.group.applied_index() == 0 || self.group.is_void() {
             env.answer(caller, retry("The replica is being filled."));
-        } else if let Err(error) = env.budgets.admit(&env.catalog, self.partition, env.now) {
+        } else if let Err(error) = env.budgets.admit_read(&env.catalog, &request, env.now) {
             env.answer(caller, error);
         } else if let Operation::Export { accepts_stale, .. } = request.operation {
             self.exports.take(env, &mut self.group, caller, request.scope.clone(), accepts_stale);
@@ -207,6 +207,9 @@ impl PartitionReplica {
                 leader.writes.finish(env, &mut leader.ledger, job, Err(fault))?;
             }
             (Ok(Product::Resolutions(resolutions)), Some(leader)) => leader.finish_resolving(env, job, resolutions)?,
+            (Ok(Product::Plans(plans, unplanned)), Some(leader)) => {
+                leader.ledger.finish_indexing(job, plans, unplanned)
+            }
             (product, _) => drop(product?),
         }
         Ok(())

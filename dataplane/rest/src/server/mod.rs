@@ -2,18 +2,20 @@
 
 mod activity;
 mod body;
+mod handover;
 #[cfg(test)]
 mod tests;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::CONNECTION;
-use http::{HeaderValue, Request};
+use http::header::{CONNECTION, CONTENT_TYPE};
+use http::{HeaderValue, Method, Request};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
@@ -23,13 +25,14 @@ use orrery_model::Error;
 use orrery_model::error::substatus;
 use rustls::ServerConfig;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use self::activity::{Activity, Verdict, Watched};
 pub use self::body::{Bodies, Received};
+pub use self::handover::{HANDOVER_VARIABLE, Handover};
 
 /// For the path and the headers together.
 pub const HEAD_BYTES_MAX: usize = 64 << 10;
@@ -76,11 +79,32 @@ impl Limits {
 pub struct Arrival {
     pub client: SocketAddr,
     pub is_tls: bool,
+    /// The client has connected to a port of `orrery dev`.
+    pub is_handed_over: bool,
+}
+
+/// The answer to a request for the certificate, where Microsoft's emulator offers its own.
+pub fn certificate<Body>(request: &Request<Body>, authority_pem: &str) -> Option<Response> {
+    (request.method() == Method::GET && request.uri().path() == "/_explorer/emulator.pem").then(|| {
+        let mut response = Response::new(Full::from(authority_pem.to_owned()));
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/x-pem-file"));
+        response
+    })
 }
 
 pub trait Handler: Send + Sync + 'static {
     /// Asked for each connection, so that a renewed certificate is used.
     fn tls(&self) -> Arc<ServerConfig>;
+
+    /// Where other processes hand it connections.
+    fn handover(&self) -> Option<&Handover> {
+        None
+    }
+
+    /// The [`Handover`] of a process that should get the next connection instead.
+    fn successor(&self) -> Option<PathBuf> {
+        None
+    }
 
     /// `admission` is an error when the request must be refused with it.
     fn respond(
@@ -99,10 +123,11 @@ pub async fn serve<H: Handler>(listener: TcpListener, handler: Arc<H>, limits: L
     let mut closing = pin!(closing);
     loop {
         let accepted = tokio::select! {
-            accepted = listener.accept() => accepted,
+            accepted = listener.accept() => accepted.map(|(stream, _)| Accepted::Own(stream)),
+            Some(carrier) = async { Some(handler.handover()?.accept().await) } => carrier.map(Accepted::Carrier),
             _ = &mut closing => break,
         };
-        let (stream, client) = match accepted {
+        let accepted = match accepted {
             Ok(accepted) => accepted,
             Err(error) => {
                 tracing::warn!(%error, "the gateway cannot accept a connection");
@@ -113,9 +138,9 @@ pub async fn serve<H: Handler>(listener: TcpListener, handler: Arc<H>, limits: L
         let place = places.clone().try_acquire_owned();
         let has_place = place.is_ok();
         let Ok(permit) = place.or_else(|_| refusals.clone().try_acquire_owned()) else { continue };
-        let connection = Connection { handler: handler.clone(), limits, client, has_place, close: close.subscribe() };
+        let connection = Connection { handler: handler.clone(), limits, has_place, close: close.subscribe() };
         tokio::spawn(async move {
-            connection.run(stream).await;
+            connection.run(accepted).await;
             drop(permit);
         });
     }
@@ -124,16 +149,30 @@ pub async fn serve<H: Handler>(listener: TcpListener, handler: Arc<H>, limits: L
     close.closed().await;
 }
 
+enum Accepted {
+    Own(TcpStream),
+    Carrier(UnixStream),
+}
+
 struct Connection<H> {
     handler: Arc<H>,
     limits: Limits,
-    client: SocketAddr,
     has_place: bool,
     close: watch::Receiver<bool>,
 }
 
 impl<H: Handler> Connection<H> {
-    async fn run(mut self, stream: TcpStream) -> Option<()> {
+    async fn run(mut self, accepted: Accepted) -> Option<()> {
+        let (stream, is_handed_over) = match accepted {
+            Accepted::Own(stream) => (stream, false),
+            Accepted::Carrier(carrier) => (handover::receive(carrier).await.ok()?, true),
+        };
+        if let Some(socket) = self.handler.successor()
+            && handover::hand_over(&stream, &socket).await.is_ok()
+        {
+            return Some(());
+        }
+        let arrival = Arrival { client: stream.peer_addr().ok()?, is_tls: false, is_handed_over };
         stream.set_nodelay(true).ok()?;
         let mut first = [0];
         tokio::select! {
@@ -144,22 +183,22 @@ impl<H: Handler> Connection<H> {
         if first == [TLS_HANDSHAKE] {
             let handshake = TlsAcceptor::from(self.handler.tls()).accept(stream);
             let stream = timeout(self.limits.head_timeout, handshake).await.ok()?.ok()?;
-            Box::pin(self.speak(stream, true)).await;
+            Box::pin(self.speak(stream, Arrival { is_tls: true, ..arrival })).await;
         } else {
-            Box::pin(self.speak(stream, false)).await;
+            Box::pin(self.speak(stream, arrival)).await;
         }
         Some(())
     }
 
-    async fn speak(self, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, is_tls: bool) {
-        let Connection { handler, limits, client, has_place, mut close } = self;
+    async fn speak(self, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, arrival: Arrival) {
+        let Connection { handler, limits, has_place, mut close } = self;
         let activity = Arc::new(Activity::default());
         let service = service_fn(|request: Request<Incoming>| {
             let (handler, in_flight) = (handler.clone(), activity.begin(request.version()));
             async move {
                 let admission = if has_place { check_head(&request) } else { Err(crowded(limits.connections_max)) };
                 let is_http1 = request.version() < http::Version::HTTP_2;
-                let mut response = handler.respond(request, Arrival { client, is_tls }, admission).await;
+                let mut response = handler.respond(request, arrival, admission).await;
                 if !has_place || response.extensions().get::<Stranger>().is_some() {
                     in_flight.dismiss();
                     if is_http1 {

@@ -16,7 +16,7 @@ use super::change::Change;
 use crate::items::rows as item_rows;
 use crate::{Direction, KeyRange, KeyReader, Result, Row, RowKey, Staged, Table, View, codec};
 
-/// A step of a rebuild runs on the replication thread.
+/// A step of a rebuild runs on a lane.
 const STEP_ROWS_MAX: usize = 512;
 const STEP_BYTES_MAX: usize = 512 << 10;
 

@@ -1,6 +1,6 @@
 //! The tables that follow from the items: rids, unique keys, expiry and indexes.
 //!
-//! They change in the same write as the item. Those that depend on a setting that can change are rebuilt in the
+//! They change in the same write as the item, but for the index entries of a costly one. Those that depend on a setting that can change are rebuilt in the
 //! background when it does.
 
 mod change;
@@ -15,7 +15,7 @@ use orrery_model::{Epk, Item, Timestamp};
 
 pub(crate) use self::change::Change;
 use self::expiry::Expiry;
-use self::index::Index;
+use self::index::{Allowance, Index};
 use self::unique::UniqueKeys;
 use crate::{Result, Staged, View};
 
@@ -37,12 +37,12 @@ impl Derived {
     }
 
     /// Stages the rows that follow from the change.
-    pub(crate) fn update(&self, rows: &mut Staged<'_>, change: Change<'_>) -> Result<()> {
+    pub(crate) fn update(&self, rows: &mut Staged<'_>, allowance: &mut Allowance, change: Change<'_>) -> Result<()> {
         rids::update(rows, change);
         size::update(rows, change)?;
         self.unique_keys.update(rows, change);
         self.expiry.update(rows, change)?;
-        self.index.update(rows, change.address, change.before, change.after)
+        self.index.update(rows, allowance, change.address, (change.before, change.after))
     }
 
     /// Called when this definition comes into force, before any item is written under it. `previous` is `None` for
@@ -55,8 +55,8 @@ impl Derived {
     }
 
     /// Does a bounded part of the work that `adopt` left, and says whether any remains.
-    pub fn upkeep(&self, rows: &mut Staged<'_>) -> Result<bool> {
-        Ok(self.expiry.rebuild_step(rows)? | self.index.upkeep(rows)?)
+    pub fn upkeep(&self, rows: &mut Staged<'_>, allowance: &mut Allowance) -> Result<bool> {
+        Ok(self.expiry.rebuild_step(rows)? | self.index.upkeep(rows, allowance)?)
     }
 
     pub fn index(&self) -> &Index {

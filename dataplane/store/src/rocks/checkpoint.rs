@@ -5,12 +5,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use rocksdb::WriteBatch;
 
-use super::database::{CHECKPOINT, add_step};
+use super::database::{CHECKPOINT, Database, add_step};
 use super::logs::Generation;
 use super::view::RocksView;
 use super::writer::Writer;
@@ -45,7 +45,7 @@ impl Pace {
     }
 
     /// Rows that the journal only refers to count too, so that a segment's worth fits a memtable.
-    pub fn admit(&self, journal_bytes: u64, state_bytes: u64) -> Result<()> {
+    pub fn admit(&self, db: &Database, journal_bytes: u64, state_bytes: u64) -> Result<()> {
         let bytes = journal_bytes.max(state_bytes.saturating_sub(self.state_bytes_before.load(Ordering::Relaxed)));
         if bytes < self.segment_bytes {
             return Ok(());
@@ -57,8 +57,11 @@ impl Pace {
         if bytes < STRETCH * self.segment_bytes {
             return Ok(());
         }
-        let outcomes = state.outcomes;
-        self.changed.wait_while(&mut state, |state| state.outcomes == outcomes && !state.is_closing);
+        let (outcomes, stalled_at) = (state.outcomes, Instant::now());
+        let is_stalled = |state: &mut State| state.outcomes == outcomes && !state.is_closing;
+        while self.changed.wait_while_for(&mut state, is_stalled, RETRY_PAUSE).timed_out() {
+            db.check_stall(stalled_at)?;
+        }
         state.failure.clone().map_or(Ok(()), Err)
     }
 
@@ -119,7 +122,7 @@ pub fn store_logs(writer: &Writer, logs: &Generation, last: u64) -> Result<()> {
     // As a rule there is nothing to clear, and a range that is deleted slows every read of its table.
     let holds_rows =
         |space, range: &KeyRange| copy.is_some() || RocksView::live(writer.db.clone(), space).first(range) != Ok(None);
-    writer.store_in_both(rows_of(logs, last, holds_rows), copy.as_deref())?;
+    writer.store_in_both(|| rows_of(logs, last, holds_rows), copy.as_deref())?;
     writer.logs.thaw();
     Ok(())
 }

@@ -43,6 +43,14 @@ impl Database {
         Ok(())
     }
 
+    /// Fails a write that has long been waiting for background work which has failed, and may never be tried again.
+    pub fn check_stall(&self, since: Instant) -> Result<()> {
+        if since.elapsed() > FLUSH_PATIENCE && self.background_failures() > 0 {
+            return Err(StoreError::Full("writes are stalled, and a table could not be written".into()));
+        }
+        Ok(())
+    }
+
     /// One of the store's own rows, or zero.
     pub fn number_at(&self, key: &[u8]) -> Result<u64> {
         let row = self.db.get_pinned(key).map_err(|error| self.note(error))?;

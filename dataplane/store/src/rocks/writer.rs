@@ -6,9 +6,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
-use rocksdb::{WriteBatch, WriteOptions};
+use rocksdb::{ErrorKind, WriteBatch, WriteOptions};
 
 use super::checkpoint::Pace;
 use super::database::{Database, add_step, slot_key};
@@ -22,6 +23,8 @@ pub const SLOTS: u8 = 16;
 /// What a row takes in a memtable beside its key and value.
 pub const ROW_OVERHEAD_BYTES: u64 = 32;
 const CLEARED_REMEMBERED: usize = 64;
+const STALL_PAUSE_MIN: Duration = Duration::from_millis(1);
+const STALL_PAUSE_MAX: Duration = Duration::from_millis(256);
 
 pub struct Writer {
     pub db: Arc<Database>,
@@ -56,26 +59,27 @@ impl Writer {
         let (gate, slots, state_bytes_written, cleared) = Default::default();
         let mut options = WriteOptions::default();
         options.disable_wal(true);
+        options.set_no_slowdown(true);
         Writer { db, journal, logs, pace, gate, slots, options, state_bytes_written, cleared }
     }
 
     pub fn write(&self, batch: Batch) -> Result<BatchNumber> {
-        self.pace.admit(self.journal.bytes(), self.state_bytes_written.load(Ordering::Relaxed))?;
+        self.pace.admit(&self.db, self.journal.bytes(), self.state_bytes_written.load(Ordering::Relaxed))?;
         self.journal.check()?;
-        let (rows, copy) = (self.rows_of(&batch), self.gate.read());
-        let slot = rows.as_ref().map(|_| self.take_slot());
+        let copy = self.gate.read();
+        let slot = has_state(&batch).then(|| self.take_slot());
         let record = Record::of(&batch, slot.as_ref().map_or(0, |(slot, _)| *slot), &self.logs);
         let number = self.journal.append(&codec::encode(&record))?;
-        if let Some((rows, (slot, _held))) = rows.zip(slot) {
+        if let Some((slot, _held)) = slot {
             // The journal has a batch that RocksDB lacks, and only opening the store again mends that.
-            self.store(rows, (slot, number), copy.as_deref()).inspect_err(|error| self.journal.fail(error))?;
+            self.store(&batch, (slot, number), copy.as_deref()).inspect_err(|error| self.journal.fail(error))?;
         }
         Ok(BatchNumber(number))
     }
 
     /// For a batch that is in the journal already.
     pub fn replay(&self, batch: &Batch, slot: u8, number: u64) -> Result<()> {
-        self.rows_of(batch).map_or(Ok(()), |rows| self.store(rows, (slot, number), None))
+        if has_state(batch) { self.store(batch, (slot, number), None) } else { Ok(()) }
     }
 
     fn take_slot(&self) -> (u8, MutexGuard<'_, ()>) {
@@ -83,40 +87,58 @@ impl Writer {
         free.unwrap_or_else(|| (0, self.slots[0].lock()))
     }
 
-    /// `None` for a batch that changes only logs.
-    fn rows_of(&self, batch: &Batch) -> Option<WriteBatch> {
+    fn store(&self, batch: &Batch, (slot, number): (u8, u64), copy: Option<&Copy>) -> Result<()> {
         let steps = || batch.steps.iter().filter(|(space, _)| !space.is_log());
-        steps().next()?;
         let bytes = steps().map(|(_, step)| match step {
             Step::Set(key, value) => key.len() + value.as_ref().map_or(0, |value| value.len()) + 16,
             Step::Rows(rows, _) => rows.bytes().len() / 4 * 5,
             Step::Clear(_) => 64,
         });
-        let (mut rows, mut scratch) = (WriteBatch::with_capacity_bytes(bytes.sum::<usize>() + 64), Vec::new());
+        let (capacity, mut written) = (bytes.sum::<usize>() + 64, 0);
+        let rows = || {
+            let (mut rows, mut scratch) = (WriteBatch::with_capacity_bytes(capacity), Vec::new());
+            steps().for_each(|(space, step)| add_step(&mut rows, *space, step, &mut scratch));
+            written = rows.size_in_bytes() as u64 + rows.len() as u64 * ROW_OVERHEAD_BYTES;
+            rows.put(slot_key(slot), codec::encode(&number));
+            rows
+        };
+        self.store_in_both(rows, copy)?;
+        self.state_bytes_written.fetch_add(written, Ordering::Relaxed);
         for (space, step) in steps() {
-            add_step(&mut rows, *space, step, &mut scratch);
             if matches!((space, step), (Space::State(_), Step::Clear(range)) if *range == KeyRange::ALL) {
                 let mut cleared = self.cleared.lock();
                 cleared.truncate(CLEARED_REMEMBERED - 1);
                 cleared.insert(0, *space);
             }
         }
-        Some(rows)
+        Ok(())
     }
 
-    fn store(&self, mut rows: WriteBatch, (slot, number): (u8, u64), copy: Option<&Copy>) -> Result<()> {
-        let bytes = rows.size_in_bytes() as u64 + rows.len() as u64 * ROW_OVERHEAD_BYTES;
-        self.state_bytes_written.fetch_add(bytes, Ordering::Relaxed);
-        rows.put(slot_key(slot), codec::encode(&number));
-        self.store_in_both(rows, copy)
-    }
-
-    pub fn store_in_both(&self, rows: WriteBatch, copy: Option<&Copy>) -> Result<()> {
+    /// Each attempt uses up a batch, so `rows` makes it anew.
+    pub fn store_in_both(&self, mut rows: impl FnMut() -> WriteBatch, copy: Option<&Copy>) -> Result<()> {
         if let Some(copy) = copy
-            && copy.db.write_opt(WriteBatch::from_data(rows.data()), &self.options).is_err()
+            && self.store_in(&copy.db, &mut rows).is_err()
         {
             *copy.condition.lock() = CopyCondition::Failed;
         }
-        Ok(self.db.write_opt(rows, &self.options)?)
+        self.store_in(&self.db, &mut rows)
     }
+
+    /// Waits here while RocksDB stalls writes, since its own wait would never end on a full disk.
+    fn store_in(&self, db: &Database, rows: &mut impl FnMut() -> WriteBatch) -> Result<()> {
+        let (mut stalled_at, mut pause) = (None, STALL_PAUSE_MIN);
+        loop {
+            match db.write_opt(rows(), &self.options) {
+                Err(error) if error.kind() == ErrorKind::Incomplete => {}
+                outcome => return Ok(outcome?),
+            }
+            db.check_stall(*stalled_at.get_or_insert_with(Instant::now))?;
+            std::thread::sleep(pause);
+            pause = STALL_PAUSE_MAX.min(pause * 2);
+        }
+    }
+}
+
+fn has_state(batch: &Batch) -> bool {
+    batch.steps.iter().any(|(space, _)| !space.is_log())
 }

@@ -10,6 +10,7 @@ mod failover;
 mod fuzz;
 mod golden;
 mod identity;
+mod indexing;
 mod levels;
 mod messages;
 mod quiet;

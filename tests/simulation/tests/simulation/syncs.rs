@@ -1,5 +1,7 @@
 //! Disks that are slow to sync, and reads that need no lane.
 
+use std::time::Duration;
+
 use orrery_model::ConsistencyLevel::Strong;
 use orrery_simulation::{Plan, World, millis, seconds};
 
@@ -73,5 +75,36 @@ fn a_snapshot_that_outlasts_the_logs_record_of_it_is_kept() {
         world.cut_power(&laggard);
         world.heal();
         assert_eq!(outcome(&mut world), "a=11", "seed {seed}");
+    }
+}
+
+#[test]
+fn no_write_is_forgotten_when_one_turn_hears_of_two_syncs() {
+    let mut world = World::serving(4, Plan { throughput: 48_000, ..Plan::new(1, 1, Strong) });
+    world.settle();
+    world.sync_time = Duration::from_micros(120);
+    for value in 0..3_000 {
+        let mut writes = Vec::new();
+        for key in [value % 5, value % 7] {
+            let writer = strong().in_key(&key.to_string());
+            let write = writer.send(&mut world, "west", writer.putting("a", value));
+            writes.push(write);
+            world.run_for(Duration::from_micros(150));
+        }
+        world.run_for(millis(60));
+        assert!(writes.into_iter().all(|write| world.is_answered(write)), "round {value}");
+    }
+}
+
+#[test]
+fn the_only_replica_serves_no_read_before_it_has_applied_its_log_again() {
+    for seed in 0..20 {
+        let mut world = World::serving(seed, Plan::new(1, 1, Strong));
+        (0..3).for_each(|value| drop(strong().put(&mut world, "west", "a", value)));
+        world.cut_power("west");
+        world.sync_time = millis(50);
+        world.start("west");
+        world.run_for(millis(5));
+        assert_eq!(eventual().get(&mut world, "west", "a"), Ok(2), "seed {seed}");
     }
 }

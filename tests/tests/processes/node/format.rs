@@ -5,9 +5,12 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Instant;
 
 use orrery_client::{BlockingClient, Container, Request};
 use orrery_tests::{Ports, insist, repository, succeed};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
 use super::pod::{Pod, authority};
@@ -33,7 +36,7 @@ fn send_all(client: &BlockingClient, requests: &[Request]) {
     requests.iter().for_each(|request| drop(insist(client, request).success().unwrap()));
 }
 
-/// Part of the data ends up in table files, and part only in the write-ahead log.
+/// Part of the data ends up in table files, and part only in the journal.
 fn fill(region: &mut Region) {
     let definition = json!({
         "id": "people",
@@ -75,22 +78,46 @@ fn one_committed_data_folder_is_current() {
     assert!(folder.exists(), "there is no {}: run `make generate`", folder.display());
 }
 
+fn pod_with(folder: &Path, ports: &Ports) -> Pod {
+    let pod = Pod::new("shop-east-0", ports.first(), &authority());
+    copy(folder, &pod.path("data"));
+    pod
+}
+
+fn assert_is_whole(pod: &Pod) {
+    let client = pod.client();
+    let rows = |request: Request| insist(&client, &request).rows().unwrap();
+
+    assert_eq!(rows(people().query("SELECT VALUE c.id FROM c WHERE c.age > 20 ORDER BY c.age")), ["c", "a"]);
+    let changes = rows(people().changes().key("Zürich"));
+    assert_eq!(changes.iter().map(|item| &item["age"]).collect::<Vec<_>>(), [50, 60]);
+    assert_eq!(insist(&client, &people().execute("Zürich", "greet", "[]")).json().unwrap(), "hello");
+    let same_email = json!({"id": "d", "city": "Zürich", "email": "c@example.org"}).to_string();
+    assert_eq!(status_of(&client, &people().create("Zürich", same_email)), 409);
+    assert_eq!(status_of(&client, &people().create("Zürich", person("b", 41))), 201);
+}
+
 #[test]
 fn every_committed_data_folder_opens_with_its_items_indexes_and_scripts() {
     for folder in fs::read_dir(formats()).unwrap() {
         let ports = Ports::reserve();
-        let mut pod = Pod::new("shop-east-0", ports.first(), &authority());
-        copy(&folder.unwrap().path(), &pod.path("data"));
+        let mut pod = pod_with(&folder.unwrap().path(), &ports);
         pod.start();
-        let client = pod.client();
-        let rows = |request: Request| insist(&client, &request).rows().unwrap();
+        assert_is_whole(&pod);
+    }
+}
 
-        assert_eq!(rows(people().query("SELECT VALUE c.id FROM c WHERE c.age > 20 ORDER BY c.age")), ["c", "a"]);
-        let changes = rows(people().changes().key("Zürich"));
-        assert_eq!(changes.iter().map(|item| &item["age"]).collect::<Vec<_>>(), [50, 60]);
-        assert_eq!(insist(&client, &people().execute("Zürich", "greet", "[]")).json().unwrap(), "hello");
-        let same_email = json!({"id": "d", "city": "Zürich", "email": "c@example.org"}).to_string();
-        assert_eq!(status_of(&client, &people().create("Zürich", same_email)), 409);
-        assert_eq!(status_of(&client, &people().create("Zürich", person("b", 41))), 201);
+#[test]
+fn a_migration_that_is_killed_at_any_moment_loses_nothing() {
+    let (ports, first) = (Ports::reserve(), formats().join("1"));
+    let (mut pod, began) = (pod_with(&first, &ports), Instant::now());
+    pod.start();
+    let (whole, mut rng) = (began.elapsed(), SmallRng::seed_from_u64(orrery_tests::seed()));
+    pod.kill();
+    for _ in 0..orrery_tests::rounds(20) {
+        let mut pod = pod_with(&first, &ports);
+        (0..2).for_each(|_| pod.start_and_kill(whole.mul_f64(rng.random())));
+        pod.start();
+        assert_is_whole(&pod);
     }
 }

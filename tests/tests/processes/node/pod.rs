@@ -106,6 +106,13 @@ impl Pod {
         serde_json::from_str(&line).map(|addresses| self.addresses = addresses).is_ok()
     }
 
+    /// Kills the node that long after it was started, whatever it is doing then.
+    pub fn start_and_kill(&mut self, after: std::time::Duration) {
+        self.process = Some(self.command().stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+        std::thread::sleep(after);
+        self.kill();
+    }
+
     /// Runs a node that must not start, and gives the one line that it says.
     #[track_caller]
     pub fn refusal(&self) -> String {

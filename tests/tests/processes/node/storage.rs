@@ -126,7 +126,7 @@ fn a_lone_node_serves_every_acknowledged_write_or_names_the_damage() {
     let mut region = Region::start(1, |_, _| {});
     let pod = &mut region.pods[0];
     let mut bodies = Vec::new();
-    // Two generations of tables, and a write-ahead log.
+    // Two generations of tables, and a journal.
     for number in 0..ITEMS {
         bodies.push(insist(&pod.client(), &upsert(&number.to_string(), 3_000)).success().unwrap().body);
         if number % 20 == 19 {

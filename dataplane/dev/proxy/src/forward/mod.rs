@@ -4,34 +4,31 @@
 //! to a second node only if it is a read or certainly did not reach the first. So 503 still means "not applied", and a
 //! write whose fate is unknown gets 408.
 
+mod pool;
+
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full};
-use hyper::header::{self, HeaderMap, HeaderValue};
+use http_body_util::Full;
+use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
-use hyper::http::uri::Authority;
+use hyper::http::uri::{Authority, Uri};
 use hyper::{Method, Request, Response};
-use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use orrery_model::Error;
 use orrery_model::error::substatus;
 use rand::seq::IteratorRandom;
 use tokio::sync::watch;
 
+use self::pool::{Failed, Pool};
 use crate::{ProcessState, Route, Routes};
 
-/// Shorter than the gateway's, so that no write is sent down a connection that the node is closing.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a request waits for a node that has been paused under it, or for a region whose nodes are all starting.
 const PAUSE_GRACE: Duration = Duration::from_secs(1);
 const START_GRACE: Duration = Duration::from_secs(3);
-/// Where Microsoft's emulator offers its certificate.
-const CERTIFICATE_PATH: &str = "/_explorer/emulator.pem";
 
 /// How a request came in.
 #[derive(Clone, Copy, Debug)]
@@ -42,39 +39,23 @@ pub struct Arrival {
 
 type Answer = Response<Full<Bytes>>;
 
-enum Failed {
-    NotSent,
-    Unanswered,
-}
-
 pub struct Forwarder {
     routes: watch::Receiver<Routes>,
-    client: Client<HttpConnector, Full<Bytes>>,
-    authority_pem: Bytes,
+    pub pool: Pool,
     /// The ports whose nodes have outlasted [`START_GRACE`]. Without a quorum they may never become ready.
     stuck: Mutex<BTreeSet<u16>>,
 }
 
 impl Forwarder {
-    pub fn new(routes: watch::Receiver<Routes>, authority_pem: String) -> Forwarder {
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        let mut client = Client::builder(TokioExecutor::new());
-        client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT);
-        Forwarder {
-            routes,
-            client: client.build(connector),
-            authority_pem: authority_pem.into(),
-            stuck: Mutex::default(),
-        }
+    pub fn new(routes: watch::Receiver<Routes>) -> Forwarder {
+        Forwarder { routes, pool: Pool::default(), stuck: Mutex::default() }
+    }
+
+    pub fn handover_of(&self, port: u16) -> Option<PathBuf> {
+        self.routes.borrow().get(&port)?.handover.clone()
     }
 
     pub async fn answer(&self, arrival: Arrival, mut head: Parts, body: Bytes) -> Result<Answer, Error> {
-        if head.method == Method::GET && head.uri.path() == CERTIFICATE_PATH {
-            let mut answer = Response::new(Full::new(self.authority_pem.clone()));
-            answer.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/x-pem-file"));
-            return Ok(answer);
-        }
         rewrite_headers(&mut head, arrival);
         self.deliver(arrival.port, head, body).await
     }
@@ -123,6 +104,7 @@ impl Forwarder {
         while let Some(node) = self.draw_node(port, &tried) {
             tried.push(node);
             let outcome = tokio::select! {
+                biased;
                 outcome = self.ask_node(node, head, body) => outcome,
                 () = self.stays_paused(port, node) => Err(Failed::Unanswered),
             };
@@ -147,18 +129,14 @@ impl Forwarder {
     }
 
     async fn ask_node(&self, node: SocketAddr, head: &Parts, body: &Bytes) -> Result<Answer, Failed> {
-        let path = head.uri.path_and_query().map(|path| path.as_str()).filter(|path| path.starts_with('/'));
+        let path = head.uri.path_and_query().filter(|path| path.as_str().starts_with('/'));
         let mut request = Request::new(Full::new(body.clone()));
         *request.method_mut() = head.method.clone();
-        *request.uri_mut() = format!("http://{node}{}", path.unwrap_or("/")).parse().map_err(|_| Failed::NotSent)?;
+        *request.uri_mut() = path.cloned().map_or_else(Uri::default, Uri::from);
         *request.headers_mut() = head.headers.clone();
-        let response = self.client.request(request).await;
-        let response =
-            response.map_err(|error| if error.is_connect() { Failed::NotSent } else { Failed::Unanswered })?;
-        let (mut head, body) = response.into_parts();
-        let body = body.collect().await.map_err(|_| Failed::Unanswered)?.to_bytes();
-        remove_hop_headers(&mut head.headers);
-        Ok(Response::from_parts(head, Full::new(body)))
+        let mut response = self.pool.send(node, request).await?;
+        remove_hop_headers(response.headers_mut());
+        Ok(response.map(Full::new))
     }
 
     async fn stays_paused(&self, port: u16, node: SocketAddr) {
@@ -207,7 +185,9 @@ fn is_read(head: &Parts) -> bool {
 fn rewrite_headers(head: &mut Parts, arrival: Arrival) {
     remove_hop_headers(&mut head.headers);
     head.headers.remove(header::EXPECT);
-    head.headers.entry("x-forwarded-proto").or_insert(HeaderValue::from_static(arrival.scheme));
+    head.headers
+        .entry(const { HeaderName::from_static("x-forwarded-proto") })
+        .or_insert(HeaderValue::from_static(arrival.scheme));
     if !head.headers.contains_key(header::HOST) {
         // HTTP/2 has the host in the URI, and HTTP/1.0 may have none.
         let host = head.uri.authority().map_or_else(|| format!("localhost:{}", arrival.port), Authority::to_string);
@@ -216,7 +196,10 @@ fn rewrite_headers(head: &mut Parts, arrival: Arrival) {
 }
 
 fn remove_hop_headers(headers: &mut HeaderMap) {
-    for name in ["connection", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"] {
+    use header::{CONNECTION, TE, TRANSFER_ENCODING, UPGRADE};
+    const OTHERS: [HeaderName; 2] =
+        [HeaderName::from_static("keep-alive"), HeaderName::from_static("proxy-connection")];
+    for name in [CONNECTION, TE, TRANSFER_ENCODING, UPGRADE].into_iter().chain(OTHERS) {
         headers.remove(name);
     }
 }

@@ -46,7 +46,7 @@ fn route(nodes: &[SocketAddr], state: ProcessState) -> Route {
 
 fn forwarder(route: Route) -> (watch::Sender<Routes>, Forwarder) {
     let (routes, seen) = watch::channel(Routes::from([(PORT, route)]));
-    (routes, Forwarder::new(seen, String::new()))
+    (routes, Forwarder::new(seen))
 }
 
 fn head(method: &str, path: &str, flags: &[&str]) -> Parts {

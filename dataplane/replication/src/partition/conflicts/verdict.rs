@@ -9,6 +9,7 @@ use orrery_engine::{Context, TRANSACTION_BYTES_MAX, merge_patch, rank};
 use orrery_model::item::ChangeKind;
 use orrery_model::schema::ConflictPolicy;
 use orrery_model::{Conflict, Epk, Item, ItemChange, Lsn, RegionId, Timestamp};
+use orrery_store::derived::index::Allowance;
 use orrery_store::log::Version;
 use orrery_store::{Result, RowKey, Staged, Table, View, Writes, codec, conflicts, items};
 
@@ -194,7 +195,7 @@ impl Judge<'_> {
             let standing: Vec<_> = (0..changes.len()).filter_map(standing).collect();
             for (_, id, after) in &standing {
                 let stored = items::get(self.view, self.key(), id)?;
-                items::write(&mut rows, derived, self.key(), id, stored.as_ref(), *after)?;
+                items::write(&mut rows, derived, &mut Allowance::new(0), (self.key(), id), stored.as_ref(), *after)?;
             }
             let mut evicted: Vec<Side> = Vec::new();
             for (at, id, after) in &standing {

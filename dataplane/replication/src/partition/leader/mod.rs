@@ -271,7 +271,7 @@ impl Leader {
             && is_pruned
             && ledger.is_idle()
             && self.writes.is_idle()
-            && !(self.chores_due || ledger.is_on_hold || progress.has_seed_rows)
+            && !(self.chores_due || ledger.is_on_hold || ledger.has_index_backlog() || progress.has_seed_rows)
             && unresolved + tombstones + reissues == 0
     }
 
@@ -393,8 +393,9 @@ impl Leader {
                 hub.sweep(env, &mut self.ledger, horizon)?;
             }
         }
+        self.ledger.step_indexing(env, group)?;
         if self.chores_due && self.ledger.staging.has_room() && self.ledger.progress().repair.is_none() {
-            self.chores_due = self.do_chores(env)?;
+            self.chores_due = self.do_chores(env, group)?;
         }
         Ok(())
     }
@@ -415,16 +416,14 @@ impl Leader {
     }
 
     /// Says whether more is due.
-    fn do_chores(&mut self, env: &Env) -> Result<bool> {
+    fn do_chores(&mut self, env: &Env, group: &Group) -> Result<bool> {
         let ledger = &mut self.ledger;
         ledger.save_stable();
         self.outbox.trim(ledger);
         self.receiver.clean_up(env, ledger)?;
-        if let Some(rules) = ledger.state().rules.clone().filter(|_| ledger.needs_upkeep) {
-            ledger.needs_upkeep = rules.derived.upkeep(&mut ledger.rows())?;
-        }
+        let needs_upkeep = ledger.step_upkeep(env, group)?;
         let needed_after = self.links.values().filter_map(|link| link.needs_log_after(env)).min();
-        Ok(trim_log(env, ledger, needed_after)? || ledger.needs_upkeep)
+        Ok(trim_log(env, ledger, needed_after)? || needs_upkeep)
     }
 
     fn speak(&mut self, env: &mut Env, at: Committed<'_>) -> Result<()> {

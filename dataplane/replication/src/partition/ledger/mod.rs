@@ -10,6 +10,7 @@
 //! free. In return nothing that it holds may be shown or shipped yet. Whoever waits for that takes a [`Ticket`].
 
 mod control;
+mod indexing;
 mod repair;
 mod tentative;
 
@@ -25,6 +26,7 @@ use orrery_store::log::{self, Cause, Entry, Logged, Version};
 use orrery_store::{Direction, KeyRange, Result, Row, Staged, StoreError, Table, View, changes, codec, items};
 
 pub use self::control::{lacks_stint, set_control};
+use self::indexing::Indexing;
 use super::local::{LocalPartition, UNRESOLVED_EXAMINED_MAX};
 use crate::api::Event;
 use crate::env::Env;
@@ -54,6 +56,7 @@ pub struct Ledger {
     pub has_deleted: bool,
     /// What a request has met before it changed anything. The replica acts on it.
     pub fault: Option<StoreError>,
+    indexing: Indexing,
     state: State,
     must_save: bool,
     /// Nothing is proposed after the freeze.
@@ -77,6 +80,7 @@ impl Ledger {
             is_on_hold: false,
             has_deleted: false,
             fault: None,
+            indexing: Indexing::new(env, group),
             must_save: false,
             has_frozen: false,
             saved_stable: state.progress.stable,
@@ -148,6 +152,10 @@ impl Ledger {
         self.staging.has_room() && self.staging.can_propose()
     }
 
+    pub fn has_room_for_write(&self) -> bool {
+        self.staging.has_room() && !(self.indexing.allowance.is_spent() && self.staging.has_open_rows())
+    }
+
     pub fn is_idle(&self) -> bool {
         self.staging.is_idle() && !self.must_save
     }
@@ -177,6 +185,7 @@ impl Ledger {
             self.staging.rows().put(Table::Progress.key(), codec::encode(&self.state.progress));
             (self.must_save, self.saved_stable) = (false, self.state.progress.stable);
             self.staging.propose(group);
+            self.indexing.allowance.renew();
             self.has_frozen = self.state.progress.split_phase != SplitPhase::Whole && !self.staging.has_open_rows();
         }
     }
@@ -218,6 +227,7 @@ impl Ledger {
             let previous = std::mem::replace(&mut self.state.rules, rules.clone());
             if let Some(rules) = rules {
                 rules.derived.adopt(&mut self.rows(), previous.as_ref().map(|previous| &previous.derived))?;
+                self.indexing.drop_plans();
                 self.needs_upkeep = true;
             }
         }
@@ -228,7 +238,7 @@ impl Ledger {
     /// Changes the version that readers see. `before` must be the one that they see now.
     pub fn show(&mut self, key: &Epk, id: &str, before: Option<&Item>, after: Option<&Item>) -> Result<()> {
         let rules = self.rules()?;
-        items::write(&mut self.rows(), &rules.derived, key, id, before, after)?;
+        items::write(&mut self.staging.rows(), &rules.derived, &mut self.indexing.allowance, (key, id), before, after)?;
         let bytes = |item: Option<&Item>| item.map_or(0, |item| item.body.len() as u64);
         let counts = &mut self.state.progress.counts;
         counts.items = counts.items + u64::from(after.is_some()) - u64::from(before.is_some());

@@ -212,6 +212,9 @@ fn examine(env: &mut Env, reader: &mut Reader<'_>, read: &mut Read) -> Result<Op
     if *level >= BoundedStaleness && !read.barrier.is_some_and(|barrier| reader.group.has_passed(barrier)) {
         return Ok(Some(Obstacle::Local("The partition has no quorum in this region.")));
     }
+    if reader.group.is_resuming_alone() {
+        return Ok(Some(Obstacle::Local("The replica is starting.")));
+    }
     if local.state.serving().is_none() {
         return Ok(Some(Obstacle::Regional(hub, "This region's copy of the partition is catching up.")));
     }

@@ -218,7 +218,8 @@ impl Publisher {
     /// Call when the rows on the disk are those of `local`. A barrier counts as passed only after they are published.
     pub fn step(&mut self, env: &mut Env, local: LocalPartition<'_>, group: &mut Group, ids: &IdGenerator) {
         let (LocalPartition { partition, region, state }, may_have_lost) = (local, group.may_have_lost());
-        let serves = state.progress.split_phase == SplitPhase::Whole && !state.progress.sealed && !group.is_void();
+        let serves = state.progress.split_phase == SplitPhase::Whole
+            && !(state.progress.sealed || group.is_void() || group.is_resuming_alone());
         let is_outdated = |old: &Published| {
             self.has_changed || old.may_have_lost != may_have_lost || (old.is_pinned && self.may_unpin)
         };

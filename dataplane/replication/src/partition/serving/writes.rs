@@ -1,14 +1,16 @@
 //! Runs clients' writes on the leader, once each, and answers them when their effects are committed.
 //!
 //! A refusal is committed too, as a proposal without effects: it may rest on a write that is still in flight, or come
-//! from a replica that no longer leads. A script runs on another thread while its logical partition is locked.
+//! from a replica that no longer leads. A script, or a write of much JSON, runs on another thread while its logical
+//! partition is locked.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use orrery_engine::{Outcome, is_slow};
+use orrery_engine::{Outcome, is_slow, write_if_brief};
 use orrery_model::ConsistencyLevel::{BoundedStaleness, Eventual, Strong};
+use orrery_model::error::substatus;
 use orrery_model::request::Scope;
 use orrery_model::{Epk, Error, Lsn, Reply, Request, Timestamp};
 use orrery_store::log::{Cause, WriteId};
@@ -29,6 +31,9 @@ use crate::tuning::millis;
 const WAITING_MAX: usize = 8_192;
 const WAIT_MAX: Duration = millis(2_000);
 const CHANGING_LEADER: &str = "The partition is changing its leader.";
+const BEHIND_ON_INDEXING: &str = "The partition is taking costly items faster than it can index them. Exclude large \
+                                  arrays from the indexing policy, or simplify its computed properties.";
+const INDEXING_RETRY_MS: u32 = 500;
 
 #[derive(Default)]
 pub struct Writes {
@@ -90,7 +95,11 @@ impl Writes {
                     Err(error) => env.answer(write.caller, error),
                 },
                 Admission::Wait(_) if env.since(write.arrived) < WAIT_MAX => self.waiting.push_back(write),
-                Admission::Wait(_) if !ledger.staging.has_room() => env.answer(write.caller, overloaded()),
+                Admission::Wait(_) if !ledger.has_room_for_write() => env.answer(write.caller, overloaded()),
+                Admission::Wait(BEHIND_ON_INDEXING) => {
+                    let error = Error::throttled(substatus::REPLICATION_BEHIND, INDEXING_RETRY_MS, BEHIND_ON_INDEXING);
+                    env.answer(write.caller, error);
+                }
                 Admission::Wait(reason) => env.answer(write.caller, Answer::retry(reason)),
                 Admission::Answer(answer) => env.answer(write.caller, answer),
                 Admission::RefuseAsLeader(error) => self.commit(env, ledger, write.caller, error.into(), None)?,
@@ -117,8 +126,11 @@ impl Writes {
     }
 
     fn admit(&self, env: &mut Env, ledger: &mut Ledger, write: &Waiting) -> Result<Admission> {
-        if !ledger.staging.has_room() {
+        if !ledger.has_room_for_write() {
             return Ok(Admission::Wait("The partition is taking writes faster than it can commit them."));
+        }
+        if ledger.is_behind_on_indexing() {
+            return Ok(Admission::Wait(BEHIND_ON_INDEXING));
         }
         if ledger.locked.contains(&write.key) {
             return Ok(Admission::Wait("A script is running on the logical partition."));
@@ -138,16 +150,18 @@ impl Writes {
 
     fn start(&mut self, env: &mut Env, ledger: &mut Ledger, write: Waiting, mode: Mode) -> Result<()> {
         let Request { scope, operation, .. } = &*write.request;
-        if is_slow(operation) {
-            ledger.locked.insert(write.key.clone());
-            let (precondition, ticket) = (precondition(mode, ledger), ledger.staging.ticket());
-            self.scripts.insert(write.key.clone(), Script { write, precondition, ticket, started: None });
-            return Ok(());
+        if !is_slow(operation) {
+            let now = ledger.tick_clock(env.wall);
+            let outcome =
+                ledger.with_engine(&env.catalog, now, |context, view| write_if_brief(context, view, scope, operation));
+            if let Some(outcome) = outcome.transpose() {
+                return self.apply(env, ledger, write, (mode, now), outcome);
+            }
         }
-        let now = ledger.tick_clock(env.wall);
-        let outcome =
-            ledger.with_engine(&env.catalog, now, |context, view| orrery_engine::run(context, view, scope, operation));
-        self.apply(env, ledger, write, (mode, now), outcome)
+        ledger.locked.insert(write.key.clone());
+        let (precondition, ticket) = (precondition(mode, ledger), ledger.staging.ticket());
+        self.scripts.insert(write.key.clone(), Script { write, precondition, ticket, started: None });
+        Ok(())
     }
 
     pub fn awaits(&self, job: JobId) -> bool {
