@@ -57,12 +57,14 @@ enum Benchmark {
     Soak,
     /// One of the loads of `speed` with no peer, for a profiler. It runs only when named
     Load,
+    /// Those loads against another build, `--baseline`. It runs only when named
+    Change,
 }
 
 #[derive(Parser)]
 #[command(bin_name = "make bench ARGS=")]
 struct Settings {
-    /// [default: all but soak and load]
+    /// [default: all but soak, load and change]
     benchmarks: Vec<Benchmark>,
     /// The length of each measurement, over all its turns
     #[arg(long, default_value_t = 10, value_parser = value_parser!(u64).range(1..))]
@@ -94,9 +96,12 @@ struct Settings {
     /// The length of `soak`
     #[arg(long, default_value_t = 1800, value_parser = value_parser!(u64).range(6..))]
     soak_seconds: u64,
-    /// What `load` sends
+    /// What `load` and `change` send
     #[arg(long, value_enum, default_value = "upserts")]
     requests: speed::Requests,
+    /// The `orrery` binary that `change` compares with
+    #[arg(long, required_if_eq("benchmarks", "change"))]
+    baseline: Option<std::path::PathBuf>,
     /// Be the bare server, on this port
     #[arg(long, hide = true)]
     serve_bare: Option<u16>,
@@ -121,7 +126,7 @@ fn main() {
         peers::serve_bare(port);
     }
     let is_chosen = |benchmark: &&Benchmark| match settings.benchmarks.as_slice() {
-        [] => !matches!(benchmark, Benchmark::Soak | Benchmark::Load),
+        [] => !matches!(benchmark, Benchmark::Soak | Benchmark::Load | Benchmark::Change),
         named => named.contains(benchmark),
     };
     table::begin();
@@ -142,6 +147,7 @@ fn main() {
             Benchmark::Idle => capacity::idle(&settings),
             Benchmark::Refill => capacity::refill(&settings),
             Benchmark::Load => speed::alone(&settings),
+            Benchmark::Change => speed::against_baseline(&settings),
             Benchmark::Soak => soak::run(&settings),
         }
     }

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use nix::time::ClockId;
 use nix::unistd::Pid;
 
-const CALM_WINDOW: Duration = Duration::from_millis(100);
+/// Longer than the pause after which a node begins to compact.
+const CALM_WINDOW: Duration = Duration::from_millis(1_200);
 const CALM_SHARE_MAX: f64 = 0.15;
-const CALM_PATIENCE: Duration = Duration::from_secs(10);
+const CALM_PATIENCE: Duration = Duration::from_secs(120);
 
 /// Some processes, with all that they have started.
 #[derive(Clone, Default)]

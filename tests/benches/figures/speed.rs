@@ -1,10 +1,11 @@
 //! One region of four replicas against four members of etcd, and against PostgreSQL with three standbys.
 
 use std::cell::Cell;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use orrery_model::ConsistencyLevel::{Eventual, Session, Strong};
-use orrery_tests::Dev;
+use orrery_tests::{Builder, Dev};
 use serde_json::json;
 
 use crate::Settings;
@@ -13,6 +14,7 @@ use crate::items::{Items, PLAIN, REGIONS, account, processes};
 use crate::measure::{Keys, Sample, block_on, closed_loop, fixed_rate};
 use crate::peers::{Bare, Etcd};
 use crate::postgres::{Postgres, Table};
+use crate::processor::Processes;
 use crate::table::Target::{AtMost, RatioAtLeast, RatioAtMost};
 use crate::table::{Figure, millis, row};
 use crate::turns::{Pace, Side, take_turns};
@@ -108,19 +110,56 @@ pub enum Requests {
     IndexedUpserts,
     StrongReads,
     SessionReads,
+    ProxiedReads,
+}
+
+/// An account that is filled for one kind of request.
+struct Loaded {
+    requests: Requests,
+    items: Items,
+    keys: Keys,
+    token: String,
+    processes: Processes,
+    _dev: Dev,
+}
+
+impl Loaded {
+    fn start(settings: &Settings, program: Option<&Path>) -> Loaded {
+        let builder = Dev::builder(&account(1).level("Strong").container("indexed", json!({})).yaml());
+        let (dev, requests) = (program.into_iter().fold(builder, Builder::program).start(), settings.requests);
+        let items = match requests {
+            Requests::IndexedUpserts => Items::in_region(&dev, 0, "indexed"),
+            Requests::ProxiedReads => Items::at([dev.endpoint(0)], PLAIN),
+            _ => Items::in_region(&dev, 0, PLAIN),
+        };
+        block_on(items.fill(settings.items));
+        let (token, processes) = (block_on(items.upsert(0, 0)).session().to_owned(), processes(&dev));
+        processes.wait_until_calm();
+        Loaded { requests, items, keys: Keys::uniform(settings.items), token, processes, _dev: dev }
+    }
+
+    async fn request(&self, client: u64) {
+        let (items, key) = (&self.items, self.keys.draw());
+        match self.requests {
+            Requests::Upserts | Requests::IndexedUpserts => items.upsert(client, key).await,
+            Requests::StrongReads => items.read(client, key, Strong, "").await,
+            Requests::SessionReads | Requests::ProxiedReads => items.read(client, key, Session, &self.token).await,
+        };
+    }
+}
+
+pub fn against_baseline(settings: &Settings) {
+    let accounts = [None, settings.baseline.as_deref()].map(|program| Loaded::start(settings, program));
+    let sides = accounts
+        .each_ref()
+        .map(|own| Side::new("the baseline", &own.processes, |client| own.request(client)).roaming());
+    let [own, baseline] = take_turns(settings, Pace::Clients(settings.clients), sides);
+    own.compare(&format!("{:?}", settings.requests), &baseline, Sample::rate, &[]);
 }
 
 pub fn alone(settings: &Settings) {
-    let dev = Dev::start(&account(1).level("Strong").container("indexed", json!({})).yaml());
-    let items =
-        Items::in_region(&dev, 0, if settings.requests == Requests::IndexedUpserts { "indexed" } else { PLAIN });
-    block_on(items.fill(settings.items));
-    let (token, keys) = (block_on(items.upsert(0, 0)).session().to_owned(), Keys::uniform(settings.items));
-    let request = async |client| match settings.requests {
-        Requests::Upserts | Requests::IndexedUpserts => drop(items.upsert(client, keys.draw()).await),
-        Requests::StrongReads => drop(items.read(client, keys.draw(), Strong, "").await),
-        Requests::SessionReads => drop(items.read(client, keys.draw(), Session, &token).await),
-    };
+    let account = Loaded::start(settings, None);
+    let request = async |client| account.request(client).await;
     eprintln!("the load begins");
     let sample = match settings.rate {
         Some(rate) => block_on(fixed_rate(rate.into(), settings.duration(), request)),

@@ -108,12 +108,10 @@ impl Driver {
         self.offer_item(lane, work.into());
     }
 
-    /// A node that has many calls in flight does better to let them gather.
     fn offer_item(self: &Arc<Self>, lane: LaneId, item: Item) {
         let state = &self.parts.state;
         let is_light = lane != LaneId::CATALOG
             && item.bytes() <= BORROWED_BYTES_MAX
-            && self.parts.admission.calls_in_flight() <= *BORROW
             && state.write_bytes_per_second_max.load(Ordering::Relaxed) == 0
             && !self.disk.is_congested();
         if !is_light {
@@ -242,6 +240,3 @@ impl Driver {
         self.schedule.end();
     }
 }
-
-static BORROW: std::sync::LazyLock<usize> =
-    std::sync::LazyLock::new(|| std::env::var("X_BORROW").map_or(2, |text| text.parse().unwrap()));
