@@ -13,7 +13,8 @@ use orrery_replication::Call;
 const RETRY_AFTER_MS: u32 = 20;
 /// What is set aside for an answer that is a page of rows.
 const PAGE_BYTES: usize = 64 << 10;
-/// A body that is written is also held as an item, a log entry, messages to the other replicas and a batch for the disk.
+/// A body that is written is also held as an item, a log entry, messages to the other replicas and a batch for the
+/// disk.
 const COPIES_OF_A_WRITE: usize = 4;
 
 /// Containers whose ids are this far apart are counted together.

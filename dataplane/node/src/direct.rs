@@ -29,11 +29,15 @@ pub async fn read(driver: Arc<Driver>, request: Request, ticket: Ticket) -> Resu
             driver.workers.run(Some(request.partition.container), move || {
                 // Nothing is paid for a client that has gone.
                 if !sender.is_closed() {
-                    let _ = sender.send(finish(&own, &read, &request, Effort::Full).map_err(|_| (request, ticket)));
+                    let reply = finish(&own, &read, &request, Effort::Full).ok();
+                    let _ = sender.send((reply, request, ticket));
                 }
             });
             drop(driver);
-            answer.await.unwrap_or_else(|_| Ok(Error::unavailable("The node is opening its store again.").into()))
+            match answer.await {
+                Ok((reply, request, ticket)) => reply.ok_or((request, ticket)),
+                Err(_) => Ok(Error::unavailable("The node is opening its store again.").into()),
+            }
         }
     }
 }

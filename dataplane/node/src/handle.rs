@@ -11,6 +11,7 @@ use tokio::sync::oneshot;
 use crate::Keys;
 use crate::admission::{self, Admission, Ticket};
 use crate::direct;
+use crate::driver::CurrentDriver;
 use crate::inbox::{Caller, Entry, Inbox};
 use crate::metrics::{Metrics, RequestSample};
 use crate::parts::Parts;
@@ -23,6 +24,7 @@ const REPLICAS_PATIENCE: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct NodeHandle {
     parts: Arc<Parts>,
+    driver: CurrentDriver,
 }
 
 impl NodeHandle {
@@ -38,7 +40,7 @@ impl NodeHandle {
             Err(refusal) => return refusal.into(),
         };
         let is_read = matches!(&call, Call::Item(request) if !request.operation.is_write());
-        let (call, ticket) = match (call, is_read.then(|| self.parts.driver.load_full()).flatten()) {
+        let (call, ticket) = match (call, is_read.then(|| self.driver.load_full()).flatten()) {
             (Call::Item(request), Some(driver)) => match direct::read(driver, request, ticket).await {
                 Ok(reply) => return reply,
                 Err((request, ticket)) => (Call::Item(request), ticket),
@@ -78,16 +80,16 @@ impl NodeHandle {
     }
 
     pub(crate) fn new(parts: Parts) -> NodeHandle {
-        NodeHandle { parts: Arc::new(parts) }
+        NodeHandle { parts: Arc::new(parts), driver: CurrentDriver::default() }
     }
 
     /// As they are now, or else as they last were.
     pub(crate) async fn replicas(&self) -> Arc<Vec<ReplicaStatus>> {
-        let parts = self.parts.clone();
+        let NodeHandle { parts, driver } = self.clone();
         let read = async {
             let turn = parts.state.reading_replicas.clone().lock_owned().await;
             let read = move || {
-                let replicas = parts.driver.load_full().map(|driver| driver.machine.replicas());
+                let replicas = driver.load_full().map(|driver| driver.machine.replicas());
                 parts.state.replicas.store(Arc::new(replicas.unwrap_or_default()));
                 drop(turn);
             };
@@ -138,6 +140,10 @@ impl NodeHandle {
 
     pub(crate) fn parts(&self) -> &Arc<Parts> {
         &self.parts
+    }
+
+    pub(crate) fn driver(&self) -> &CurrentDriver {
+        &self.driver
     }
 
     pub(crate) fn peers(&self) -> &Arc<Peers> {

@@ -1,9 +1,9 @@
 //! Drives replication with threads, a disk and sockets.
 //!
 //! A pool of threads takes the turns of replication's lanes, and its syncs. Everything else hands it inputs through the
-//! inbox: the gateway's calls, other nodes' messages, and the results of jobs that ran on the worker threads. Its outputs
-//! never block it: messages go to a bounded queue for each peer, and replies to whoever is waiting. A read, as a rule,
-//! goes nowhere near it.
+//! inbox: the gateway's calls, other nodes' messages, and the results of jobs that ran on the worker threads. Its
+//! outputs never block it: messages go to a bounded queue for each peer, and replies to whoever is waiting. A read, as
+//! a rule, goes nowhere near it.
 //!
 //! ```text
 //! gateway ─┬─▶ direct reads ◀─────── store ◀─┐

@@ -3,12 +3,10 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use arc_swap::ArcSwapOption;
 use tokio::sync::mpsc;
 
 use crate::NodeError;
 use crate::admission::Admission;
-use crate::driver::Driver;
 use crate::inbox::Inbox;
 use crate::metrics::Metrics;
 use crate::peers::Peers;
@@ -17,8 +15,6 @@ use crate::state::State;
 pub struct Parts {
     pub state: Arc<State>,
     pub inbox: Arc<Inbox>,
-    /// While the store is open.
-    pub driver: ArcSwapOption<Driver>,
     pub admission: Arc<Admission>,
     pub peers: Arc<Peers>,
     pub metrics: Metrics,
@@ -30,7 +26,7 @@ impl Parts {
         let inbox = Arc::new(Inbox::new(state.config.inbox_bytes_max()));
         let peers = Peers::new(state.clone(), inbox.clone(), peer_port);
         let admission = Admission::new(state.config.calls_max, state.config.call_bytes_max());
-        Parts { state, inbox, driver: ArcSwapOption::empty(), admission, peers, metrics, failures }
+        Parts { state, inbox, admission, peers, metrics, failures }
     }
 
     pub fn name(&self) -> &str {

@@ -44,7 +44,7 @@ impl Server {
         let state = Arc::new(State::new(config, folder, Arc::new(SystemClock::new()), files));
         let (failure, failures) = mpsc::channel(1);
         let node = NodeHandle::new(Parts::new(state, Metrics::new(), peer_address.port(), failure));
-        let driver = Some(driver::spawn(storage::open(node.parts())?, node.parts().clone())?);
+        let driver = Some(driver::spawn(storage::open(node.parts())?, node.parts().clone(), node.driver().clone())?);
         let mut listeners = JoinSet::new();
         listeners.spawn(peer_port::serve(peer_listener, node.clone()));
         listeners.spawn(probes::serve(metrics_listener, node.clone()));

@@ -1,7 +1,8 @@
 //! Every bound on a query's size, memory and work.
 //!
 //! Work is counted in steps, so that one query on the same data stops at the same place and costs the same. A step is
-//! about one operator applied to small values. Deadlines, which the callers keep, end only what is slow beyond its steps.
+//! about one operator applied to small values. Deadlines, which the callers keep, end only what is slow beyond its
+//! steps.
 
 pub use orrery_model::request::{PAGE_BYTES_MAX, PAGE_ROWS_DEFAULT};
 

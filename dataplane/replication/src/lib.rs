@@ -1,8 +1,8 @@
 //! The catalog, replica sets and regions, as state machines.
 //!
 //! A [`Node`] has no thread, socket, clock or source of chance of its own. A driver gives it [`Input`]s, a disk, a
-//! clock and a seed, lends threads to its lanes, and carries out its [`Output`]s. So the pods, `orrery dev` and the simulation all run this same
-//! code.
+//! clock and a seed, lends threads to its lanes, and carries out its [`Output`]s. So the pods, `orrery dev` and the
+//! simulation all run this same code.
 //!
 //! A partition has two logs, one above the other. Within a region, a *Raft log* makes its four replicas equal. Between
 //! regions, the *confirmed log* orders the writes: the hub's leader writes it, and it is stored as rows that Raft

@@ -51,7 +51,8 @@ impl Overlay {
         self.cleared.iter().cloned().map(Step::Clear).chain(rows)
     }
 
-    /// The parts of the range that are not cleared, ascending. A scan reads no others, so a bad block there is harmless.
+    /// The parts of the range that are not cleared, ascending. A scan reads no others, so a bad block there is
+    /// harmless.
     pub fn uncleared(&self, range: &KeyRange) -> Vec<KeyRange> {
         let mut cleared = Vec::from_iter(&self.cleared);
         cleared.sort_by_key(|range| &range.start);

@@ -1,4 +1,5 @@
-//! Compares loads on a host whose speed drifts. They take short turns, and a ratio is the median of those of the rounds.
+//! Compares loads on a host whose speed drifts. They take short turns, and a ratio is the median of those of the
+//! rounds.
 
 use std::cell::Cell;
 use std::time::Duration;

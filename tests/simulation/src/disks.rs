@@ -41,7 +41,8 @@ impl World {
         machine.kept.push(std::mem::take(&mut machine.disk));
     }
 
-    /// Where a running node keeps the rows, the log and the applied position of a partition's replica, or of the catalog's.
+    /// Where a running node keeps the rows, the log and the applied position of a partition's replica, or of the
+    /// catalog's.
     pub fn spaces(&self, node: &str, partition: Option<PartitionId>) -> Option<[Space; 3]> {
         self.node(node)?.spaces(partition)
     }

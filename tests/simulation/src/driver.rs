@@ -1,7 +1,7 @@
 //! Does for a node what the real driver's threads do, one step at a time.
 //!
-//! Each lane's turn, the beginning and the end of each sync, and the two halves of a direct read are events of their own,
-//! some random time apart. So the seed draws their interleavings, as a scheduler would.
+//! Each lane's turn, the beginning and the end of each sync, and the two halves of a direct read are events of their
+//! own, some random time apart. So the seed draws their interleavings, as a scheduler would.
 
 use std::time::Duration;
 
@@ -10,20 +10,12 @@ use orrery_replication::{Call, CallId, Effort, Event, Input, LaneId, Output, Uns
 use orrery_store::{Result, StoreError};
 use rand::RngExt;
 
-use crate::machine::Process;
+use crate::machine::{Duty, Process};
 use crate::trace::Step;
 use crate::world::Happening;
 use crate::{World, millis};
 
 const BARRIER_PATIENCE: Duration = millis(40);
-
-/// What a process does next.
-pub enum Duty {
-    Turn(LaneId),
-    Sync,
-    /// Runs a direct read, or gives it to its lane if it still waits.
-    Read(CallId),
-}
 
 impl World {
     fn process_at(&mut self, index: usize) -> &mut Process {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use orrery_model::{Request, Timestamp};
-use orrery_replication::{CallId, Catalog, Clock, DirectRead, Input, Node, PendingSync, Work};
+use orrery_replication::{CallId, Catalog, Clock, DirectRead, Input, LaneId, Node, PendingSync, Work};
 use orrery_store::MemoryDisk;
 
 /// The wall clock at the start of every run, in microseconds.
@@ -123,4 +123,12 @@ impl Clock for DriftingClock {
     fn wall(&self) -> Timestamp {
         Timestamp((DAWN + self.now.load(Relaxed)).saturating_add_signed(self.skew.load(Relaxed)))
     }
+}
+
+/// What a process does next.
+pub enum Duty {
+    Turn(LaneId),
+    Sync,
+    /// Runs a direct read, or gives it to its lane if it still waits.
+    Read(CallId),
 }

@@ -12,8 +12,7 @@ use orrery_store::{Disk, MemoryDisk, StoreError};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::driver::Duty;
-use crate::machine::{Machine, Process};
+use crate::machine::{Duty, Machine, Process};
 use crate::network::{Network, Weather};
 use crate::plan::{Plan, REGIONS};
 use crate::trace::{Step, Traced};

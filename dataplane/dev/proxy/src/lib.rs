@@ -1,5 +1,6 @@
-//! The regions' ports in `orrery dev`. Each is served as a gateway's is, with the same limits, and hands its requests to
-//! the region's nodes. A region of one node needs no balancing, so while that runs it gets the connections themselves.
+//! The regions' ports in `orrery dev`. Each is served as a gateway's is, with the same limits, and hands its requests
+//! to the region's nodes. A region of one node needs no balancing, so while that runs it gets the connections
+//! themselves.
 //!
 //! It is a crate of its own because requests pass through it, so it is optimised where the rest of `dev` is not.
 

@@ -8,7 +8,7 @@ use orrery_store::{RocksDisk, StoreError};
 use parking_lot::Mutex;
 
 use super::schedule::Schedule;
-use super::{Driver, Halt, Workers};
+use super::{CurrentDriver, Driver, Halt, Workers};
 use crate::NodeError;
 use crate::parts::Parts;
 use crate::storage::{self, Opened};
@@ -16,20 +16,26 @@ use crate::storage::{self, Opened};
 const STACK_BYTES: usize = 32 << 20;
 
 /// The thread ends when the inbox is closed, as it is when the node fails.
-pub fn spawn(opened: Option<Opened>, node: Arc<Parts>) -> Result<JoinHandle<()>, NodeError> {
+pub fn spawn(opened: Option<Opened>, node: Arc<Parts>, current: CurrentDriver) -> Result<JoinHandle<()>, NodeError> {
     // Before this returns, so that no input finds the inbox without a recipient.
     let driver = match opened {
-        Some(opened) => Some(install(opened, &node)?),
+        Some(opened) => Some(install(opened, &node, &current)?),
         None => {
             storage::stand_in(&node);
             None
         }
     };
     let thread = thread::Builder::new().name("replication".into()).stack_size(STACK_BYTES);
-    thread.spawn(move || run(driver, &node).unwrap_or_else(|error| node.fail(error))).map_err(NodeError::Thread)
+    thread
+        .spawn(move || run(driver, &node, &current).unwrap_or_else(|error| node.fail(error)))
+        .map_err(NodeError::Thread)
 }
 
-fn install(Opened { disk, machine }: Opened, node: &Arc<Parts>) -> Result<Arc<Driver>, NodeError> {
+fn install(
+    Opened { disk, machine }: Opened,
+    node: &Arc<Parts>,
+    current: &CurrentDriver,
+) -> Result<Arc<Driver>, NodeError> {
     // The catalog's lane is all but idle, so its thread is the sync's.
     let lanes = machine.lanes().count();
     let driver = Arc::new(Driver {
@@ -44,7 +50,7 @@ fn install(Opened { disk, machine }: Opened, node: &Arc<Parts>) -> Result<Arc<Dr
         throttled_bytes: 0.into(),
         halt: Mutex::default(),
     });
-    node.driver.store(Some(driver.clone()));
+    current.store(Some(driver.clone()));
     let recipient = driver.clone();
     if !node.inbox.deliver_to(move |entry| recipient.take(entry)) {
         driver.halt(Halt::Stop);
@@ -52,11 +58,11 @@ fn install(Opened { disk, machine }: Opened, node: &Arc<Parts>) -> Result<Arc<Dr
     Ok(driver)
 }
 
-fn run(mut driver: Option<Arc<Driver>>, node: &Arc<Parts>) -> Result<(), NodeError> {
+fn run(mut driver: Option<Arc<Driver>>, node: &Arc<Parts>, current: &CurrentDriver) -> Result<(), NodeError> {
     let (folder, reopen) =
-        (&node.state.folder, || storage::reopen(node)?.map(|opened| install(opened, node)).transpose());
+        (&node.state.folder, || storage::reopen(node)?.map(|opened| install(opened, node, current)).transpose());
     while let Some(driver) = driver.take().map_or_else(reopen, |driver| Ok(Some(driver)))? {
-        let (halt, disk) = drive(driver, node);
+        let (halt, disk) = drive(driver, node, current);
         match halt? {
             Halt::Stop => {
                 RocksDisk::close(disk);
@@ -76,7 +82,7 @@ fn run(mut driver: Option<Arc<Driver>>, node: &Arc<Parts>) -> Result<(), NodeErr
 }
 
 /// Returns once no thread has the driver any more.
-fn drive(driver: Arc<Driver>, node: &Arc<Parts>) -> (Result<Halt, NodeError>, Arc<RocksDisk>) {
+fn drive(driver: Arc<Driver>, node: &Arc<Parts>, current: &CurrentDriver) -> (Result<Halt, NodeError>, Arc<RocksDisk>) {
     let served = thread::scope(|scope| {
         for (number, driver) in driver.machine.lanes().skip(1).map(|lane| (lane.0, &driver)) {
             let thread = thread::Builder::new().name("replication".into()).stack_size(STACK_BYTES);
@@ -86,7 +92,7 @@ fn drive(driver: Arc<Driver>, node: &Arc<Parts>) -> (Result<Halt, NodeError>, Ar
         Ok(())
     });
     storage::stand_in(node);
-    node.driver.store(None);
+    current.store(None);
     node.state.forget_disk();
     // This waits for the jobs that are running.
     driver.workers.stop();

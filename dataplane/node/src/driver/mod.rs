@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use orrery_replication::{CallId, Catalog, Clock, Input, Job, LaneId, Node, Output, Work};
 use orrery_store::{RocksDisk, StoreError};
 use parking_lot::Mutex;
@@ -31,6 +32,9 @@ const SYNC_PATIENCE: Duration = Duration::from_secs(1);
 const THROTTLE_PAUSE_MAX: Duration = Duration::from_millis(200);
 /// More than this is not a little work.
 const BORROWED_BYTES_MAX: usize = 16 << 10;
+
+/// Empty while the store is not open.
+pub type CurrentDriver = Arc<ArcSwapOption<Driver>>;
 
 pub struct Driver {
     pub machine: Node,
@@ -131,7 +135,10 @@ impl Driver {
                 Duty::Sync => self.sync(),
             });
             match duty {
-                Duty::Turn(LaneId::CATALOG) => self.report(),
+                Duty::Turn(LaneId::CATALOG) => {
+                    self.workers.demote_long_jobs();
+                    self.report();
+                }
                 Duty::Turn(_) => self.throttle(),
                 Duty::Sync => {}
             }

@@ -1,11 +1,11 @@
 //! Decides which thread does what: a lane's turn, the sync, or nothing.
 //!
-//! Threads belong to no lane. The one whose turn has asked for a sync runs that itself, while another is free to take the
-//! lane, and then takes the turns that the sync has made due. So a write changes threads as seldom as it can.
+//! Threads belong to no lane. The one whose turn has asked for a sync runs that itself, while another is free to take
+//! the lane, and then takes the turns that the sync has made due. So a write changes threads as seldom as it can.
 //!
-//! Batching needs no timer. Whatever arrives during a lane's turn makes up its next. Each lane has two queues, and a turn
-//! takes a bounded share of each. So clients cannot starve the messages that keep leaders in place, nor can a busy peer
-//! starve clients.
+//! Batching needs no timer. Whatever arrives during a lane's turn makes up its next. Each lane has two queues, and a
+//! turn takes a bounded share of each. So clients cannot starve the messages that keep leaders in place, nor can a busy
+//! peer starve clients.
 
 use std::collections::VecDeque;
 use std::time::Duration;

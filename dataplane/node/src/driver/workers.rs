@@ -5,7 +5,8 @@
 //! the least time goes first.
 //!
 //! Threads alone do not share the cores: eight scripts that loop would take most of two. So only a few threads run at
-//! the normal priority, for containers that ask for little. The rest yield to whatever else wants the core.
+//! the normal priority, for containers that ask for little. The rest yield to whatever else wants the core, and a job
+//! that turns out to be long joins them.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -44,6 +45,8 @@ struct Pool {
     idle: [Vec<SyncSender<Assignment>>; 2],
     free: [usize; 2],
     threads: Vec<JoinHandle<()>>,
+    /// The threads that run a job at the normal priority.
+    favoured: Vec<(Thread, Option<ContainerId>)>,
     is_stopped: bool,
 }
 
@@ -78,8 +81,8 @@ impl Workers {
     pub fn start() -> std::io::Result<Workers> {
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let free = [cores.max(2), (cores * BACKGROUND_THREADS_PER_CORE).min(BACKGROUND_THREADS_MAX)];
-        let (shares, idle, threads) = Default::default();
-        let workers = Workers(Arc::new(Mutex::new(Pool { shares, idle, free, threads, is_stopped: false })));
+        let (shares, idle, threads, favoured) = Default::default();
+        let workers = Workers(Arc::new(Mutex::new(Pool { shares, idle, free, threads, favoured, is_stopped: false })));
         // A thread inherits its priority and cannot raise it, so these cannot be left for a worker to start.
         for _ in 0..free[Priority::Normal as usize] {
             let mut pool = workers.0.lock();
@@ -96,6 +99,27 @@ impl Workers {
             let none = || Share { queued: VecDeque::new(), running: [0; 2], used: Duration::ZERO, used_as_of: now };
             pool.shares.entry(container).or_insert_with(none).queued.push_back(Box::new(job));
             self.assign(&mut pool, now);
+        }
+    }
+
+    /// Call it now and then, from a thread of the normal priority. A thread cannot get that back, so it is replaced.
+    pub fn demote_long_jobs(&self) {
+        let (mut pool, now) = (self.0.lock(), Instant::now());
+        for (thread, owner) in pool.favoured.clone() {
+            let is_long = |share: &mut Share| {
+                share.update(now);
+                share.used > LITTLE_USE
+            };
+            if pool.free[Priority::Background as usize] > 0
+                && pool.shares.get_mut(&owner).is_some_and(is_long)
+                && let Ok(replacement) = self.spawn(&mut pool, Priority::Normal)
+            {
+                thread.lower_priority();
+                pool.favoured.retain(|(other, _)| *other != thread);
+                pool.release(owner, Priority::Normal, Some(replacement));
+                pool.occupy(owner, Priority::Background);
+                pool.threads.retain(|thread| !thread.is_finished());
+            }
         }
     }
 
@@ -122,47 +146,86 @@ impl Workers {
             let Some((_, owner, priority)) = ready.min_by_key(|(used, ..)| *used) else { return };
             let thread = pool.idle[priority as usize].pop().map_or_else(|| self.spawn(pool, priority), Ok);
             // Without a thread, the job waits for the next that ends or arrives.
-            let (Ok(thread), Some(share)) = (thread, pool.shares.get_mut(&owner)) else { return };
-            share.running[priority as usize] += 1;
-            pool.free[priority as usize] -= 1;
-            share
-                .queued
-                .pop_front()
-                .into_iter()
-                .for_each(|job| drop(thread.send(Assignment(owner, job, thread.clone()))));
+            let Ok(thread) = thread else { return };
+            let job = pool.shares.get_mut(&owner).and_then(|share| share.queued.pop_front());
+            pool.occupy(owner, priority);
+            job.into_iter().for_each(|job| drop(thread.send(Assignment(owner, job, thread.clone()))));
         }
     }
 
     fn spawn(&self, pool: &mut Pool, priority: Priority) -> std::io::Result<SyncSender<Assignment>> {
         let ((sender, assignments), workers) = (mpsc::sync_channel(1), Workers(self.0.clone()));
         let work = move || {
+            let thread = Thread::current();
             if priority == Priority::Background {
-                lower_priority();
+                thread.lower_priority();
             }
             for Assignment(owner, job, sender) in assignments {
+                if priority == Priority::Normal {
+                    workers.0.lock().favoured.push((thread, owner));
+                }
                 job();
-                workers.finish(owner, priority, sender);
+                workers.finish(owner, (thread, priority), sender);
             }
         };
         pool.threads.push(thread::Builder::new().name("worker".into()).stack_size(STACK_BYTES).spawn(work)?);
         Ok(sender)
     }
 
-    fn finish(&self, owner: Option<ContainerId>, priority: Priority, thread: SyncSender<Assignment>) {
+    fn finish(
+        &self,
+        owner: Option<ContainerId>,
+        (thread, priority): (Thread, Priority),
+        sender: SyncSender<Assignment>,
+    ) {
         let (mut pool, now) = (self.0.lock(), Instant::now());
+        let is_favoured = pool.favoured.extract_if(.., |(other, _)| *other == thread).count() > 0;
         let Some(share) = pool.shares.get_mut(&owner) else { return };
         share.update(now);
-        share.running[priority as usize] -= 1;
-        pool.free[priority as usize] += 1;
-        pool.idle[priority as usize].push(thread);
+        if is_favoured {
+            pool.release(owner, Priority::Normal, Some(sender));
+        } else {
+            // One that was demoted ends.
+            pool.release(owner, Priority::Background, (priority == Priority::Background).then_some(sender));
+        }
         self.assign(&mut pool, now);
     }
 }
 
+impl Pool {
+    fn occupy(&mut self, owner: Option<ContainerId>, priority: Priority) {
+        self.shares.entry(owner).and_modify(|share| share.running[priority as usize] += 1);
+        self.free[priority as usize] -= 1;
+    }
+
+    fn release(&mut self, owner: Option<ContainerId>, priority: Priority, thread: Option<SyncSender<Assignment>>) {
+        self.shares.entry(owner).and_modify(|share| share.running[priority as usize] -= 1);
+        self.free[priority as usize] += 1;
+        self.idle[priority as usize].extend(thread);
+    }
+}
+
 /// Only Linux has a priority for each thread.
-fn lower_priority() {
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Thread {
+    id: thread::ThreadId,
     #[cfg(target_os = "linux")]
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), BACKGROUND_NICENESS);
+    task: rustix::process::Pid,
+}
+
+impl Thread {
+    fn current() -> Thread {
+        Thread {
+            id: thread::current().id(),
+            #[cfg(target_os = "linux")]
+            task: rustix::thread::gettid(),
+        }
+    }
+
+    fn lower_priority(self) {
+        #[cfg(target_os = "linux")]
+        let _ = rustix::process::setpriority_process(Some(self.task), BACKGROUND_NICENESS);
+    }
 }
 
 #[cfg(test)]
@@ -183,6 +246,29 @@ mod tests {
         workers.run(Some(ContainerId(4)), move || started.send(()).unwrap());
         starts.recv_timeout(Duration::from_secs(60)).unwrap();
         drop(closed);
+        workers.stop();
+    }
+
+    #[cfg(target_os = "linux")]
+    #[test]
+    fn a_job_that_turns_out_long_loses_its_priority_and_the_next_container_has_it() {
+        let niceness = || rustix::process::getpriority_process(Some(rustix::thread::gettid())).unwrap();
+        let (workers, normal, (report, reports)) = (Workers::start().unwrap(), niceness(), mpsc::channel());
+        for container in [1, 2, 3].map(ContainerId) {
+            let report = report.clone();
+            workers.run(Some(container), move || {
+                let first = niceness();
+                while niceness() < BACKGROUND_NICENESS {
+                    thread::sleep(Duration::from_millis(1));
+                }
+                report.send(first).unwrap();
+            });
+            let mut rounds = (0..6_000).map(|_| {
+                workers.demote_long_jobs();
+                reports.recv_timeout(Duration::from_millis(10))
+            });
+            assert_eq!(rounds.find_map(Result::ok), Some(normal));
+        }
         workers.stop();
     }
 

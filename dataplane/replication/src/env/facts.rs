@@ -1,7 +1,7 @@
 //! What all the threads of a node share.
 //!
-//! The catalog's lane publishes [`Facts`] before anything that rests on them leaves it. Another lane takes the newest as
-//! its turn begins and keeps them until it ends, and a direct read takes them once. So neither ever waits for them.
+//! The catalog's lane publishes [`Facts`] before anything that rests on them leaves it. Another lane takes the newest
+//! as its turn begins and keeps them until it ends, and a direct read takes them once. So neither ever waits for them.
 
 use std::sync::Arc;
 

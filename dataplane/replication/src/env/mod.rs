@@ -1,7 +1,7 @@
 //! What the parts of a lane share: the time, the catalog, the lease, and the work that they leave for the driver.
 //!
-//! No replica sends or syncs by itself. It leaves messages in the mailbox and rows in a batch, and its lane writes those
-//! for all of them together. So a hundred replica sets cost one write, and one envelope to each peer.
+//! No replica sends or syncs by itself. It leaves messages in the mailbox and rows in a batch, and its lane writes
+//! those for all of them together. So a hundred replica sets cost one write, and one envelope to each peer.
 //!
 //! Losing applied rows in a crash is harmless, since the Raft log gives them again. Losing an entry or a vote after a
 //! peer was told of it is not: a leader would have counted an entry as on three disks that is on two. So such a write

@@ -1,14 +1,14 @@
 //! A replica whose disk has gone back in time, and so may have forgotten votes and entries that it acknowledged.
 //!
-//! Raft is not safe with such a member: with one that lags, it could elect a leader that lacks a committed entry. So the
-//! replica is *in doubt*, and takes no part at all, until it has asked the other voters where they stand. Whatever it
-//! forgot and that mattered is on a quorum, and so on one of any two sound others of four. It adopts the highest term
-//! that it hears of, with its vote spent, and the furthest log as its *floor*: until its own has come that far, it
+//! Raft is not safe with such a member: with one that lags, it could elect a leader that lacks a committed entry. So
+//! the replica is *in doubt*, and takes no part at all, until it has asked the other voters where they stand. Whatever
+//! it forgot and that mattered is on a quorum, and so on one of any two sound others of four. It adopts the highest
+//! term that it hears of, with its vote spent, and the furthest log as its *floor*: until its own has come that far, it
 //! votes as if it had. Then it catches up as any laggard does, and nothing of it is thrown away.
 //!
-//! If too few are sound, as when a whole region is restored, it waits for all of them instead. The furthest log then wins,
-//! but the group as a whole may have lost entries, which only other regions can tell it. Where there are none, and the
-//! cause is damage and not a person's restoring of disks, it waits for a [recovery](orrery_model::recovery).
+//! If too few are sound, as when a whole region is restored, it waits for all of them instead. The furthest log then
+//! wins, but the group as a whole may have lost entries, which only other regions can tell it. Where there are none,
+//! and the cause is damage and not a person's restoring of disks, it waits for a [recovery](orrery_model::recovery).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -191,7 +191,8 @@ impl Group {
         }
     }
 
-    /// Whether damage may have taken a committed entry from every replica that had it, with no region to get it back from.
+    /// Whether damage may have taken a committed entry from every replica that had it, with no region to get it back
+    /// from.
     fn needs_consent(&self, env: &Env, membership: &Membership, answers: &BTreeMap<ReplicaId, &Standing>) -> bool {
         let is_catalog = self.record.group == GroupId::Catalog;
         let is_damage =
@@ -233,7 +234,8 @@ impl Group {
         Some(message)
     }
 
-    /// On the leader, when the node has started again. It may no longer have what it acknowledged, so that is asked anew.
+    /// On the leader, when the node has started again. It may no longer have what it acknowledged, so that is asked
+    /// anew.
     pub fn forget_progress_of(&mut self, env: &Env, node: NodeId) {
         let next = self.last_point().index + 1;
         self.wake_for(env, node);

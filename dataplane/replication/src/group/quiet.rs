@@ -1,9 +1,9 @@
 //! Lets a group in which nothing happens do without heartbeats and timers.
 //!
-//! A leader whose members have had its whole log for a second tells them so, and all stop Raft's clock. In its place they
-//! rely on the *pulses* between their nodes, one for any number of groups. A follower wakes when its leader's node falls
-//! silent or starts again, and stands for election as soon as it would have otherwise. A leader wakes when a member's
-//! node comes or goes. Anything that Raft has to do wakes either.
+//! A leader whose members have had its whole log for a second tells them so, and all stop Raft's clock. In its place
+//! they rely on the *pulses* between their nodes, one for any number of groups. A follower wakes when its leader's node
+//! falls silent or starts again, and stands for election as soon as it would have otherwise. A leader wakes when a
+//! member's node comes or goes. Anything that Raft has to do wakes either.
 //!
 //! Safety never rests on this, since no read relies on a leader's timers. If the word is lost, that follower asks for
 //! pre-votes. The quiet ones ignore it as they would while they had heartbeats, and the leader wakes and answers.

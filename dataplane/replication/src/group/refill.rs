@@ -1,8 +1,8 @@
 //! Replaces the rows of a replica whose log is sound.
 //!
-//! A replica is *damaged* once a checksum of its rows has failed. It goes on serving what it can read. It is *void* when
-//! its rows are known to be wrong, or were given up to make room, and then serves nothing. Either way it goes on voting
-//! and storing entries, so that two flawed replicas of four do not cost the quorum that their repair needs.
+//! A replica is *damaged* once a checksum of its rows has failed. It goes on serving what it can read. It is *void*
+//! when its rows are known to be wrong, or were given up to make room, and then serves nothing. Either way it goes on
+//! voting and storing entries, so that two flawed replicas of four do not cost the quorum that their repair needs.
 //!
 //! It asks any sound replica for a [snapshot](super::snapshot), which Raft never hears of. The snapshot is of some
 //! earlier index, so the replica replays its own log onto it, and exchanges the two once they are level.

@@ -1,4 +1,5 @@
-//! Work that may take long: a query, a script, the index entries of a costly item, a page of a backup, a piece of a scrub.
+//! Work that may take long: a query, a script, the index entries of a costly item, a page of a backup, a piece of a
+//! scrub.
 //!
 //! A [`Job`] owns a snapshot and all else that it needs, and changes nothing. So the driver can run it on any thread,
 //! and give its result back whenever it likes. The replica decides only then whether the result still counts. Time

@@ -3,8 +3,8 @@
 //! The *scrub* only reads, which verifies checksums. It finds a bad block while the other replicas are still sound.
 //!
 //! An *audit* finds what no checksum can: copies that are whole and differ. The hub logs one from time to time, and
-//! every replica in every region takes a snapshot as it applies that entry. It sums all the rows, which must agree within
-//! its region, and the confirmed items, which must agree everywhere. The catalog's leader compares the sums.
+//! every replica in every region takes a snapshot as it applies that entry. It sums all the rows, which must agree
+//! within its region, and the confirmed items, which must agree everywhere. The catalog's leader compares the sums.
 
 use std::sync::Arc;
 

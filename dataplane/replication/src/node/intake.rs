@@ -20,7 +20,8 @@ impl Node {
         deliver(lane, Work(Task::Input(input)));
     }
 
-    /// Unless the envelope says something new of its sender or of this node, which the catalog's lane must act on first.
+    /// Unless the envelope says something new of its sender or of this node, which the catalog's lane must act on
+    /// first.
     fn expected_sender(&self, envelope: &Envelope) -> Option<NodeId> {
         let (facts, from) = (self.shared.facts.load(), envelope.from?);
         let is_for_me = facts.identity.membership == Some((envelope.catalog, envelope.to?));

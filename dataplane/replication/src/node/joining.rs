@@ -114,7 +114,8 @@ impl CatalogLane {
                     leader.hear_identity(env, from.clone(), round, disk, node);
                 }
             }
-            // With an id, this node had been removed from the account. Nobody can say any more what became of its writes.
+            // With an id, this node had been removed from the account. Nobody can say any more what became of its
+            // writes.
             Message::Welcome { disk, node } if disk == own_disk && own_id < Some(node) && holds_rows => {
                 self.fence("the account has replaced the member that it was");
             }

@@ -1,8 +1,8 @@
 //! A lane of partitions: some of the node's replicas, a router for the calls to them, and the loop that is their turn.
 //!
 //! 1. Hand each piece of work to the part that it is for, and fire the timers.
-//! 2. Until nothing is left to do: send the router's attempts, write what Raft has ready, and step each replica that has
-//!    been touched.
+//! 2. Until nothing is left to do: send the router's attempts, write what Raft has ready, and step each replica that
+//!    has been touched.
 //! 3. Send all that needs no sync.
 //!
 //! A replica steps only when its applied rows are on the disk. If it stepped between learning of a commit and writing

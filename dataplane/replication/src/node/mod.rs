@@ -84,8 +84,8 @@ impl Node {
         (0..=self.shared.lanes).map(LaneId)
     }
 
-    /// One turn: takes the work, and fires the timers that are due. Returns when, by the monotonic clock, the lane wants
-    /// the next if no work comes first. After an error the node must be dropped.
+    /// One turn: takes the work, and fires the timers that are due. Returns when, by the monotonic clock, the lane
+    /// wants the next if no work comes first. After an error the node must be dropped.
     pub fn advance(
         &self,
         lane: LaneId,

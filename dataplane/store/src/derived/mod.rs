@@ -1,7 +1,7 @@
 //! The tables that follow from the items: rids, unique keys, expiry and indexes.
 //!
-//! They change in the same write as the item, but for the index entries of a costly one. Those that depend on a setting that can change are rebuilt in the
-//! background when it does.
+//! They change in the same write as the item, but for the index entries of a costly one. Those that depend on a setting
+//! that can change are rebuilt in the background when it does.
 
 mod change;
 mod expiry;

@@ -1,7 +1,7 @@
 //! A file beside the store with the number of the last batch that was synced.
 //!
-//! A journal that a crash has cut short looks like one that a bad disk has. The seal tells them apart. It is never synced
-//! itself, so after a power failure it may be behind, which raises no alarm, and it can never be ahead.
+//! A journal that a crash has cut short looks like one that a bad disk has. The seal tells them apart. It is never
+//! synced itself, so after a power failure it may be behind, which raises no alarm, and it can never be ahead.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;

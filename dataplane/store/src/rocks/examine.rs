@@ -12,9 +12,10 @@ use std::sync::Arc;
 
 use rocksdb::{DB, DBRecoveryMode, ErrorKind};
 
-use super::checkpoint::{self, Pace};
+use super::checkpoint;
 use super::database::{CHECKPOINT, Database, slot_key};
 use super::logs::Logs;
+use super::pace::Pace;
 use super::record::Record;
 use super::settings::{RocksOptions, Settings};
 use super::view::RocksView;
@@ -24,8 +25,8 @@ use crate::journal::{Journal, Recovered, Seal, files};
 use crate::overlay::{Overlaid, Overlay};
 use crate::{Batch, Result, Space, StoreError, View};
 
-/// A store that holds what [`Disk`](crate::Disk) promises after a crash, or would but for a [loss](Self::loss) at the end
-/// of its logs. Anything worse is [`StoreError::Corrupt`].
+/// A store that holds what [`Disk`](crate::Disk) promises after a crash, or would but for a [loss](Self::loss) at the
+/// end of its logs. Anything worse is [`StoreError::Corrupt`].
 #[derive(Default)]
 pub struct Examined {
     folder: PathBuf,
@@ -120,7 +121,8 @@ impl Examined {
         Seal::path(folder)
     }
 
-    /// The rows of a space other than a log, as they will be once it is open. `None` for a store that is yet to be made.
+    /// The rows of a space other than a log, as they will be once it is open. `None` for a store that is yet to be
+    /// made.
     pub fn view(&self, space: Space) -> Option<Arc<dyn View>> {
         let (base, mut overlay) = (Arc::new(RocksView::live(self.read_only.clone()?, space)), Overlay::default());
         let steps = self.unflushed.iter().flat_map(|(batch, ..)| &batch.steps);

@@ -16,6 +16,7 @@ pub mod examine;
 mod logs;
 mod merging;
 mod migration;
+mod pace;
 mod record;
 mod rewrite;
 mod settings;

@@ -82,7 +82,8 @@ impl Settings {
 
         let mut database = Options::default();
         database.set_env(&threads);
-        // For a store of format 1. The default would quietly drop everything after a damaged record, votes and acknowledged entries included.
+        // For a store of format 1. The default would quietly drop everything after a damaged record, votes and
+        // acknowledged entries included.
         database.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
         // A thread that waits for another's write sleeps, since it may share its core with that one.
         database.set_enable_write_thread_adaptive_yield(false);

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use rocksdb::{ErrorKind, WriteBatch, WriteOptions};
 
-use super::checkpoint::Pace;
 use super::database::{Database, add_step, slot_key};
 use super::logs::Logs;
+use super::pace::Pace;
 use super::record::Record;
 use crate::disk::Step;
 use crate::journal::Journal;

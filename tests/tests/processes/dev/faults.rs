@@ -1,7 +1,7 @@
 //! Each kind of `orrery fault`, and its undoing.
 
 use orrery_client::Request;
-use orrery_tests::{Dev, Signal, wait_for};
+use orrery_tests::{Account, Dev, Signal, wait_for};
 use serde_json::json;
 
 use super::{account, is_alive, read_status, send, write};
@@ -76,4 +76,22 @@ fn heal_starts_what_was_killed_and_wakes_what_was_paused() {
     dev.wait_until_settled();
     assert_eq!(write(&dev, 0, "1").status, 201);
     wait_until_read(&dev, 1, "1");
+}
+
+#[test]
+fn a_regions_only_node_has_the_connection_to_itself_and_the_port_outlives_it() {
+    let dev = Dev::start(&Account::new("shop", &["West"]).yaml());
+    let (client, read) = (dev.client(0), Request::get("/dbs"));
+    assert_eq!(client.send(&read).unwrap().status, 200);
+    let certificate = client.send(&Request::get("/_explorer/emulator.pem")).unwrap().body;
+    assert_eq!(certificate, std::fs::read(dev.ca_file()).unwrap());
+
+    let signal = |signal| nix::sys::signal::kill(nix::unistd::Pid::from_raw(dev.pid()), signal).unwrap();
+    signal(Signal::SIGSTOP);
+    let answer = client.send(&read);
+    signal(Signal::SIGCONT);
+    assert_eq!(answer.unwrap().status, 200);
+
+    dev.fault(&["stop", "West"]);
+    assert_eq!(dev.client(0).send(&read).unwrap().status, 503);
 }

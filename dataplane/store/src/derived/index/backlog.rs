@@ -15,8 +15,9 @@ use orrery_query::index::Few;
 use serde::{Deserialize, Serialize};
 
 use super::{Difference, Index, rows_of};
+use crate::items::rows as items;
 use crate::view::merge;
-use crate::{Direction, KeyRange, Result, RowKey, Rows, Staged, Table, View, codec, items};
+use crate::{Direction, KeyRange, Result, RowKey, Rows, Staged, Table, View, codec};
 
 /// What a lane may spend on the computed properties and composite indexes of one version.
 const STEPS_MAX: u64 = 4_000;

@@ -1,7 +1,8 @@
 //! The rows of a container's indexes: one for each entry that [`Indexer`] gives an item.
 //!
 //! An entry names its item by rid, so reading the item takes two lookups. The rows of an item with few entries also
-//! hold its address, which leaves one. With every path indexed, doing so for all items could double the size of a store.
+//! hold its address, which leaves one. With every path indexed, doing so for all items could double the size of a
+//! store.
 //!
 //! The rows change in the same write as their item, unless that is costly. Then the item joins the [`backlog`].
 

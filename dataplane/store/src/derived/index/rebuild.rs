@@ -53,8 +53,8 @@ impl Index {
         Ok(())
     }
 
-    /// Says whether work remains. It waits for the backlog, whose items may have entries of the earlier definitions, and
-    /// may have had some of their new ones swept.
+    /// Says whether work remains. It waits for the backlog, whose items may have entries of the earlier definitions,
+    /// and may have had some of their new ones swept.
     pub(crate) fn upkeep(&self, rows: &mut Staged<'_>, allowance: &mut Allowance) -> Result<bool> {
         let next = match progress(rows)? {
             None => return Ok(false),
