@@ -1,6 +1,6 @@
 //! What `dev` does in the operator's place: founds the catalog, hands it the desired state, and hears how it fares.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::bail;
 use futures::stream::{self, FuturesUnordered, StreamExt};
@@ -19,6 +19,8 @@ use crate::supervisor::{State, Supervisor};
 /// While the user waits for `ready`, and afterwards.
 const EAGER_INTERVAL: Duration = Duration::from_millis(20);
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);
+/// Status costs the catalog's leader some work for each partition, which would be most of an idle account's.
+const CALM_PAUSE_PER_PARTITION: Duration = Duration::from_millis(3);
 /// How long one node has to answer before the next is asked as well.
 const HEDGE_DELAY: Duration = Duration::from_millis(100);
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -36,8 +38,14 @@ impl Supervisor {
     pub async fn watch_catalog(&self) {
         loop {
             self.refresh_status().await;
-            let interval = if self.state().ready { WATCH_INTERVAL } else { EAGER_INTERVAL };
-            tokio::time::sleep(interval).await;
+            let asked = Instant::now();
+            loop {
+                let step = if self.state().ready { WATCH_INTERVAL } else { EAGER_INTERVAL };
+                tokio::time::sleep(step).await;
+                if asked.elapsed() >= self.state().calm_pause() {
+                    break;
+                }
+            }
         }
     }
 
@@ -220,6 +228,17 @@ fn age(status: &AccountStatus) -> (u32, i64) {
 }
 
 impl State {
+    /// How long status may go unasked. Zero while anything is amiss or under way.
+    fn calm_pause(&self) -> Duration {
+        let is_calm = self.ready
+            && self.applied == self.saved.generation
+            && self.faults.describe().is_empty()
+            && self.status.pending.is_empty()
+            && self.fleet.members.iter().all(|member| member.state() == ProcessState::Running);
+        let partitions = self.status.containers.iter().map(|container| container.partitions).sum::<u32>();
+        CALM_PAUSE_PER_PARTITION * partitions * u32::from(is_calm)
+    }
+
     /// The nodes worth asking: the one that last reached the leader, and then one of each region before a second of any.
     pub fn informants(&self) -> Vec<(String, AdminClient)> {
         let awake = |state| matches!(state, ProcessState::Running | ProcessState::Starting);
