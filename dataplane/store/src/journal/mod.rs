@@ -58,7 +58,7 @@ impl Journal {
     /// Begins a new segment after the recovered ones. Its first record gets the number after `last`.
     pub fn open(folder: &Path, recovered: &Recovered, last: u64) -> Result<Journal> {
         recovered.settle()?;
-        let (header, seal) = (Header::new(recovered.next_segment(), recovered.end, last), Seal::open(folder)?);
+        let (header, seal) = (Header::new(recovered.next_segment(), recovered.end, last), Seal::open(folder, 0)?);
         let tail = Tail::new(Segment::create(folder, &folder.join(SPARE), header.segment)?, &header);
         let (writing, failure, synced) = Default::default();
         let journal = Journal {

@@ -1,7 +1,7 @@
 //! A file beside the store with the number of the last batch that was synced.
 //!
-//! A journal that a crash has cut short looks like one that a bad disk has. The seal tells them apart. It is never
-//! synced itself, so after a power failure it may be behind, which raises no alarm, and it can never be ahead.
+//! A journal that a crash has cut short looks like one that a bad disk has. The seal tells them apart. It is synced
+//! only when it is made, so after a power failure it may be behind, which raises no alarm, and it can never be ahead.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -21,20 +21,21 @@ impl Seal {
         store.with_added_extension("seal")
     }
 
-    /// A seal that is missing or damaged proves nothing, and so counts as zero.
-    pub fn read(store: &Path) -> u64 {
-        let bytes = std::fs::read(Seal::path(store)).unwrap_or_default();
-        bytes
-            .first_chunk()
-            .map(|number| u64::from_le_bytes(*number))
-            .filter(|number| encode(*number) == bytes)
-            .unwrap_or(0)
+    /// `None` if it is missing or damaged.
+    pub fn read(store: &Path) -> Option<u64> {
+        let bytes = std::fs::read(Seal::path(store)).ok()?;
+        bytes.first_chunk().map(|number| u64::from_le_bytes(*number)).filter(|number| encode(*number) == bytes)
     }
 
-    pub fn open(store: &Path) -> Result<Seal> {
-        let file = File::options().write(true).create(true).truncate(false).open(Seal::path(store))?;
-        file.set_len(encode(0).len() as u64)?;
-        Ok(Seal(file))
+    /// One that cannot be read is made anew, with `number`.
+    pub fn open(store: &Path, number: u64) -> Result<Seal> {
+        let seal = Seal(File::options().write(true).create(true).truncate(false).open(Seal::path(store))?);
+        if Seal::read(store).is_none() {
+            seal.0.set_len(encode(number).len() as u64)?;
+            seal.set_for_good(number)?;
+            File::open(store.join(".."))?.sync_all()?;
+        }
+        Ok(seal)
     }
 
     pub fn set(&self, number: u64) -> Result<()> {

@@ -48,7 +48,8 @@ impl Examined {
     pub fn new(folder: &Path, options: RocksOptions) -> Result<Examined> {
         rewrite::finish_exchange(folder)?;
         let mut examined = Examined { folder: folder.into(), options, ..Examined::default() };
-        let sealed = Seal::read(folder);
+        let seal = Seal::read(folder);
+        let sealed = seal.unwrap_or_default();
         if sealed == 0 && !files(folder)?.iter().any(|file| holds_rows(file)) {
             return Ok(examined);
         }
@@ -67,14 +68,17 @@ impl Examined {
             return Err(StoreError::Corrupt("its MANIFEST has lost the migration from format 1".into()));
         } else if recovered.end < sealed {
             Some(format!(
-                "it lacks the last {} batches that were synced: a log is damaged or gone",
-                sealed - recovered.end
+                "it lacks the last of what was synced: its journal (the files ending in .log) is damaged or gone after \
+                 record {} of {sealed}",
+                recovered.end
             ))
         } else if recovered.has_gap {
             Some("a segment of its journal is damaged or gone".into())
         } else if sealed == 0 && if is_old { !has_any_log()? } else { !recovered.has_segment() && !tables.is_empty() } {
             // Either format always leaves one, if only an empty one.
-            Some("its write-ahead log and its seal are gone".into())
+            Some("its journal and its seal are gone".into())
+        } else if seal.is_none() && !is_old && examined.last > 0 {
+            Some("its seal (store.seal) is damaged or gone, so nothing shows that its journal is whole".into())
         } else {
             None
         };
@@ -152,7 +156,8 @@ impl Examined {
         self.read_only = None;
         let (folder, mut settings) = (&self.folder, Settings::new(self.options)?);
         if self.loss.is_some() {
-            Seal::open(folder)?.set_for_good(Seal::read(folder).max(self.last + 1))?;
+            let beyond = Seal::read(folder).unwrap_or_default().max(self.last + 1);
+            Seal::open(folder, beyond)?.set_for_good(beyond)?;
         }
         if self.has_damaged_format_1_log {
             // Without its checks, RocksDB would skip the damaged record and replay those behind it.

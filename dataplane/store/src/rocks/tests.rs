@@ -102,6 +102,20 @@ fn damage_to_any_file_is_noticed_or_harmless_and_examining_changes_nothing() {
 }
 
 #[test]
+fn a_journal_is_not_trusted_without_its_seal() {
+    for seal in [None, Some(""), Some("twelve bytes")] {
+        let folder = tempfile::tempdir().unwrap();
+        (0..5).for_each(|number| put(&open(&folder), &SPACES, number));
+        let path = folder.path().join("store.seal");
+        seal.map_or_else(|| fs::remove_file(&path), |junk| fs::write(&path, junk)).unwrap();
+        let examine = || Examined::new(&folder.path().join("store"), RocksOptions::default()).unwrap();
+        assert!(examine().loss().unwrap().contains("store.seal"));
+        assert_eq!(rows(&examine().open().unwrap(), SPACES[0]), Ok(5));
+        assert!(examine().loss().is_some());
+    }
+}
+
+#[test]
 fn a_loss_is_reported_until_the_next_sync() {
     let folder = tempfile::tempdir().unwrap();
     (0..5).for_each(|number| put(&open(&folder), &SPACES, number));
