@@ -7,6 +7,8 @@ use orrery_store::Result;
 use super::catalog_lane::CatalogLane;
 use super::post;
 use crate::api::Task;
+use crate::env::Env;
+use crate::group::Group;
 use crate::ids::{LaneId, NodeId};
 use crate::message::{Ask, Caller, Envelope, Message};
 
@@ -55,27 +57,27 @@ impl CatalogLane {
             }
         }
         if !self.env.mailbox.expects(from, envelope) && self.env.mailbox.edit_directory().heed(envelope) {
-            self.stop_lanes(|own, stopped| {
-                own.each_group(stopped, |group, env| group.forget_progress_of(env, from));
-                // This run may get a second copy of a write that the last one ran, and then say that it did nothing.
-                own.router.lose_link(&mut own.env, from);
-                stopped.each().for_each(|lane| lane.router.lose_link(&mut lane.env, from));
-                Ok(())
-            })?;
+            // This run may get a second copy of a write that the last one ran, and then say that it did nothing.
+            self.end_calls_to(from, |group, env| group.forget_progress_of(env, from))?;
         }
         Ok(true)
     }
 
     pub(super) fn follow_link(&mut self, peer: Arc<str>, up: bool) -> Result<()> {
         for node in self.env.mailbox.edit_directory().set_link(peer, up).into_iter().filter(|_| !up) {
-            self.stop_lanes(|own, stopped| {
-                own.each_group(stopped, |group, env| group.lose_link(env, node));
-                own.router.lose_link(&mut own.env, node);
-                stopped.each().for_each(|lane| lane.router.lose_link(&mut lane.env, node));
-                Ok(())
-            })?;
+            self.end_calls_to(node, |group, env| group.lose_link(env, node))?;
         }
         Ok(())
+    }
+
+    /// In every lane at one moment, after each group has been told why.
+    fn end_calls_to(&mut self, node: NodeId, tell: impl FnMut(&mut Group, &mut Env)) -> Result<()> {
+        self.stop_lanes(|own, stopped| {
+            own.each_group(stopped, tell);
+            own.router.lose_link(&mut own.env, node);
+            stopped.each().for_each(|lane| lane.router.lose_link(&mut lane.env, node));
+            Ok(())
+        })
     }
 
     pub(super) fn deliver(&mut self, from: NodeId, messages: Vec<Message>) -> Result<()> {
